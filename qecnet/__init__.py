@@ -1,0 +1,54 @@
+"""Discover autonomous quantum error correction schemes by gradient descent."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from qecnet.errors import InputError, QecnetError, SolverError, TrainingError
+
+if TYPE_CHECKING:
+    from qecnet.model import AQECModel
+    from qecnet.scheme import Scheme
+    from qecnet.solvers import evolve
+    from qecnet.systems import Control, Dissipator, System, oscillator_with_ancilla
+    from qecnet.training import Trainer
+
+__version__ = "0.1.0"
+__all__ = [
+    "AQECModel",
+    "Control",
+    "Dissipator",
+    "InputError",
+    "QecnetError",
+    "Scheme",
+    "SolverError",
+    "System",
+    "Trainer",
+    "TrainingError",
+    "evolve",
+    "oscillator_with_ancilla",
+]
+
+# Names load on first use, so that `qecnet --help` does not wait for torch.
+_HOMES = {
+    "AQECModel": "model",
+    "Control": "systems",
+    "Dissipator": "systems",
+    "Scheme": "scheme",
+    "System": "systems",
+    "Trainer": "training",
+    "evolve": "solvers",
+    "oscillator_with_ancilla": "systems",
+}
+_SUBMODULES = {"codes", "config", "objectives", "solvers", "systems", "training"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"qecnet.{_HOMES[name]}"), name)
+    if name in _SUBMODULES:
+        return import_module(f"qecnet.{name}")
+    raise AttributeError(f"module 'qecnet' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES, *_SUBMODULES})

@@ -1,0 +1,17 @@
+"""The exceptions that qecnet raises on purpose."""
+
+
+class QecnetError(Exception):
+    """Base of every error whose message is meant for the user."""
+
+
+class InputError(QecnetError, ValueError):
+    """An argument, a config or a file cannot be used; the message names the cause."""
+
+
+class SolverError(QecnetError, RuntimeError):
+    """A solver could not meet its tolerance."""
+
+
+class TrainingError(QecnetError, RuntimeError):
+    """An optimisation cannot go on."""

@@ -1,0 +1,129 @@
+"""A finished result as plain arrays, and its file."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qecnet import arrays, files
+from qecnet.arrays import ArrayLike
+from qecnet.errors import InputError
+from qecnet.systems.system import lowest_levels
+
+FORMAT_VERSION = 1
+
+_REQUIRED = ["dims", "duration", "code", "hamiltonian", "jump_ops"]
+_OPTIONAL = ["drift", "idle_jump_ops", "reference", "origin"]
+
+
+class Scheme:
+    """Code words, and the Hamiltonian and decay channels under which they live.
+
+    Args:
+        dims: the number of levels of each mode, with product n.
+        duration: the time at which the scheme is judged, in µs.
+        code: orthonormal code words as rows, shape (d, n).
+        hamiltonian: drift and drives together, shape (n, n), in rad/µs.
+        jump_ops: shape (k, n, n), √rate included.
+        drift: the part of the Hamiltonian that stays with the drives off. Zero by default.
+        idle_jump_ops: the decay that stays with the drives off. By default all of `jump_ops`.
+        reference: the unprotected states that define break-even, shape (d, n). By default the
+            lowest levels of the first mode.
+        origin: how the scheme was made, in words.
+    """
+
+    def __init__(
+        self,
+        dims: Iterable[int],
+        duration: float,
+        code: ArrayLike,
+        hamiltonian: ArrayLike,
+        jump_ops: Iterable[ArrayLike],
+        *,
+        drift: ArrayLike | None = None,
+        idle_jump_ops: Iterable[ArrayLike] | None = None,
+        reference: ArrayLike | None = None,
+        origin: str = "",
+    ) -> None:
+        self.dims = arrays.to_dims(dims)
+        self.size = math.prod(self.dims)
+        self.duration = arrays.to_number(duration, "duration")
+        self.code = self._orthonormal(code, "code")
+        self.hamiltonian = arrays.to_hamiltonian(hamiltonian, "hamiltonian", self.dims)
+        self.jump_ops = self._operators(jump_ops, "jump_ops")
+        self.drift = np.zeros_like(self.hamiltonian)
+        if drift is not None:
+            self.drift = arrays.to_hamiltonian(drift, "drift", self.dims)
+        self.idle_jump_ops = self.jump_ops
+        if idle_jump_ops is not None:
+            self.idle_jump_ops = self._operators(idle_jump_ops, "idle_jump_ops")
+        self.reference = lowest_levels(self.dims, len(self.code))
+        if reference is not None:
+            self.reference = self._orthonormal(reference, "reference")
+        if len(self.reference) != len(self.code):
+            raise InputError(f"reference must hold {len(self.code)} states, as the code does")
+        self.origin = str(origin)
+
+    def _orthonormal(self, states: ArrayLike, name: str) -> np.ndarray:
+        kets = arrays.to_kets(states, name, self.dims)
+        cleaned = arrays.orthonormalise(kets, f"the rows of {name}")
+        gap = abs(kets.conj() @ kets.T - np.eye(len(kets))).max()
+        if gap > 1e-5:
+            raise InputError(f"the rows of {name} must be orthonormal, but are off by {gap:.2g}")
+        return cleaned if gap > 1e-13 else kets
+
+    def _operators(self, operators: Iterable[ArrayLike], name: str) -> np.ndarray:
+        if getattr(operators, "ndim", 3) != 3 and np.size(operators):  # type: ignore[arg-type]
+            shape = np.shape(operators)  # type: ignore[arg-type]
+            raise InputError(
+                f"{name} must have shape (k, {self.size}, {self.size}), but has shape {shape}"
+            )
+        stack = [
+            arrays.to_operator(op, f"{name}[{i}]", self.dims) for i, op in enumerate(operators)
+        ]
+        return np.array(stack, complex).reshape(-1, self.size, self.size)
+
+    def to_arrays(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in _REQUIRED + _OPTIONAL}
+
+    def replace(self, **changes: Any) -> "Scheme":
+        """A copy with some fields changed."""
+        if "jump_ops" in changes and np.array_equal(self.idle_jump_ops, self.jump_ops):
+            changes.setdefault("idle_jump_ops", None)
+        return Scheme(**(self.to_arrays() | changes))
+
+    def unprotected(self) -> "Scheme":
+        """The same device storing its reference states with the drives off: break-even."""
+        return self.replace(
+            code=self.reference, hamiltonian=self.drift, jump_ops=self.idle_jump_ops
+        )
+
+    def save(self, path: files.PathLike) -> None:
+        """Write a `.npz` file that NumPy alone can read."""
+        files.write_arrays(path, {"format_version": FORMAT_VERSION} | self.to_arrays())
+
+    @classmethod
+    def load(cls, path: files.PathLike) -> "Scheme":
+        """Open a scheme file, or the scheme of a run folder."""
+        path = Path(path)
+        if path.is_dir():
+            path /= "scheme.npz"
+        stored = files.read_arrays(path, "scheme", FORMAT_VERSION, _REQUIRED)
+        try:
+            return cls.from_arrays(stored)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @classmethod
+    def from_arrays(cls, stored: dict[str, Any]) -> "Scheme":
+        fields = {key: stored[key] for key in _REQUIRED + _OPTIONAL if key in stored}
+        dims = np.ravel(fields["dims"]).tolist()
+        fields["dims"] = [int(d) if isinstance(d, float) and d.is_integer() else d for d in dims]
+        if np.size(fields["duration"]) == 1:
+            fields["duration"] = np.asarray(fields["duration"]).item()
+        return cls(**fields)
+
+    def __repr__(self) -> str:
+        return f"Scheme(dims={self.dims}, {len(self.code)} words, duration={self.duration:g} µs)"

@@ -1,0 +1,119 @@
+"""The portable solver: `torchdiffeq.odeint_adjoint`, in pure torch, on any device.
+
+The adjoint method integrates ρ backwards, where decay becomes growth, and resets ρ only at the
+times that it was asked for. Given only the end points it returns the right state and a gradient
+that is wrong by many orders of magnitude. So this solver inserts times of its own.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchdiffeq import odeint_adjoint
+
+from qecnet import limits
+from qecnet.errors import SolverError
+from qecnet.solvers.lindbladian import Lindbladian
+
+_MAX_DECAY_PER_INTERVAL = 5.0  # so going backwards amplifies an error by about e⁵ at most
+
+
+def propagate(
+    lindbladian: Lindbladian, states: Tensor, times: np.ndarray, tolerance: float
+) -> Tensor:
+    """See `Solver`."""
+    hamiltonian, jump_ops, _ = lindbladian
+    decay = (jump_ops.mH @ jump_ops).sum(0)
+    fastest = _fastest_decay(jump_ops.detach(), decay.detach())
+    spread = _spread(hamiltonian.detach())
+    limits.check_work(spread, fastest, times[-1])
+
+    # 𝓛 preserves Hermiticity, so a + ib carries two Hermitian matrices for the price of one.
+    padded = torch.cat([states, torch.zeros_like(states[: len(states) % 2])])
+    paired = padded[0::2] + 1j * padded[1::2]
+    inputs = [paired, -1j * hamiltonian - decay / 2, jump_ops.clone()]
+    # Copies, because torchdiffeq's inner gradients would fire the hooks of `inputs` too.
+    generator, jump_ops = inputs[1].clone(), inputs[2].clone()
+    trained = [x for x in (generator, jump_ops) if x.requires_grad]
+
+    def derivative(time: Tensor, rho: Tensor) -> Tensor:
+        change = generator @ rho + rho @ generator.mH
+        for jump in jump_ops:
+            change = change + jump @ rho @ jump.mH
+        return change
+
+    needs_gradient = any(x.requires_grad for x in inputs)
+    grid, wanted = _stabilising_grid(times, fastest if needs_gradient else 0.0)
+    limits.check_array_size(len(grid) * paired.numel(), "the adjoint solver's stored states")
+    # The errors of all steps add up where an oscillation is undamped.
+    step_tolerance = max(tolerance / max(3.0, spread * times[-1] / 10), 1e-14)
+    instants = torch.as_tensor(grid, device=states.device)
+    options = {
+        "step_t": instants,  # land on each time, as interpolation is of lower order
+        # torchdiffeq's own choice fails for a complex state that does not move.
+        "first_step": 1 / (spread + fastest + 1 / times[-1]),
+    }
+    try:
+        path = odeint_adjoint(
+            derivative,
+            paired,
+            instants,
+            method="dopri8",
+            rtol=step_tolerance,
+            atol=step_tolerance / len(hamiltonian),
+            options=options,
+            adjoint_params=trained,
+            adjoint_options=options | {"norm": "seminorm"},
+        )
+    except AssertionError as error:  # torchdiffeq's way to report an underflowing step
+        raise SolverError(f"the adjoint solver failed: {error}") from None
+    if needs_gradient:
+        _normalise_cotangent(path, inputs)
+    path = path[wanted]
+    parts = torch.stack([(path + path.mH) / 2, (path - path.mH) / 2j], dim=2)
+    return parts.flatten(1, 2)[:, : len(states)]
+
+
+def _spread(hamiltonian: Tensor) -> float:
+    if not torch.isfinite(hamiltonian).all():
+        raise SolverError("the Hamiltonian contains NaN or infinity")
+    energies = torch.linalg.eigvalsh(hamiltonian)
+    return float(energies[-1] - energies[0])
+
+
+def _fastest_decay(jump_ops: Tensor, decay: Tensor) -> float:
+    """An estimate of the fastest decay rate in 𝓛.
+
+    Loss empties a level at up to ‖ΣL†L‖. A channel that also fills the levels it empties, such
+    as σ_z or a hot bath, damps up to twice as fast; the overlap of ΣL†L with ΣLL† measures that.
+    """
+    if not torch.isfinite(decay).all():
+        raise SolverError("a jump operator contains NaN or infinity")
+    filling = (jump_ops @ jump_ops.mH).sum(0)
+    emptying = float(torch.linalg.matrix_norm(decay, 2))
+    return emptying + math.sqrt(float(torch.linalg.matrix_norm(decay @ filling, 2)))
+
+
+def _stabilising_grid(times: np.ndarray, rate: float) -> tuple[np.ndarray, list[int]]:
+    """Times from 0 that include `times` and are close enough for `rate`; and where `times` are."""
+    grid, wanted = [0.0], []
+    for time in times:
+        pieces = max(1, math.ceil((time - grid[-1]) * rate / _MAX_DECAY_PER_INTERVAL))
+        grid.extend(np.linspace(grid[-1], time, pieces + 1)[1:])
+        wanted.append(len(grid) - 1)
+    return np.array(grid), wanted
+
+
+def _normalise_cotangent(output: Tensor, inputs: list[Tensor]) -> None:
+    """Run the backward pass at unit scale, or a small loss would hide below the tolerance."""
+    scale = [1.0]
+
+    def shrink(gradient: Tensor) -> Tensor:
+        scale[0] = float(gradient.abs().max()) or 1.0
+        return gradient / scale[0]
+
+    output.register_hook(shrink)
+    for tensor in inputs:
+        if tensor.requires_grad:
+            tensor.register_hook(lambda gradient: gradient * scale[0])

@@ -1,0 +1,138 @@
+"""`evolve`: checks its arguments once, then hands Hermitian matrices to a solver."""
+
+from collections.abc import Iterable
+from importlib import import_module
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qecnet import arrays, limits
+from qecnet.arrays import ArrayLike
+from qecnet.errors import InputError
+from qecnet.solvers.lindbladian import DEFAULT_TOLERANCE, Lindbladian, Solver
+
+SOLVERS = ("adjoint", "chebyshev")
+
+
+def get_solver(name: str) -> Solver:
+    if not isinstance(name, str) or name.lower() not in SOLVERS:
+        raise InputError(f"solver must be one of {', '.join(SOLVERS)}, but is {name!r}")
+    return import_module(f"qecnet.solvers.{name.lower()}").propagate
+
+
+def check_tolerance(tolerance: float) -> float:
+    if not 1e-13 <= arrays.to_number(tolerance, "tolerance") <= 1e-2:
+        raise InputError(f"tolerance must lie between 1e-13 and 1e-2, but is {tolerance:g}")
+    return float(tolerance)
+
+
+def evolve(
+    hamiltonian: ArrayLike,
+    jump_ops: Iterable[ArrayLike] | None,
+    rho0: ArrayLike,
+    times: ArrayLike,
+    solver: str = "adjoint",
+    *,
+    tolerance: float = DEFAULT_TOLERANCE,
+) -> Tensor:
+    """Solve dρ/dt = −i[H, ρ] + Σ LρL† − ½{L†L, ρ}, differentiably.
+
+    Gradients reach every element of `hamiltonian`, of each jump operator and of `rho0`. The
+    gradient for H is Hermitian, so a step along it keeps H Hermitian.
+
+    Args:
+        hamiltonian: H, Hermitian, shape (n, n), in rad/µs.
+        jump_ops: the operators L with √rate included, each of shape (n, n). May be empty.
+        rho0: the operator at t = 0, shape (..., n, n). It need not be Hermitian or have unit
+            trace, and is never renormalised. A ket, shape (n,) or (n, 1), stands for |ψ⟩⟨ψ|.
+        times: sorted and not negative, shape (m,), in µs.
+        solver: "adjoint" (torchdiffeq, any device) or "chebyshev" (compiled, CPU).
+        tolerance: the error aimed at, relative to the norm of `rho0`.
+
+    Returns:
+        ρ at each time: complex128, shape (m, ..., n, n).
+
+    Raises:
+        InputError: an argument cannot be used.
+        SolverError: the tolerance cannot be met.
+    """
+    propagate, tolerance = get_solver(solver), check_tolerance(tolerance)
+    jumps = _as_list(jump_ops)
+    named = {"hamiltonian": hamiltonian, "rho0": rho0}
+    named |= {f"jump_ops[{index}]": jump for index, jump in enumerate(jumps)}
+    declared = {name: arrays.qobj_dims(value) for name, value in named.items()}
+    dims = max((d for d in declared.values() if d), key=len, default=None)
+    for name in named:
+        arrays.check_qobj_dims(declared[name], dims, name)
+    if hasattr(hamiltonian, "shape"):
+        arrays.check_square(hamiltonian.shape, "hamiltonian")
+
+    device = next((x.device for x in named.values() if isinstance(x, Tensor)), None)
+    h, rho, *jumps = (_to_tensor(value, name, device) for name, value in named.items())
+    arrays.check_square(h.shape, "hamiltonian")
+    arrays.check_hermitian(h.numpy(force=True), "hamiltonian")
+    for index, jump in enumerate(jumps):
+        arrays.check_square(jump.shape, f"jump_ops[{index}]", len(h))
+    rho = _as_operators(rho, len(h))
+    if isinstance(times, Tensor) and times.requires_grad:
+        raise InputError("gradients with respect to times are not supported: detach them")
+    instants, position = np.unique(np.append(0.0, arrays.to_times(times)), return_inverse=True)
+    limits.check_array_size(len(position) * rho.numel(), "the states at all these times")
+
+    path = rho[None]
+    if len(instants) > 1 and rho.numel():
+        stacked = torch.stack(jumps) if jumps else h.new_zeros((0, *h.shape))
+        lindbladian = Lindbladian((h + h.mH) / 2, stacked)
+        later = _evolve_operators(propagate, lindbladian, rho, instants[1:], tolerance)
+        path = torch.cat([path, later])
+    return path.expand(len(instants), *rho.shape)[torch.as_tensor(position[1:])]
+
+
+def _evolve_operators(
+    propagate: Solver, lindbladian: Lindbladian, rho: Tensor, times: np.ndarray, tolerance: float
+) -> Tensor:
+    """Evolve any operators, as Hermitian and anti-Hermitian parts of unit scale."""
+    flat = rho.reshape(-1, *rho.shape[-2:])
+    scale = flat.detach().abs().amax((1, 2), keepdim=True)
+    scale = torch.where(scale > 0, scale, 1.0)
+    flat = flat / scale
+    if not flat.requires_grad and torch.equal(flat, flat.mH):
+        path = propagate(lindbladian, flat, times, tolerance)
+    else:
+        parts = torch.cat([(flat + flat.mH) / 2, (flat - flat.mH) / 2j])
+        real, imaginary = propagate(lindbladian, parts, times, tolerance).chunk(2, dim=1)
+        path = real + 1j * imaginary
+    return (path * scale).reshape(len(times), *rho.shape)
+
+
+def _as_list(jump_ops: Iterable[ArrayLike] | None) -> list[ArrayLike]:
+    if jump_ops is None:
+        return []
+    if arrays.is_qobj(jump_ops) or len(getattr(jump_ops, "shape", ())) == 2:
+        return [jump_ops]
+    if not isinstance(jump_ops, Iterable):
+        raise InputError(f"jump_ops must be a list of operators, but is {jump_ops!r}")
+    return list(jump_ops)
+
+
+def _to_tensor(value: ArrayLike, name: str, device: torch.device | None) -> Tensor:
+    checked = arrays.to_numpy(value, name)
+    if isinstance(value, Tensor):
+        return value.to_dense().to(device, torch.complex128)
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+        return torch.stack([_to_tensor(item, name, device) for item in value])
+    return torch.as_tensor(checked, device=device)
+
+
+def _as_operators(rho: Tensor, n: int) -> Tensor:
+    if rho.shape == (n,):
+        rho = rho[:, None]
+    if rho.shape[-2:] == (n, n):
+        return rho
+    if rho.shape[-2:] == (n, 1):
+        return rho @ rho.mH
+    raise InputError(
+        f"rho0 must have shape (..., {n}, {n}), or be a ket of length {n}, "
+        f"but has shape {tuple(rho.shape)}"
+    )

@@ -1,0 +1,133 @@
+"""How the kernels store Hermitian matrices and sparse operators.
+
+Matrices are cut into *panels* of four rows, and a panel is stored column by column, so four
+cells of a column are adjacent and four cells of a row lie a fixed stride apart. Element (i, j)
+is cell `origins[i // 4] + 4 * j + i % 4`. Only the 4 × 4 tiles on and above the diagonal are
+computed. Below it, a *halo* of mirrored tiles is kept, as wide as the operators reach.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qecnet.solvers.chebyshev.simd import LANES, TILE, inline, kernel
+
+
+class Layout(NamedTuple):
+    origins: np.ndarray  # per panel, the cell at which its column 0 would lie
+    halo: int  # tiles kept below the diagonal
+    cells: int  # length of a packed matrix
+
+
+class Stencil(NamedTuple):
+    """The map X → GX + XG† + Σ L X L†, as compressed sparse rows that point at cells."""
+
+    starts: np.ndarray  # rows of G, then of each L
+    values: np.ndarray
+    row_cells: np.ndarray  # where the row of X that an entry multiplies begins
+    column_cells: np.ndarray  # where, within a panel, the column that it multiplies begins
+    lookback: np.ndarray  # per operator, the tiles left of the diagonal needed of its product
+    jump_starts: np.ndarray  # row j of every conj(L), side by side
+    jump_values: np.ndarray
+    jump_cells: np.ndarray  # columns of the products L X, in the scratch array
+
+
+def aligned_cells(*shape: int) -> np.ndarray:
+    """Uninitialised cells, each on one cache line: straddling two would double every load."""
+    size = LANES * int(np.prod(shape)) * 16
+    raw = np.empty(size + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + size].view(np.complex128).reshape(*shape, LANES)
+
+
+@kernel
+def tile_reach(matrix: np.ndarray) -> tuple[int, int]:
+    """How many tiles the non-zero entries lie below and above the diagonal."""
+    below = above = 0
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            if matrix[i, j] != 0:
+                below = max(below, i // TILE - j // TILE)
+                above = max(above, j // TILE - i // TILE)
+    return below, above
+
+
+@kernel
+def make_layout(operators: np.ndarray, halo: int) -> Layout:
+    """The smallest layout, with at least this halo, for G, the jumps and their adjoints."""
+    halo = max(halo, max(tile_reach(operators[0])))
+    for jump in operators[1:]:
+        halo = max(halo, sum(tile_reach(jump)))
+    panels = -(-operators.shape[1] // TILE)
+    origins = np.empty(panels, np.int64)
+    cells = 0
+    for panel in range(panels):
+        first = max(0, panel - halo)
+        origins[panel] = cells - first * TILE * TILE
+        cells += (panels - first) * TILE * TILE
+    return Layout(origins, halo, cells)
+
+
+@inline
+def cell(layout: Layout, i: int, j: int) -> int:
+    return layout.origins[i // TILE] + TILE * j + i % TILE
+
+
+@kernel
+def make_stencil(operators: np.ndarray, layout: Layout) -> Stencil:
+    """Compress G and the jump operators, given as one array (1 + jumps, n, n)."""
+    count, n, _ = operators.shape
+    size = TILE * len(layout.origins)
+    entries = np.count_nonzero(operators)
+    starts = np.zeros(count * size + 1, np.uint64)
+    values = np.empty(entries, np.complex128)
+    row_cells, column_cells = np.empty(entries, np.int64), np.empty(entries, np.int64)
+    lookback = np.zeros(count, np.int64)
+    e = 0
+    for op in range(count):
+        if op > 0:
+            lookback[op] = tile_reach(operators[op])[0]
+        for i in range(size):
+            for k in range(n if i < n else 0):
+                if operators[op, i, k] != 0:
+                    values[e] = operators[op, i, k]
+                    row_cells[e], column_cells[e] = cell(layout, k, 0), TILE * k
+                    e += 1
+            starts[op * size + i + 1] = e
+
+    jump_starts = np.zeros(size + 1, np.uint64)
+    jump_values, jump_cells = np.empty_like(values), np.empty_like(column_cells)
+    e = 0
+    for j in range(size):
+        for op in range(1, count):
+            for source in range(starts[op * size + j], starts[op * size + j + 1]):
+                jump_values[e] = np.conj(values[source])
+                jump_cells[e] = op * size * TILE + column_cells[source]
+                e += 1
+        jump_starts[j + 1] = e
+    return Stencil(
+        starts, values, row_cells, column_cells, lookback, jump_starts, jump_values, jump_cells
+    )
+
+
+@kernel
+def add_packed(matrices: np.ndarray, layout: Layout, packed: np.ndarray) -> None:
+    """Add the Hermitian parts of up to four matrices to a packed array."""
+    lanes, n, _ = matrices.shape
+    for i in range(n):
+        for j in range(TILE * max(0, i // TILE - layout.halo), n):
+            at = cell(layout, i, j)
+            for lane in range(lanes):
+                packed[at, lane] += 0.5 * (matrices[lane, i, j] + np.conj(matrices[lane, j, i]))
+
+
+@kernel
+def unpack(packed: np.ndarray, layout: Layout, matrices: np.ndarray) -> None:
+    """Write a packed array out as up to four full matrices."""
+    lanes, n, _ = matrices.shape
+    for i in range(n):
+        for j in range(i, n):
+            at = cell(layout, i, j)
+            for lane in range(lanes):
+                matrices[lane, j, i] = np.conj(packed[at, lane])
+                matrices[lane, i, j] = packed[at, lane]

@@ -1,0 +1,175 @@
+"""`System`, and the controls and dissipators that it is made of."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from qecnet import arrays, limits
+from qecnet.arrays import ArrayLike
+from qecnet.errors import InputError
+
+
+class Control:
+    """A drive whose amplitude α is trained, with |α| ≤ `bound` (rad/µs).
+
+    A Hermitian `op` adds α·op to the Hamiltonian, with real α. Any other adds α·op + h.c.,
+    with complex α.
+    """
+
+    def __init__(self, op: ArrayLike, bound: float, name: str = "") -> None:
+        self.op = arrays.to_sparse(op, "a control's op")
+        self.bound = arrays.to_number(bound, "a control's bound")
+        self.name = name
+        self.dims = arrays.qobj_dims(op)
+        if not self.op.nnz:
+            raise InputError("a control's op must not be zero")
+        rows, columns = self.op.row, self.op.col
+        triangular = (rows < columns).all() or (rows > columns).all()  # the common, quick case
+        self.is_real = not triangular and arrays.is_hermitian(self.op)
+
+    def __repr__(self) -> str:
+        return f"Control({self.name or self.op.shape}, bound={self.bound:g})"
+
+
+class Dissipator:
+    """The decay channel rate·𝒟[op], with the rate in 1/µs.
+
+    With `bounds=(low, high)` the rate is trained within them, starting from `rate`.
+    """
+
+    def __init__(
+        self,
+        op: ArrayLike,
+        rate: float,
+        bounds: tuple[float, float] | None = None,
+        name: str = "",
+    ) -> None:
+        self.op = arrays.to_sparse(op, "a dissipator's op")
+        self.rate = arrays.to_number(rate, "a dissipator's rate", allow_zero=True)
+        self.name = name
+        self.dims = arrays.qobj_dims(op)
+        if bounds is not None and np.shape(bounds) != (2,):
+            raise InputError(f"a dissipator's bounds must be (low, high), but are {bounds!r}")
+        low, high = (
+            arrays.to_number(limit, "a dissipator's bounds", allow_zero=True)
+            for limit in (bounds if bounds is not None else (self.rate, self.rate))
+        )
+        if not low <= self.rate <= high:
+            raise InputError(f"the rate {self.rate:g} lies outside its bounds ({low:g}, {high:g})")
+        self.bounds = (low, high)
+
+    @property
+    def trainable(self) -> bool:
+        return self.bounds[0] < self.bounds[1]
+
+    def __repr__(self) -> str:
+        return f"Dissipator({self.name or self.op.shape}, rate={self.rate:g})"
+
+
+class System:
+    """A device, which obeys dρ/dt = −i[drift + Σ αⱼHⱼ, ρ] + Σ rateₖ 𝒟[Aₖ]ρ.
+
+    Args:
+        dims: the number of levels of each mode. The storage mode comes first.
+        drift: the Hamiltonian with every drive off, shape (n, n) with n = prod(dims), in rad/µs.
+        controls: the drives that may be used.
+        dissipators: the decay channels, wanted or not.
+        reference: the unprotected states whose fidelity is break-even, shape (d, n). By default
+            the lowest levels of the first mode, with every other mode in level 0.
+    """
+
+    def __init__(
+        self,
+        dims: Iterable[int] | int,
+        drift: ArrayLike | None = None,
+        controls: Iterable[Control] = (),
+        dissipators: Iterable[Dissipator] = (),
+        reference: ArrayLike | None = None,
+    ) -> None:
+        self.dims = arrays.to_dims(dims)
+        self.size = math.prod(self.dims)
+        self.drift = np.zeros((self.size, self.size), complex)
+        if drift is not None:
+            self.drift = arrays.to_hamiltonian(drift, "drift", self.dims)
+        self.controls: tuple[Control, ...] = self._checked(controls, Control, "controls")
+        self.dissipators: tuple[Dissipator, ...] = self._checked(
+            dissipators, Dissipator, "dissipators"
+        )
+        limits.check_array_size(len(self.dissipators) * self.size**2, "the dissipators")
+        self.reference = None
+        if reference is not None:
+            kets = arrays.to_kets(reference, "reference", self.dims)
+            self.reference = arrays.orthonormalise(kets, "the reference states")
+
+    def _checked(self, parts: Iterable, kind: type[Control | Dissipator], name: str) -> tuple:
+        parts = tuple(parts) if isinstance(parts, Iterable) else (parts,)
+        for index, part in enumerate(parts):
+            if not isinstance(part, kind):
+                raise InputError(
+                    f"{name}[{index}] must be a qecnet.{kind.__name__}, "
+                    f"but is a {type(part).__name__}"
+                )
+            arrays.check_square(part.op.shape, f"{name}[{index}]", self.size)
+            arrays.check_qobj_dims(part.dims, self.dims, f"{name}[{index}]")
+        return parts
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The bound of each control."""
+        return np.array([control.bound for control in self.controls], float)
+
+    @cached_property
+    def couplings(self) -> scipy.sparse.coo_array:
+        """The matrix C, shape (n², controls), for which H = drift + unflatten(Cα) + h.c."""
+        shape = (self.size**2, len(self.controls))
+        if not self.controls:
+            return scipy.sparse.coo_array(shape, dtype=complex)
+        ops = [control.op for control in self.controls]
+        columns = np.repeat(np.arange(len(ops)), [op.nnz for op in ops])
+        rows = np.concatenate([op.row.astype(np.int64) * self.size + op.col for op in ops])
+        values = np.concatenate([c.op.data / (2 if c.is_real else 1) for c in self.controls])
+        return scipy.sparse.coo_array((values, (rows, columns)), shape=shape)
+
+    @cached_property
+    def decay_ops(self) -> np.ndarray:
+        """The dissipators' operators without their rates, shape (k, n, n)."""
+        ops = [dissipator.op.toarray() for dissipator in self.dissipators]
+        return np.array(ops, complex).reshape(-1, self.size, self.size)
+
+    def hamiltonian(self, amplitudes: np.ndarray) -> np.ndarray:
+        drive = (self.couplings.tocsr() @ amplitudes).reshape(self.size, self.size)
+        return self.drift + drive + drive.conj().T
+
+    def jump_ops(self, rates: Sequence[float] | np.ndarray) -> np.ndarray:
+        return np.sqrt(np.asarray(rates, float))[:, None, None] * self.decay_ops
+
+    def idle_jump_ops(self) -> np.ndarray:
+        """The noise that cannot be switched off: each trainable rate is at its lower bound."""
+        return self.jump_ops([dissipator.bounds[0] for dissipator in self.dissipators])
+
+    def reference_code(self, words: int) -> np.ndarray:
+        """The states that define break-even for a code of this many words, shape (words, n)."""
+        if self.reference is None:
+            return lowest_levels(self.dims, words)
+        if len(self.reference) != words:
+            raise InputError(
+                f"the system has {len(self.reference)} reference states, but the code has {words}"
+            )
+        return self.reference
+
+    def __repr__(self) -> str:
+        return (
+            f"System(dims={self.dims}, {len(self.controls)} controls, "
+            f"{len(self.dissipators)} dissipators)"
+        )
+
+
+def lowest_levels(dims: Sequence[int], count: int) -> np.ndarray:
+    """The first `count` basis states, counting up the first mode before exciting the next."""
+    indices = np.ravel_multi_index(np.unravel_index(np.arange(count), dims, order="F"), dims)
+    states = np.zeros((count, math.prod(dims)), complex)
+    states[np.arange(count), indices] = 1
+    return states
