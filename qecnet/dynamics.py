@@ -31,6 +31,10 @@ def evolve_code(
     return (basis.mH @ path.flatten(2)).reshape(-1, words, words, n, n)
 
 
+def observe(code: Tensor, operators: Tensor, dims: tuple[int, ...]) -> Evolution:
+    return Evolution(code, operators, code.conj() @ operators @ code.T, dims)
+
+
 def scheme_fidelity(
     scheme: Scheme,
     objective: str | Objective = "modified",
@@ -43,4 +47,4 @@ def scheme_fidelity(
     )
     times = np.array([scheme.duration])
     path = evolve_code(code, Lindbladian(hamiltonian, jump_ops), times, solver, tolerance)
-    return float(get_objective(objective)(Evolution(code, path[-1], scheme.dims)))
+    return float(get_objective(objective)(observe(code, path[-1], scheme.dims)))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from qecnet import arrays, limits
 from qecnet.arrays import ArrayLike
-from qecnet.dynamics import evolve_code, scheme_fidelity
+from qecnet.dynamics import evolve_code, observe, scheme_fidelity
 from qecnet.errors import InputError
 from qecnet.files import PathLike
 from qecnet.objectives import Evolution, Objective, get_objective
@@ -40,6 +40,7 @@ class AQECModel(nn.Module):
 
     drift: Tensor
     decay_ops: Tensor
+    fixed_jump_ops: Tensor
     coupling_elements: Tensor
     coupling_controls: Tensor
     coupling_values: Tensor
@@ -75,6 +76,7 @@ class AQECModel(nn.Module):
         constants = {
             "drift": system.drift,
             "decay_ops": system.decay_ops,
+            "fixed_jump_ops": system.idle_jump_ops(),
             "coupling_elements": system.couplings.row.astype(np.int64),
             "coupling_controls": system.couplings.col.astype(np.int64),
             "coupling_values": system.couplings.data,
@@ -82,6 +84,7 @@ class AQECModel(nn.Module):
         for name, constant in constants.items():
             self.register_buffer(name, torch.from_numpy(constant), persistent=False)
         self._support = _trainable_elements(system)
+        self._drives: Any = None
         self._randomise(int(torch.randint(2**62, ())) if seed is None else seed)
 
     @classmethod
@@ -122,11 +125,29 @@ class AQECModel(nn.Module):
         """Evolve every |ψᵢ⟩⟨ψⱼ| under the master equation, for the model's duration."""
         if self.words.raw.dtype != torch.float64 or self.drift.dtype != torch.complex128:
             raise InputError("AQECModel works in double precision: do not cast it")
+        if self.solver == "chebyshev":
+            return self._fused_forward()
         code = self.code()
         lindbladian = Lindbladian(self.hamiltonian(), self.jump_ops(), self._support)
         times = np.array([self.duration])
         path = evolve_code(code, lindbladian, times, self.solver, self.tolerance)
-        return Evolution(code, path[-1], self.system.dims)
+        return observe(code, path[-1], self.system.dims)
+
+    def _fused_forward(self) -> Evolution:
+        from qecnet.fused import Drives, FusedEvolution
+
+        self._drives = self._drives or Drives.of(self.system)
+        jump_ops = self.jump_ops() if self.root_rates.trainable else self.fixed_jump_ops
+        code, operators, channel = FusedEvolution.apply(
+            self.words.raw,
+            self.amplitudes.raw,
+            jump_ops,
+            self._drives,
+            self.duration,
+            self.tolerance,
+            self._support if torch.is_grad_enabled() else None,
+        )
+        return Evolution(code, operators, channel, self.system.dims)
 
     def fidelity(self) -> Tensor:
         """The objective: a real scalar, to be maximised."""
@@ -207,4 +228,4 @@ def _trainable_elements(system: System) -> Support:
     driven = np.zeros((system.size, system.size), bool)
     driven.flat[system.couplings.row] = True
     trainable = np.array([dissipator.trainable for dissipator in system.dissipators], bool)
-    return Support(driven | driven.T, (system.decay_ops != 0) & trainable[:, None, None])
+    return Support.from_masks(driven | driven.T, (system.decay_ops != 0) & trainable[:, None, None])

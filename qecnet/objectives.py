@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from qecnet.errors import InputError
@@ -17,17 +15,25 @@ class Evolution:
     Attributes:
         code: the words ψᵢ as rows, shape (d, n).
         operators: |ψᵢ⟩⟨ψⱼ| after the evolution, shape (d, d, n, n).
+        channel: the logical channel, shape (d, d, d, d). [i, j, k, l] is ⟨ψₖ|ℰ(|ψᵢ⟩⟨ψⱼ|)|ψₗ⟩.
         dims: the number of levels of each mode.
     """
 
     code: Tensor
     operators: Tensor
+    channel: Tensor
     dims: tuple[int, ...]
 
-    @cached_property
-    def channel(self) -> Tensor:
-        """The logical channel: [i, j, k, l] is ⟨ψₖ|ℰ(|ψᵢ⟩⟨ψⱼ|)|ψₗ⟩."""
-        return self.code.conj() @ self.operators @ self.code.T
+    @property
+    def coherences(self) -> Tensor:
+        """[i, j] is the part of |ψᵢ⟩⟨ψⱼ| that is still |ψᵢ⟩⟨ψⱼ|."""
+        words = len(self.channel)
+        return self.channel.reshape(words**2, -1).diagonal().view(words, words)
+
+    @property
+    def populations(self) -> Tensor:
+        """[i, k] is the probability that word i has become word k."""
+        return self.channel.diagonal(0, 0, 1).diagonal(0, 0, 1).real
 
 
 Objective = Callable[[Evolution], Tensor]
@@ -35,23 +41,21 @@ Objective = Callable[[Evolution], Tensor]
 
 def entanglement_fidelity(evolution: Evolution) -> Tensor:
     """The fidelity of a maximally entangled state, one half of which is stored."""
-    return torch.einsum("ijij->ij", evolution.channel).real.mean()
+    return evolution.coherences.real.mean()
 
 
 def average_fidelity(evolution: Evolution) -> Tensor:
     """⟨ψ|ℰ(|ψ⟩⟨ψ|)|ψ⟩, averaged over all logical states. Leakage counts as failure."""
-    return _average(evolution.channel, torch.einsum("ijij->", evolution.channel).real)
+    return _average(evolution.coherences.real + evolution.populations)
 
 
 def modified_fidelity(evolution: Evolution) -> Tensor:
     """The average fidelity, up to a phase on each code word: for a qubit, a Z rotation."""
-    coherences = torch.einsum("ijij->ij", evolution.channel)
-    return _average(evolution.channel, coherences.abs().sum())
+    return _average(evolution.coherences.abs() + evolution.populations)
 
 
-def _average(channel: Tensor, coherence: Tensor) -> Tensor:
-    words = len(channel)
-    return (coherence + torch.einsum("iikk->", channel).real) / (words * (words + 1))
+def _average(terms: Tensor) -> Tensor:
+    return terms.sum() / (len(terms) * (len(terms) + 1))
 
 
 OBJECTIVES: dict[str, Objective] = {

@@ -7,7 +7,7 @@ X, and Σ bₖ₊₁ ⊗ φₖ the gradient for S. No state is evolved backwards
 
 import numpy as np
 
-from qecnet.solvers.chebyshev.layout import Layout, Stencil, cell
+from qecnet.solvers.chebyshev.layout import Layout, Stencil, aligned_cells, cell
 from qecnet.solvers.chebyshev.simd import (
     TILE,
     add_overlap,
@@ -31,11 +31,12 @@ def _multiply_panel(
 ) -> None:
     """Put one panel of (operator @ X), from tile `first` on, in that operator's part of `out`."""
     starts, values, row_cells = stencil.starts, stencil.values, stencil.row_cells
-    for tile in range(first, panels):
-        for r in range(TILE):
-            row = np.uint64((op * panels + panel) * TILE + r)
+    for r in range(TILE):
+        row = (op * panels + panel) * TILE + r
+        begin, end = starts[row], starts[row + 1]
+        for tile in range(first, panels):
             total = zero()
-            for e in range(starts[row], starts[row + np.uint64(1)]):
+            for e in range(begin, end):
                 total = add_scaled(total, values[e], load(x, row_cells[e] + AREA * tile, ROW))
             store(out, (op * panels + tile) * AREA + r, ROW, total)
 
@@ -113,16 +114,15 @@ def sum_series(
     least_terms: int,
     tolerance: float,
     x: np.ndarray,
-    result: np.ndarray,
     tape: np.ndarray,
     scratch: np.ndarray,
-) -> tuple[int, float]:
-    """Sum the series into `result`, leaving φₖ in `tape[k % len(tape)]`.
+) -> tuple[np.ndarray, int, float]:
+    """Sum the series, leaving φₖ in `tape[k % len(tape)]`.
 
-    Returns the number of terms (0 if they did not fall below the tolerance), and the largest
-    term seen, relative to `x`.
+    Returns the sum, the number of terms (0 if they did not fall below the tolerance), and the
+    largest term seen, relative to `x`.
     """
-    slots = len(tape)
+    slots, result = len(tape), aligned_cells(1, len(x))[0]
     for at in range(0, len(x), TILE):
         store(tape[0], at, COLUMN, load(x, at, COLUMN))
         store(tape[slots - 1], at, COLUMN, zero())
@@ -142,8 +142,8 @@ def sum_series(
         if small_in_a_row == 2:
             for panel in range(len(layout.origins)):
                 _mirror_panel(layout, panel, result)
-            return k + 1, peak
-    return 0, peak
+            return result, k + 1, peak
+    return result, 0, peak
 
 
 @inline
@@ -199,10 +199,10 @@ def reverse_series(
     cotangent: np.ndarray,
     entries: tuple[np.ndarray, np.ndarray],
     gradients: tuple[np.ndarray, np.ndarray],
-    work: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
     """Pull `cotangent` back through the series, in place, adding to the gradients of G and L."""
+    work = aligned_cells(2, len(cotangent))
     work[:] = 0
     for k in range(len(coefficients) - 1, -1, -1):
         last, b = work[(k + 1) % 2], work[k % 2]

@@ -32,12 +32,18 @@ class Stencil(NamedTuple):
     jump_cells: np.ndarray  # columns of the products L X, in the scratch array
 
 
-def aligned_cells(*shape: int) -> np.ndarray:
-    """Uninitialised cells, each on one cache line: straddling two would double every load."""
-    size = LANES * int(np.prod(shape)) * 16
-    raw = np.empty(size + 64, np.uint8)
-    skip = -raw.ctypes.data % 64
-    return raw[skip : skip + size].view(np.complex128).reshape(*shape, LANES)
+@kernel
+def aligned_cells(count: int, cells: int) -> np.ndarray:
+    """Uninitialised packed arrays, with each cell on one cache line and not across two."""
+    return align(np.empty(2 * LANES * (count * cells + 1)), count, cells)
+
+
+@kernel
+def align(memory: np.ndarray, count: int, cells: int) -> np.ndarray:
+    """Packed arrays inside float64 memory that has at least one cell to spare."""
+    skip = (64 - np.int64(memory.ctypes.data) % 64) % 64 // 8
+    numbers = memory[skip : skip + 2 * LANES * count * cells].view(np.complex128)
+    return numbers.reshape(count, cells, LANES)
 
 
 @kernel
@@ -53,9 +59,11 @@ def tile_reach(matrix: np.ndarray) -> tuple[int, int]:
 
 
 @kernel
-def make_layout(operators: np.ndarray, halo: int) -> Layout:
-    """The smallest layout, with at least this halo, for G, the jumps and their adjoints."""
-    halo = max(halo, max(tile_reach(operators[0])))
+def make_layout(operators: np.ndarray, entries: np.ndarray, jump_entries: np.ndarray) -> Layout:
+    """The smallest layout for G, the jumps, their adjoints, and the gradients of these entries."""
+    halo = operators.shape[1] if len(jump_entries) else max(tile_reach(operators[0]))
+    for e in range(len(entries)):
+        halo = max(halo, abs(entries[e, 0] // TILE - entries[e, 1] // TILE))
     for jump in operators[1:]:
         halo = max(halo, sum(tile_reach(jump)))
     panels = -(-operators.shape[1] // TILE)
@@ -74,11 +82,11 @@ def cell(layout: Layout, i: int, j: int) -> int:
 
 
 @kernel
-def make_stencil(operators: np.ndarray, layout: Layout) -> Stencil:
-    """Compress G and the jump operators, given as one array (1 + jumps, n, n)."""
+def make_stencil(operators: np.ndarray, layout: Layout, adjoint: bool) -> Stencil:
+    """Compress G and the jump operators, given as one array (1 + jumps, n, n); or their adjoints."""
     count, n, _ = operators.shape
     size = TILE * len(layout.origins)
-    entries = np.count_nonzero(operators)
+    entries = operators.size - np.sum(operators == 0)
     starts = np.zeros(count * size + 1, np.uint64)
     values = np.empty(entries, np.complex128)
     row_cells, column_cells = np.empty(entries, np.int64), np.empty(entries, np.int64)
@@ -86,11 +94,12 @@ def make_stencil(operators: np.ndarray, layout: Layout) -> Stencil:
     e = 0
     for op in range(count):
         if op > 0:
-            lookback[op] = tile_reach(operators[op])[0]
+            lookback[op] = tile_reach(operators[op])[int(adjoint)]
         for i in range(size):
             for k in range(n if i < n else 0):
-                if operators[op, i, k] != 0:
-                    values[e] = operators[op, i, k]
+                value = np.conj(operators[op, k, i]) if adjoint else operators[op, i, k]
+                if value != 0:
+                    values[e] = value
                     row_cells[e], column_cells[e] = cell(layout, k, 0), TILE * k
                     e += 1
             starts[op * size + i + 1] = e
@@ -119,6 +128,14 @@ def add_packed(matrices: np.ndarray, layout: Layout, packed: np.ndarray) -> None
             at = cell(layout, i, j)
             for lane in range(lanes):
                 packed[at, lane] += 0.5 * (matrices[lane, i, j] + np.conj(matrices[lane, j, i]))
+
+
+@kernel
+def pack(matrices: np.ndarray, layout: Layout) -> np.ndarray:
+    packed = aligned_cells(1, layout.cells)[0]
+    packed[:] = 0
+    add_packed(matrices, layout, packed)
+    return packed
 
 
 @kernel

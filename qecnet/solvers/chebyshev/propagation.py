@@ -1,0 +1,67 @@
+"""One evolution and its backward pass, on NumPy arrays."""
+
+import numpy as np
+
+from qecnet import limits
+from qecnet.solvers.chebyshev.layout import add_packed, pack, unpack
+from qecnet.solvers.chebyshev.series import Series, Step
+from qecnet.solvers.chebyshev.simd import LANES
+from qecnet.solvers.lindbladian import Support
+
+
+class Propagation:
+    """Evolves Hermitian `states` (b, n, n) to `path` (m, b, n, n). Arrays are C-contiguous.
+
+    `support` names the gradients that `backward` must give; None means that it is never called.
+
+    The series stops once it has converged on the states. But a gradient can involve modes that
+    they never excite: that of a coupling which is switched off, or of a loss that looks at other
+    operators than the states. Then a random probe must converge too. A caller whose loss looks
+    only at the span of the states says `closed`, and is spared the probe while all is switched on.
+    """
+
+    def __init__(
+        self,
+        hamiltonian: np.ndarray,
+        jump_ops: np.ndarray,
+        states: np.ndarray,
+        times: np.ndarray,
+        tolerance: float,
+        support: Support | None,
+        closed: bool = False,
+    ) -> None:
+        self.series = series = Series(hamiltonian, jump_ops, support, times[-1], tolerance)
+        probe = None
+        if support is not None:
+            steps = len(times) + int(times[-1] / series.longest_step)
+            stored = steps * series.layout.cells * (len(states) + LANES - 1)
+            limits.check_array_size(stored, "the states stored for the gradient")
+            if not (closed and hamiltonian[tuple(support.hamiltonian.T)].all()):
+                n = len(hamiltonian)
+                noise = np.random.default_rng(0).normal(size=(LANES, n, 2 * n))
+                probe = pack(noise.view(complex), series.layout)
+
+        self.path = np.empty((len(times), *states.shape), complex)
+        self._history: list[tuple[slice, int, list[Step]]] = []
+        for first in range(0, len(states), LANES):
+            group, now = slice(first, first + LANES), 0.0
+            state = pack(states[group], series.layout)
+            for index, time in enumerate(times.tolist()):
+                state, taken = series.advance(state, time - now, probe)
+                unpack(state, series.layout, self.path[index, group])
+                self._history.append((group, index, taken))
+                now = time
+
+    def backward(self, by_path: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """From the gradient for `path`, those for H, the jump operators and the states."""
+        layout = self.series.layout
+        by_states = np.empty(by_path.shape[1:], complex)
+        for group, index, steps in reversed(self._history):
+            if index == len(by_path) - 1:
+                cotangent = pack(by_path[index, group], layout)
+            else:
+                add_packed(by_path[index, group], layout, cotangent)
+            self.series.reverse(steps, cotangent)
+            if index == 0:
+                unpack(cotangent, layout, by_states[group])
+        return (*self.series.take_gradients(), by_states)
