@@ -94,6 +94,21 @@ class AQECModel(nn.Module):
 
         return load_config(config).build_model(**overrides)
 
+    def variant(self, system: System | None = None, **changes: Any) -> "AQECModel":
+        """A new model with the same settings and frozen parts, but fresh values."""
+        settings: dict[str, Any] = {
+            "duration": self.duration,
+            "solver": self.solver,
+            "seed": 0,
+            "objective": self.objective,
+            "logical_dim": self.logical_dim,
+            "tolerance": self.tolerance,
+        }
+        model = AQECModel(system or self.system, **(settings | changes))
+        for ours, theirs in zip(self.parameters(), model.parameters(), strict=True):
+            theirs.requires_grad_(ours.requires_grad)
+        return model
+
     def _randomise(self, seed: int) -> None:
         rng = np.random.default_rng(arrays.to_count(seed, "seed", least=0))
         dims, words = self.system.dims, self.logical_dim

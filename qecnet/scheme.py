@@ -74,9 +74,9 @@ class Scheme:
             raise InputError(f"the rows of {name} must be orthonormal, but are off by {gap:.2g}")
         return cleaned if gap > 1e-13 else kets
 
-    def _operators(self, operators: Iterable[ArrayLike], name: str) -> np.ndarray:
-        if getattr(operators, "ndim", 3) != 3 and np.size(operators):  # type: ignore[arg-type]
-            shape = np.shape(operators)  # type: ignore[arg-type]
+    def _operators(self, operators: ArrayLike, name: str) -> np.ndarray:
+        if getattr(operators, "ndim", 3) != 3 and np.size(operators):
+            shape = np.shape(operators)
             raise InputError(
                 f"{name} must have shape (k, {self.size}, {self.size}), but has shape {shape}"
             )
@@ -93,6 +93,11 @@ class Scheme:
         if "jump_ops" in changes and np.array_equal(self.idle_jump_ops, self.jump_ops):
             changes.setdefault("idle_jump_ops", None)
         return Scheme(**(self.to_arrays() | changes))
+
+    def is_close(self, other: "Scheme") -> bool:
+        """Whether the two are the same scheme, up to rounding."""
+        pairs = [(getattr(self, key), getattr(other, key)) for key in _REQUIRED]
+        return all(np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-9, 1e-9) for a, b in pairs)
 
     def unprotected(self) -> "Scheme":
         """The same device storing its reference states with the drives off: break-even."""

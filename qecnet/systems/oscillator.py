@@ -9,8 +9,7 @@ import scipy.sparse
 from qecnet import arrays, limits
 from qecnet.errors import InputError
 from qecnet.systems.system import Control, Dissipator, System
-
-MHZ = 2 * math.pi  # 1 MHz in rad/µs
+from qecnet.units import MHZ
 
 Level = tuple[int, int]  # photons, ancilla level
 

@@ -83,7 +83,7 @@ def cell(layout: Layout, i: int, j: int) -> int:
 
 @kernel
 def make_stencil(operators: np.ndarray, layout: Layout, adjoint: bool) -> Stencil:
-    """Compress G and the jump operators, given as one array (1 + jumps, n, n); or their adjoints."""
+    """Compress G and the jumps, given as one array (1 + jumps, n, n); or their adjoints."""
     count, n, _ = operators.shape
     size = TILE * len(layout.origins)
     entries = operators.size - np.sum(operators == 0)

@@ -15,7 +15,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 LANES = 4  # matrices in a cell
 TILE = 4  # cells in a strip
@@ -36,7 +36,8 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**options)(function)
 
 
-inline = numba.njit(forceinline=True, error_model="numpy")
+inline: Any = numba.njit(forceinline=True, error_model="numpy")
+intrinsic: Any = numba.extending.intrinsic  # callers do not pass the typing context
 
 
 class _StripType(types.Type):

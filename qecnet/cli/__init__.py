@@ -1,0 +1,35 @@
+"""The `qecnet` command. Commands import their heavy libraries only when they run."""
+
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from qecnet.cli.arguments import build_parser
+from qecnet.errors import InputError, QecnetError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 1 failed, 2 bad input, 130 or 143 interrupted."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a batch log may not be able to hold µ or ⟩
+    arguments = build_parser().parse_args(argv)
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        import_module(f"qecnet.cli.{arguments.command}").run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (QecnetError, OSError, MemoryError) as error:
+        print(f"qecnet: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        bad_path = PermissionError, FileNotFoundError, NotADirectoryError, FileExistsError
+        return 2 if isinstance(error, (InputError, *bad_path)) else 1
+    except KeyboardInterrupt:
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    return 0

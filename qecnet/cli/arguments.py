@@ -1,0 +1,49 @@
+"""The command line's grammar."""
+
+from argparse import ArgumentParser
+
+from qecnet import __version__
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser("qecnet", description="Discover autonomous error correction schemes.")
+    parser.add_argument("--version", action="version", version=f"qecnet {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+
+    train = command("train", "screen several starts, then train the best")
+    _add_run_arguments(train)
+    train.add_argument("--steps", type=int, metavar="N", help="cap the steps after screening")
+    train.add_argument("--solver", metavar="NAME", help="chebyshev or adjoint")
+    train.add_argument("--init", metavar="FILE", help="fine-tune a checkpoint or a scheme")
+
+    search = command("search", "search for the best scheme, and rank the distinct codes")
+    _add_run_arguments(search)
+    where = search.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="processes (default: one a core)")
+    where.add_argument("--dask", metavar="ADDRESS", help="run on the cluster of this scheduler")
+    return parser
+
+
+def _add_run_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "config",
+        nargs="?",
+        metavar="CONFIG",
+        help="a TOML file, or a preset: distance1, distance2 (default), all-to-all, paper",
+    )
+    parser.add_argument("--out", metavar="DIR", help="the run folder (default: a new one in runs/)")
+    parser.add_argument("--seed", type=int, metavar="S", help="of the random starts")
+    parser.add_argument("--starts", type=int, metavar="N", help="the number of starts")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help='change a setting, as in --set system.loss="0.05 MHz"',
+    )
+    parser.add_argument(
+        "--resume", action="store_true", help="continue the run in --out, or the latest in runs/"
+    )

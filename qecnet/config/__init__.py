@@ -1,0 +1,6 @@
+"""Configuration: a preset or a TOML file in, a checked `Config` out."""
+
+from qecnet.config.loading import load_config, preset_names
+from qecnet.config.schema import Config
+
+__all__ = ["Config", "load_config", "preset_names"]

@@ -1,0 +1,34 @@
+"""The kinds of value that a config holds."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
+
+from qecnet import units
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"must be a number, but is {str(value).lower()}")
+    return value
+
+
+AnyCase = BeforeValidator(_lower)
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
+Count = Annotated[Whole, Field(ge=1)]
+Frequency = Annotated[float, BeforeValidator(units.parse_rate), PlainSerializer(units.format_rate)]
+Rate = Annotated[Frequency, Field(ge=0)]
+Time = Annotated[
+    float, BeforeValidator(units.parse_time), PlainSerializer(units.format_time), Field(gt=0)
+]
+File = Annotated[Path, PlainSerializer(Path.as_posix)]

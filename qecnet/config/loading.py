@@ -1,0 +1,96 @@
+"""Finding a config, following its `extends`, and applying overrides."""
+
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from qecnet import files
+from qecnet.config.reading import dotted_keys, read_toml, suggestion, validate
+from qecnet.config.schema import FORMAT_VERSION, Config
+from qecnet.errors import InputError
+
+_PRESETS = Path(__file__).parent.parent / "presets"
+_DEFAULTS = _PRESETS / "distance2.toml"
+_FILE_KEYS = [("training", "init")]  # relative to the config that names them
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in _PRESETS.glob("*.toml"))
+
+
+def load_config(
+    source: files.PathLike = "distance2", overrides: Mapping[str, Any] | None = None
+) -> Config:
+    """A preset or a TOML file, with `overrides` such as {"system.cutoff": 10} applied."""
+    data = _with_ancestors(_find(str(source), Path()), [])
+    for key, value in (overrides or {}).items():
+        for part in reversed(_full_key(key).split(".")):
+            value = {part: value}
+        data = _merge(data, _anchor_paths(value, Path.cwd()))
+    return validate(Config, data, f"{source} with its overrides" if overrides else str(source))
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """From "key=value" texts. A value is TOML, or else plain text."""
+    parsed = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals:
+            raise InputError(f"--set needs key=value, such as system.cutoff=10, but got {key!r}")
+        try:
+            parsed[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            parsed[key] = text
+    return parsed
+
+
+def _find(name: str, folder: Path) -> Path:
+    if name.strip().lower() in preset_names():
+        return _PRESETS / f"{name.strip().lower()}.toml"
+    path = folder / Path(name).expanduser()
+    if path.is_dir():
+        path /= "config.toml"
+    if not path.exists():
+        raise InputError(
+            f"{name} is neither a config file nor a preset ({', '.join(preset_names())})"
+            + suggestion(name, preset_names())
+        )
+    return path
+
+
+def _with_ancestors(path: Path, descendants: list[Path]) -> dict[str, Any]:
+    if path.resolve() in descendants or len(descendants) > 32:
+        raise InputError(f"{path}: `extends` goes round in a circle")
+    data = _anchor_paths(read_toml(path), path.absolute().parent)
+    files.check_version(path, data.get("format_version", 1), FORMAT_VERSION)
+    if path == _DEFAULTS:
+        return data
+    parent = _find(str(data.pop("extends", _DEFAULTS.stem)), path.parent)
+    return _merge(_with_ancestors(parent, [*descendants, path.resolve()]), data)
+
+
+def _anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
+    for section, key in _FILE_KEYS:
+        table = data.get(section)
+        if isinstance(table, dict) and isinstance(table.get(key), str):
+            path = folder / Path(table[key]).expanduser()
+            table[key] = path if path.exists() else table[key]
+    return data
+
+
+def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = _merge(base[key], value) if both_tables else value
+    return merged
+
+
+def _full_key(key: str) -> str:
+    """A key may leave out its section, where only one section has it."""
+    known = dotted_keys(Config)
+    matches = [full for full in known if full.endswith(f".{key}")]
+    if key not in known and len(matches) > 1:
+        raise InputError(f"{key} could be {' or '.join(matches)}: say which")
+    return matches[0] if key not in known and matches else key

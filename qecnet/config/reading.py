@@ -1,0 +1,106 @@
+"""Reading TOML as people save it, and saying plainly what is wrong with it."""
+
+import codecs
+import difflib
+import re
+import tomllib
+import typing
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from qecnet import limits
+from qecnet.errors import InputError
+
+_Schema = TypeVar("_Schema", bound=BaseModel)
+_MOST_ERRORS = 5
+
+
+def decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    if b"\0" in raw[:2]:  # UTF-16 without a mark: TOML begins with an ASCII character
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        raw = file.read(limits.MAX_CONFIG_BYTES + 1)
+    if len(raw) > limits.MAX_CONFIG_BYTES:
+        raise InputError(f"{path} is too large for a config: the limit is 1 MiB")
+    try:
+        text = re.sub(r"\r\n?", "\n", decode(raw)).replace("\u00a0", " ").rstrip("\x1a")
+        return tomllib.loads(text)
+    except (UnicodeDecodeError, RecursionError):
+        raise InputError(f"{path} is not a TOML text file") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}{_hint(text, error)}") from None
+
+
+def _hint(text: str, error: Exception) -> str:
+    """The line at fault, and its likeliest cure."""
+    place = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()[:100]
+    if not line.replace("\t", " ").isprintable():
+        return ""
+    cure = ""
+    if re.search("[“”‘’]", line):
+        cure = 'Use straight quotes: "…".'
+    elif re.search(r"=\s*[-+]?\d+,\d", line):
+        cure = "Use a decimal point, not a comma."
+    elif "\\" in line:
+        cure = "Write paths with / or within single quotes."
+    elif re.search(r"=\s*[^\"'\[]*[^\W\d]", line):
+        cure = 'Text and quantities need quotes, as in "0.1 MHz"; true and false are lower case.'
+    return f"\n  {line}\n  {cure}".rstrip()
+
+
+def validate(schema: type[_Schema], data: dict[str, Any], source: str) -> _Schema:
+    try:
+        return schema.model_validate(data)
+    except ValidationError as error:
+        lines = [_explain(schema, problem) for problem in error.errors()[:_MOST_ERRORS]]
+        raise InputError(f"in {source}:\n  " + "\n  ".join(lines)) from None
+
+
+def _explain(schema: type[BaseModel], problem: Any) -> str:
+    key = ".".join(str(part) for part in problem["loc"])
+    if problem["type"] == "extra_forbidden":
+        return f"{key}: unknown key{suggestion(key, dotted_keys(schema))}"
+    if problem["type"] == "value_error":
+        return f"{key}: {problem['ctx']['error']}".removeprefix(": ")
+    if problem["type"] == "missing":
+        return f"{key}: is missing"
+    if problem["type"] == "model_type":
+        return f"{key}: must be a table, such as [{key}]"
+    return f"{key}: {problem['msg'].removeprefix('Input ')}, but is {problem['input']!r}"
+
+
+def dotted_keys(schema: type[BaseModel]) -> list[str]:
+    keys = []
+    for name, field in schema.model_fields.items():
+        keys.append(name)
+        for inner in (field.annotation, *typing.get_args(field.annotation)):
+            if (
+                not typing.get_args(inner)
+                and isinstance(inner, type)
+                and issubclass(inner, BaseModel)
+            ):
+                keys += [f"{name}.{key}" for key in dotted_keys(inner)]
+    return keys
+
+
+def suggestion(word: str, choices: list[str]) -> str:
+    """Prefers a choice with the same last part, for a key that is in the wrong section."""
+    last = word.lower().rpartition(".")[2]
+    endings = difflib.get_close_matches(last, [c.rpartition(".")[2] for c in choices], 1, 0.6)
+    pool = [choice for choice in choices if choice.rpartition(".")[2] in endings]
+    near = difflib.get_close_matches(word.lower(), pool, 1, 0.0)
+    return f"; did you mean {near[0]}?" if near else ""

@@ -1,0 +1,46 @@
+"""The same device with fewer levels in each mode."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from qecnet.systems.system import Control, Dissipator, System
+
+
+class Cropped(NamedTuple):
+    system: System
+    states: np.ndarray  # the original index of each basis state that is left
+    controls: np.ndarray  # the original index of each control that is left
+
+
+def shared_states(dims: Sequence[int], within: Sequence[int]) -> np.ndarray:
+    """Where the basis states of the space `dims` lie in the larger space `within`."""
+    return np.ravel_multi_index(np.unravel_index(np.arange(math.prod(dims)), dims), within)
+
+
+def crop(system: System, max_levels: int) -> Cropped:
+    """Keep the lowest `max_levels` levels of each mode, and the controls that act on them."""
+    dims = tuple(min(size, max_levels) for size in system.dims)
+    states = shared_states(dims, system.dims)
+    if dims == system.dims:
+        return Cropped(system, states, np.arange(len(system.controls)))
+    new_index = np.full(system.size, -1)
+    new_index[states] = np.arange(len(states))
+
+    def cut(op: scipy.sparse.coo_array) -> scipy.sparse.coo_array:
+        rows, columns = new_index[op.row], new_index[op.col]
+        inside = (rows >= 0) & (columns >= 0)
+        entries = op.data[inside], (rows[inside], columns[inside])
+        return scipy.sparse.coo_array(entries, shape=(len(states),) * 2)
+
+    controls = {
+        index: Control(op, control.bound, control.name)
+        for index, control in enumerate(system.controls)
+        if (op := cut(control.op)).nnz
+    }
+    dissipators = [Dissipator(cut(d.op), d.rate, d.bounds, d.name) for d in system.dissipators]
+    small = System(dims, system.drift[np.ix_(states, states)], controls.values(), dissipators)
+    return Cropped(small, states, np.array(list(controls), int))

@@ -1,0 +1,54 @@
+"""Saving checkpoints."""
+
+import copy
+import math
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from qecnet import files
+from qecnet.model import AQECModel
+from qecnet.training.callbacks.base import Callback
+from qecnet.training.checkpoint import Checkpoint
+
+if TYPE_CHECKING:
+    from qecnet.training.trainer import Trainer
+
+
+class ModelCheckpoint(Callback):
+    """Keeps `last.pt` and `best.pt` in a folder: at the start, at intervals, and at the end.
+
+    `Trainer` calls it after the other callbacks, so that it saves what they have decided.
+    `config` is text to be carried in each file.
+    """
+
+    runs_last = True
+
+    def __init__(
+        self, folder: files.PathLike, every_seconds: float = 2.0, config: str | None = None
+    ) -> None:
+        self.folder, self.every_seconds, self.config = Path(folder), every_seconds, config
+        self._due, self._saved_best = 0.0, -math.inf
+
+    def on_fit_start(self, trainer: "Trainer", model: AQECModel) -> None:
+        self._saved_best = -math.inf
+        self.on_stop(trainer, model)
+
+    def on_step_end(self, trainer: "Trainer", model: AQECModel) -> None:
+        if time.monotonic() >= self._due:
+            self.on_stop(trainer, model)
+
+    def on_stop(self, trainer: "Trainer", model: AQECModel) -> None:
+        self._save(trainer, model, "last.pt")
+        if trainer.state.best_fidelity > self._saved_best:
+            present = copy.deepcopy(model.state_dict())
+            model.load_state_dict(trainer.best_parameters)
+            self._save(trainer, model, "best.pt")
+            model.load_state_dict(present)
+            self._saved_best = trainer.state.best_fidelity
+        self._due = time.monotonic() + self.every_seconds
+
+    def _save(self, trainer: "Trainer", model: AQECModel, name: str) -> None:
+        parameters = dict(model.state_dict())
+        checkpoint = Checkpoint(parameters, model.to_scheme(), trainer.state_dict(), self.config)
+        checkpoint.save(self.folder / name)

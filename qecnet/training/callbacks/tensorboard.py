@@ -1,0 +1,99 @@
+"""Logging to TensorBoard."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qecnet import arrays
+from qecnet.analysis.phase_space import phase_space_axis, wigner
+from qecnet.files import PathLike
+from qecnet.model import AQECModel
+from qecnet.training.callbacks.base import Callback
+
+if TYPE_CHECKING:
+    from qecnet.training.trainer import Trainer
+
+
+class TensorBoardLogger(Callback):
+    """Logs curves every `every` steps, and Wigner functions every `wigner_every`.
+
+    `hyperparameters` are logged beside those of the trainer and the model.
+    """
+
+    def __init__(
+        self,
+        folder: PathLike,
+        every: int = 10,
+        wigner_every: int = 250,
+        hyperparameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.folder, self.hyperparameters = folder, dict(hyperparameters or {})
+        self.every = arrays.to_count(every, "every")
+        self.wigner_every = arrays.to_count(wigner_every, "wigner_every")
+        self._writer: Any = None
+
+    def on_fit_start(self, trainer: "Trainer", model: AQECModel) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+        from torch.utils.tensorboard.summary import hparams
+
+        step = trainer.state.step
+        # A killed run may have logged past its last checkpoint. Those steps are about to recur.
+        self._writer = SummaryWriter(
+            str(self.folder), purge_step=step + 1 if step else None, flush_secs=5
+        )
+        settings = self.hyperparameters or {
+            "duration": model.duration,
+            "solver": model.solver,
+            "learning_rate": trainer.learning_rate,
+            "max_steps": trainer.max_steps,
+        }
+        plain = {k: v if isinstance(v, int | float) else str(v) for k, v in settings.items()}
+        # `add_hparams` would open a second run in a subfolder.
+        for summary in hparams(plain, {"best_fidelity": 0.0})[:2]:
+            self._writer.file_writer.add_summary(summary)
+        if step == 0:
+            self._log_curves(trainer, model)
+            self._log_wigner(model, step)
+
+    def on_step_end(self, trainer: "Trainer", model: AQECModel) -> None:
+        if trainer.state.step % self.every == 0:
+            self._log_curves(trainer, model)
+        if trainer.state.step % self.wigner_every == 0:
+            self._log_wigner(model, trainer.state.step)
+
+    def on_fit_end(self, trainer: "Trainer", model: AQECModel) -> None:
+        state = trainer.state
+        self._writer.add_scalar("best_fidelity", state.best_fidelity, state.step)
+        if state.step % self.every:
+            self._log_curves(trainer, model)
+        if state.step % self.wigner_every:
+            self._log_wigner(model, state.step)
+
+    def teardown(self, trainer: "Trainer", model: AQECModel) -> None:
+        if self._writer:
+            self._writer.close()
+
+    def _log_curves(self, trainer: "Trainer", model: AQECModel) -> None:
+        state = trainer.state
+        curves = {
+            "fidelity": state.fidelity,
+            "break_even": state.break_even,
+            "photon_number": model.photon_number(),
+        }
+        if state.phase == "adam":
+            curves["learning_rate"] = float(trainer.scheduler.get_last_lr()[0])
+        for name, value in curves.items():
+            self._writer.add_scalar(name, value, state.step)
+
+    def _log_wigner(self, model: AQECModel, step: int) -> None:
+        from matplotlib import colormaps
+
+        code, dims = model.code().numpy(force=True), model.system.dims
+        axis = phase_space_axis(dims[0], points=81)
+        words = [wigner(word[None], dims, axis) for word in code]
+        maps = {"code": np.mean(words, 0)} | {f"word_{i}": w for i, w in enumerate(words)}
+        for name, values in maps.items():
+            shades = 0.5 + 0.5 * values[::-1] / abs(values).max()  # white is zero; p points up
+            image = colormaps["RdBu_r"](shades, bytes=True)[..., :3]
+            self._writer.add_image(f"wigner/{name}", image, step, dataformats="HWC")

@@ -1,0 +1,57 @@
+"""A short L-BFGS run with no callbacks, for the many starts of a search.
+
+It uses SciPy's L-BFGS, whose step costs a fraction of torch's. `Trainer` keeps to torch's, whose
+state can be saved in mid-run.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor, nn
+
+from qecnet.errors import TrainingError
+
+
+class _OutOfEvaluationsError(Exception):
+    pass
+
+
+def maximise(
+    function: Callable[[], Tensor], parameters: Iterable[nn.Parameter], evaluations: int
+) -> tuple[float, int]:
+    """Leave the parameters at the best point seen; return its value and the evaluations used."""
+    trained = [p for p in parameters if p.requires_grad and p.numel()]
+    if not trained:
+        return function().item(), 0
+    views = [p.detach().numpy().reshape(-1) for p in trained]
+    ends = np.cumsum([len(view) for view in views])
+    best_value, best_point, used = -math.inf, np.concatenate(views), 0
+
+    def move_to(point: np.ndarray) -> None:
+        for view, end in zip(views, ends, strict=True):
+            view[:] = point[end - len(view) : end]
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best_value, best_point, used
+        if used == evaluations:
+            raise _OutOfEvaluationsError
+        used += 1
+        move_to(point)
+        result = function()
+        gradients = torch.autograd.grad(result, trained, materialize_grads=True)
+        value, gradient = result.item(), np.concatenate([g.numpy().ravel() for g in gradients])
+        if not (math.isfinite(value) and np.isfinite(gradient).all()):
+            raise TrainingError("the objective or its gradient is NaN or infinite")
+        if value > best_value:
+            best_value, best_point = value, point.copy()
+        return -value, -gradient
+
+    options = {"maxcor": 20, "ftol": 1e-11, "gtol": 1e-8, "maxiter": 10**9, "maxfun": 10**9}
+    with contextlib.suppress(_OutOfEvaluationsError):
+        scipy.optimize.minimize(loss, best_point, jac=True, method="L-BFGS-B", options=options)
+    move_to(best_point)
+    return best_value, used

@@ -1,0 +1,147 @@
+"""The rounds of a search: many cheap starts, ever fewer survivors, ranking on the full problem."""
+
+import math
+from contextlib import closing, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+from qecnet import arrays
+from qecnet.errors import InputError
+from qecnet.files import PathLike
+from qecnet.model import AQECModel
+from qecnet.training.search.journal import Journal, Progress
+from qecnet.training.search.leaderboard import CodeMatcher, Entry, ranked
+from qecnet.training.search.pools import Pool, open_pool
+from qecnet.training.search.settings import SearchSettings
+from qecnet.training.search.tasks import Candidate, Problem, Task, one_thread
+
+
+@dataclass
+class SearchResult:
+    leaderboard: list[Entry]  # distinct codes, best first
+    evaluations: int  # of the gradient, in all rounds
+    failures: dict[str, str]  # the tasks that failed every attempt, with the reason
+    candidates: list[Candidate]  # the result of every task
+
+
+def search(
+    model: AQECModel,
+    settings: SearchSettings | None = None,
+    *,
+    seed: int = 0,
+    workers: int | None = None,
+    dask: Any = None,
+    pool: Pool | None = None,
+    folder: PathLike | None = None,
+    resume: bool = False,
+    progress: Progress | None = None,
+    **changes: Any,
+) -> SearchResult:
+    """Search for the best parameters of `model`, and leave it at the best that were found.
+
+    Frozen parts of the model stay as they are. The result depends on `seed`, and not on where or
+    in how many processes the tasks run.
+
+    Args:
+        model: the problem. Its present values matter only where they are frozen.
+        settings: the rounds. `changes` set single ones, as in `search(model, starts=40)`.
+        seed: of all starts.
+        workers: the number of processes, by default one for each core.
+        dask: a Dask scheduler's address, or a `Client`, to run on instead.
+        pool: any other place to run on. It is left open.
+        folder: where each finished task is saved.
+        resume: whether to reuse the tasks in `folder`.
+        progress: called with the round, the tasks done and to do, and the best fidelity.
+    """
+    settings = replace(settings or SearchSettings(), **changes)
+    if not any(parameter.requires_grad for parameter in model.parameters()):
+        raise InputError("nothing to search for: every parameter is frozen")
+    problem = Problem(model, settings, arrays.to_count(seed, "seed", least=0))
+    matcher = CodeMatcher(model.system)
+    with one_thread(), nullcontext(pool) if pool else closing(open_pool(workers, dask)) as opened:
+        journal = Journal(problem, opened, folder, resume, progress)
+        finals = _promote(journal, matcher, _explore(journal, matcher))
+        leaders = [group[0] for group in matcher.groups(finals)]
+        entries = _entries(problem, matcher, leaders, journal.candidates)
+    leaders[0].apply_to(model)
+    evaluations = sum(candidate.evaluations for candidate in journal.candidates)
+    return SearchResult(entries, evaluations, journal.failures, journal.candidates)
+
+
+def _explore(journal: Journal, matcher: CodeMatcher) -> list[Candidate]:
+    """The cheap rounds."""
+    settings = journal.problem.settings
+    starts = [
+        Task(f"start-{i:04}", settings.start_evaluations, settings.kinds[i % len(settings.kinds)])
+        for i in range(settings.starts)
+    ]
+    chosen = _select(matcher, journal.require("starts", starts), math.ceil(settings.starts / 4))
+    pool = _continue(journal, "survivors", chosen, settings.survivor_evaluations)
+    for generation in range(1, settings.generations + 1):
+        parents = _select(matcher, pool, 4)
+        tasks = [
+            Task(
+                f"perturbed-{generation}-{i:04}-of-{_short(parents[i % len(parents)])}",
+                settings.survivor_evaluations,
+                "perturbed",
+                parents[i % len(parents)],
+            )
+            for i in range(math.ceil(settings.perturbations * settings.starts))
+        ]
+        pool += journal.run(f"generation {generation}", tasks)
+    return pool
+
+
+def _promote(journal: Journal, matcher: CodeMatcher, pool: list[Candidate]) -> list[Candidate]:
+    """The rounds on the full problem."""
+    settings = journal.problem.settings
+    finalists = _select(matcher, pool, settings.finalists)
+    tasks = [
+        Task(f"{c.start}-final", settings.final_evaluations, parent=c, full=True) for c in finalists
+    ]
+    finals = ranked(journal.require("finalists", tasks))
+    winners, others = finals[: settings.winners], finals[settings.winners :]
+    return _continue(journal, "winners", winners, 3 * settings.final_evaluations, True) + others
+
+
+def _continue(
+    journal: Journal, label: str, parents: list[Candidate], evaluations: int, full: bool = False
+) -> list[Candidate]:
+    """The parents after more evaluations; one whose task failed stays as it was."""
+    tasks = [Task(f"{c.start}-{label}", evaluations, parent=c, full=full) for c in parents]
+    results = {candidate.start: candidate for candidate in journal.run(label, tasks)}
+    return [results.get(parent.start, parent) for parent in parents]
+
+
+def _short(candidate: Candidate) -> str:
+    return candidate.start.partition("-of-")[0]
+
+
+def _select(matcher: CodeMatcher, candidates: list[Candidate], count: int) -> list[Candidate]:
+    """A third of the places go by fidelity alone; the rest go to each distinct code in turn.
+
+    One code can have many optima of its drives, so the best code needs several places. But a
+    trap that is reached early and often must not crowd out a code that is still improving.
+    """
+    chosen = {candidate.name: candidate for candidate in ranked(candidates)[: math.ceil(count / 3)]}
+    groups = matcher.groups(candidates)
+    for depth in range(max(map(len, groups))):
+        for group in groups:
+            if len(chosen) < count and depth < len(group):
+                chosen.setdefault(group[depth].name, group[depth])
+    return ranked(chosen.values())
+
+
+def _entries(
+    problem: Problem, matcher: CodeMatcher, leaders: list[Candidate], everything: list[Candidate]
+) -> list[Entry]:
+    entries = []
+    for leader in leaders:
+        model = problem.build(full=True)
+        leader.apply_to(model)
+        entries.append(Entry(model.to_scheme(), leader.fidelity, 0, 0, leader.kind))
+    for last in {candidate.start: candidate for candidate in everything}.values():
+        if (index := matcher.match(last, leaders)) is not None:
+            entries[index].found += last.kind != "perturbed"
+            entries[index].found_by_perturbation += last.kind == "perturbed"
+    return entries

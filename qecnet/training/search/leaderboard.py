@@ -1,0 +1,102 @@
+"""Telling codes apart, and the ranked list of distinct ones."""
+
+import csv
+import io
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qecnet import files
+from qecnet.analysis import similarity
+from qecnet.analysis.phase_space import photon_distributions
+from qecnet.scheme import Scheme
+from qecnet.systems import System
+from qecnet.training.search.tasks import Candidate
+
+FORMAT_VERSION = 1
+SAME_CODE = 0.975  # overlap; the two variants of the √3 code have 0.95
+
+
+class CodeMatcher:
+    """Compares codes up to logical basis and, in an oscillator, rotation and displacement."""
+
+    def __init__(self, system: System) -> None:
+        self.dims = system.dims
+        self.in_phase_space = similarity.is_oscillator(system.dims, system.decay_ops)
+        self._centred: dict[str, np.ndarray] = {}
+
+    def overlap(self, first: Candidate, second: Candidate) -> float:
+        if not self.in_phase_space:
+            return similarity.subspace_overlap(first.code, second.code)
+        one, other = self._state(first), self._state(second)
+        if np.vdot(abs(one), abs(other)) < SAME_CODE:  # a cheap bound on any rotation
+            return 0.0
+        return similarity.rotated_overlap(one, other)
+
+    def _state(self, candidate: Candidate) -> np.ndarray:
+        if candidate.name not in self._centred:
+            state = similarity.centred_state(candidate.code, self.dims)
+            self._centred[candidate.name] = state / np.linalg.norm(state)
+        return self._centred[candidate.name]
+
+    def groups(self, candidates: Iterable[Candidate]) -> list[list[Candidate]]:
+        """Candidates with the same code, best first within and between groups."""
+        groups: list[list[Candidate]] = []
+        for candidate in ranked(candidates):
+            index = self.match(candidate, [group[0] for group in groups])
+            if index is None:
+                groups.append([candidate])
+            else:
+                groups[index].append(candidate)
+        return groups
+
+    def match(self, candidate: Candidate, leaders: list[Candidate]) -> int | None:
+        overlaps = [self.overlap(candidate, leader) for leader in leaders]
+        return int(np.argmax(overlaps)) if max(overlaps, default=0) >= SAME_CODE else None
+
+
+def ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
+    return sorted(candidates, key=lambda candidate: (-candidate.fidelity, candidate.name))
+
+
+@dataclass
+class Entry:
+    """One distinct code, with the best drives that were found for it."""
+
+    scheme: Scheme
+    fidelity: float  # on the full problem
+    found: int  # independent starts that ended at this code
+    found_by_perturbation: int
+    kind: str  # of the start that did best
+
+    def row(self, rank: int) -> dict[str, Any]:
+        photons = photon_distributions(self.scheme.code, self.scheme.dims)
+        levels = ["{" + ",".join(map(str, np.flatnonzero(word > 0.02))) + "}" for word in photons]
+        return {
+            "rank": rank,
+            "fidelity": self.fidelity,
+            "photon_number": float(photons.mean(0) @ np.arange(photons.shape[1])),
+            "found": self.found,
+            "found_by_perturbation": self.found_by_perturbation,
+            "kind": self.kind,
+            "levels": " ".join(levels),
+            "scheme": f"leaderboard/{rank:02}.npz",
+        }
+
+
+def save_leaderboard(entries: list[Entry], folder: files.PathLike, **facts: Any) -> None:
+    """Write `leaderboard.json` (with `facts`), `leaderboard.csv`, and each entry's scheme."""
+    folder = Path(folder)
+    rows = [entry.row(rank) for rank, entry in enumerate(entries, 1)]
+    for entry, row in zip(entries, rows, strict=True):
+        entry.scheme.save(folder / row["scheme"])
+    table = io.StringIO()
+    writer = csv.DictWriter(table, list(rows[0]))
+    writer.writeheader()
+    writer.writerows(rows)
+    files.write_atomically(folder / "leaderboard.csv", table.getvalue())
+    content = {"format_version": FORMAT_VERSION, **facts, "entries": rows}
+    files.write_json(folder / "leaderboard.json", content)

@@ -1,0 +1,125 @@
+"""Where tasks run: in this process, in one process per core, or on a Dask cluster."""
+
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from typing import Any, Protocol
+
+from qecnet import arrays
+from qecnet.errors import InputError
+from qecnet.training.search.tasks import Candidate, Problem, Task, run_task
+
+Outcome = tuple[Task, Candidate | BaseException]
+
+
+class Pool(Protocol):
+    def run(self, problem: Problem, tasks: list[Task]) -> Iterator[Outcome]:
+        """Each task with its result or its failure, as they finish."""
+
+    def close(self) -> None: ...
+
+
+def open_pool(workers: int | None, dask: Any) -> Pool:
+    if dask is not None:
+        return DaskPool(dask)
+    if workers is None:
+        import loky
+
+        workers = loky.cpu_count(only_physical_cores=True)
+    return InProcess() if arrays.to_count(workers, "workers") == 1 else Processes(workers)
+
+
+class InProcess:
+    def run(self, problem: Problem, tasks: list[Task]) -> Iterator[Outcome]:
+        for task in tasks:
+            try:
+                result = run_task(problem, task)
+            except Exception as error:
+                yield task, error
+            else:
+                yield task, result
+
+    def close(self) -> None:
+        pass
+
+
+class Processes:
+    """One executor for each worker, so that a death costs only the task that it was running."""
+
+    def __init__(self, workers: int) -> None:
+        self._executors = [self._spawn() for _ in range(workers)]
+
+    @staticmethod
+    def _spawn() -> Any:
+        import loky
+
+        one_thread = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS")}
+        # The idle timeout ends the workers of a search that was killed.
+        return loky.ProcessPoolExecutor(1, timeout=120, env=one_thread, initializer=_start_worker)
+
+    def _submit(self, slot: int, problem: Problem, task: Task) -> Future:
+        try:
+            return self._executors[slot].submit(run_task, problem, task)
+        except BrokenExecutor:
+            self._executors[slot] = self._spawn()
+            return self._executors[slot].submit(run_task, problem, task)
+
+    def run(self, problem: Problem, tasks: list[Task]) -> Iterator[Outcome]:
+        waiting, running = deque(tasks), dict[Future, tuple[int, Task]]()
+
+        def feed(slot: int) -> None:
+            if waiting:
+                task = waiting.popleft()
+                running[self._submit(slot, problem, task)] = slot, task
+
+        for slot in range(len(self._executors)):
+            feed(slot)
+        while running:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                slot, task = running.pop(future)
+                feed(slot)
+                yield task, future.exception() or future.result()
+
+    def close(self) -> None:
+        for executor in self._executors:
+            executor.shutdown(kill_workers=True)
+
+
+def _start_worker() -> None:
+    import signal
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to answer
+
+
+class DaskPool:
+    """Takes a scheduler's address or a `Client`. Dask itself reruns the tasks of a dead worker."""
+
+    def __init__(self, cluster: Any) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError('Dask is not installed: run pip install ".[cluster]"') from None
+        self._owned = not isinstance(cluster, Client)
+        try:
+            self._client = Client(cluster, set_as_default=False) if self._owned else cluster
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(f"cannot reach a Dask scheduler at {cluster}: {error}") from None
+
+    def run(self, problem: Problem, tasks: list[Task]) -> Iterator[Outcome]:
+        from distributed import as_completed
+
+        # The problem travels with each task: scattered data dies with the worker that holds it.
+        futures = {self._client.submit(run_task, problem, task, pure=False): task for task in tasks}
+        try:
+            for future in as_completed(futures, loop=self._client.loop):
+                try:
+                    result = future.result()
+                except Exception as error:
+                    result = error
+                yield futures[future], result
+        finally:
+            self._client.cancel(list(futures))
+
+    def close(self) -> None:
+        if self._owned:
+            self._client.close()

@@ -1,0 +1,154 @@
+"""Starting points for any `System`. They are drawn at random; none is a known code."""
+
+import numpy as np
+import torch
+
+from qecnet.codes import error_to_code
+from qecnet.model import AQECModel
+from qecnet.parameters import CodeWords
+from qecnet.systems import System
+from qecnet.systems.fitting import fit_amplitudes
+from qecnet.training.search.descent import maximise
+
+_ANCILLA_RATIO = 5  # a mode that decays this much faster than the first one stores nothing
+_NOISE = 0.01  # an exactly symmetric start could never leave its symmetry
+
+
+class Anatomy:
+    """Which states of a system can store information, and which channels are errors or exits."""
+
+    def __init__(self, system: System) -> None:
+        jumps = system.jump_ops([dissipator.rate for dissipator in system.dissipators])
+        levels = np.array(np.unravel_index(np.arange(system.size), system.dims))
+        decay = (abs(jumps) ** 2).sum(1)  # [channel, state]
+        singles = [(levels.sum(0) == 1) & (mode == 1) for mode in levels]
+        rates = np.array([decay[:, single].sum() for single in singles])
+        is_ancilla = rates > _ANCILLA_RATIO * rates[0]
+        is_ancilla &= rates[0] > 0
+        self.storage = np.flatnonzero(levels[is_ancilla].sum(0) == 0)
+        self.excitations = levels.sum(0)[self.storage]
+        # An exit empties an excited ancilla, and leaves the storage states alone.
+        self.exits = [
+            system.decay_ops[decay[:, single].sum(1).argmax()]
+            for single, ancilla in zip(singles, is_ancilla, strict=True)
+            if ancilla
+        ]
+        inside = np.ix_(self.storage, self.storage)
+        errors = [jump for jump in system.idle_jump_ops() if jump[inside].any()]
+        self.errors = sorted(errors, key=lambda jump: -np.linalg.norm(jump[inside][:, :2]))
+        self.storage_errors = [jump[inside] for jump in self.errors]
+
+
+def set_start(model: AQECModel, kind: str, rng: np.random.Generator) -> None:
+    """Draw whatever is not frozen: a code of this kind, and drives that try to protect it."""
+    anatomy = Anatomy(model.system)
+    if model.words.raw.requires_grad:
+        code = _NOISE * _gaussian(rng, model.logical_dim, model.system.size)
+        if len(anatomy.storage) >= model.logical_dim:
+            words = _WORDS[kind](anatomy, model.logical_dim, rng)
+            code[:, anatomy.storage] += words / np.linalg.norm(words, axis=1, keepdims=True)
+        model.set_code(code)
+    if model.amplitudes.raw.requires_grad:
+        bounds = model.system.bounds
+        noise = 2 * _NOISE * bounds * _gaussian(rng, len(bounds))
+        model.amplitudes.set(noise + _recovery_amplitudes(model, anatomy))
+
+
+def perturb(model: AQECModel, rng: np.random.Generator) -> None:
+    """Kick the model far enough to reach a neighbouring optimum."""
+    size = rng.uniform(0.1, 0.6)
+    if model.words.raw.requires_grad:
+        code = model.code().numpy(force=True)
+        model.set_code(code + size / np.sqrt(8 * code.shape[1]) * _gaussian(rng, *code.shape))
+    with torch.no_grad():
+        for parameter in (model.amplitudes.raw, model.root_rates.raw):
+            if parameter.requires_grad:
+                # Shrinking as well keeps the many drives that do nothing from piling up.
+                kick = size * rng.normal(size=parameter.shape) * _kick_scale(model.system)
+                parameter.mul_(1 - size).add_(torch.from_numpy(kick))
+
+
+def _kick_scale(system: System) -> float:
+    """Smaller where each state has many drives, so that the kick to H has a set size."""
+    return min(1.0, 0.7 * (2 * system.size / max(1, len(system.controls))) ** 0.5)
+
+
+def _recovery_amplitudes(model: AQECModel, anatomy: Anatomy) -> np.ndarray:
+    """The nearest that the controls come to undoing each error while exciting an ancilla."""
+    system, code = model.system, model.code().numpy(force=True)
+    drive = np.zeros_like(system.drift)
+    for error, exit_ in zip(anatomy.errors, anatomy.exits, strict=False):
+        drive += exit_.conj().T @ error_to_code(code, error)
+    amplitudes = fit_amplitudes(system, drive + drive.conj().T)
+    largest = (abs(amplitudes) / system.bounds).max(initial=0)
+    return 0.7 * amplitudes / largest if largest > 1e-12 else 0 * amplitudes
+
+
+def _gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def _envelope(anatomy: Anatomy, rng: np.random.Generator) -> np.ndarray:
+    return np.exp(-anatomy.excitations / rng.uniform(2, 8))
+
+
+def _random_words(anatomy: Anatomy, count: int, rng: np.random.Generator) -> np.ndarray:
+    return _gaussian(rng, count, len(anatomy.storage)) * _envelope(anatomy, rng)
+
+
+def _sparse_words(anatomy: Anatomy, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Each word on its own few basis states."""
+    size, odds = len(anatomy.storage), _envelope(anatomy, rng)
+    each = min(int(rng.choice([1, 1, 2, 3])), size // count)
+    states = rng.choice(size, (count, each), replace=False, p=odds / odds.sum())
+    words = np.zeros((count, size))
+    np.put_along_axis(words, states, rng.normal(size=states.shape), axis=1)
+    return words
+
+
+def _symmetric_words(anatomy: Anatomy, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Each word on its own comb of excitation numbers, so that the code has a rotation symmetry."""
+    highest = anatomy.excitations.max() + 1
+    if highest < count:
+        return _knill_laflamme_words(anatomy, count, rng)
+    spacing = min(rng.integers(max(2, count), count + 3), highest)
+    combs = anatomy.excitations % spacing == rng.choice(spacing, (count, 1), replace=False)
+    return _toward_correctable(anatomy, _random_words(anatomy, count, rng).real * combs, rng)
+
+
+def _knill_laflamme_words(anatomy: Anatomy, count: int, rng: np.random.Generator) -> np.ndarray:
+    return _toward_correctable(anatomy, _random_words(anatomy, count, rng), rng)
+
+
+def _toward_correctable(
+    anatomy: Anatomy, words: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A few steps down the Knill–Laflamme violation, plus a small cost on the error rate."""
+    if not anatomy.storage_errors:
+        return words
+    errors = torch.from_numpy(np.array(anatomy.storage_errors[:4]))
+    errors = errors / (errors[:, :, :2].norm() or errors.norm())
+    products = errors.mH[:, None] @ errors
+    conditions = torch.cat([errors, products.flatten(0, 1)])
+    decay, price = products.diagonal().sum(-1), 10 ** rng.uniform(-2.3, -1)
+    free, allowed = CodeWords(*words.shape), torch.from_numpy(words != 0)[..., None]
+    free.set(words)
+    free.raw.register_hook(lambda gradient: gradient * allowed)
+
+    def merit() -> torch.Tensor:
+        code = free()
+        blocks = code.conj() @ conditions @ code.T
+        uniform = blocks.diagonal(0, 1, 2).sum(1).abs().square().sum() / len(code)
+        error_rate = (code.conj() @ decay @ code.T).diagonal().real.mean()
+        return uniform - blocks.abs().square().sum() - price * error_rate
+
+    maximise(merit, free.parameters(), int(rng.integers(8, 40)))
+    return free().numpy(force=True)
+
+
+_WORDS = {
+    "knill_laflamme": _knill_laflamme_words,
+    "random": _random_words,
+    "sparse": _sparse_words,
+    "symmetric": _symmetric_words,
+}

@@ -1,0 +1,146 @@
+"""The unit of work of a search. A task carries all that it needs, so it can run anywhere."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
+
+from qecnet import files
+from qecnet.codes import sparsest_basis
+from qecnet.model import AQECModel
+from qecnet.systems.cropping import Cropped, crop
+from qecnet.training.search.descent import maximise
+from qecnet.training.search.settings import SearchSettings
+from qecnet.training.search.starts import perturb, set_start
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Candidate:
+    """Where a task ended, always in terms of the full system."""
+
+    name: str
+    start: str  # the name of the start or perturbation that it continues
+    kind: str  # of that start
+    fidelity: float
+    evaluations: int  # of this task alone
+    code: np.ndarray
+    amplitudes: np.ndarray
+    rates: np.ndarray
+
+    def apply_to(self, model: AQECModel, cropped: Cropped | None = None) -> None:
+        """Set whatever is not frozen."""
+        states, controls = (cropped.states, cropped.controls) if cropped else (slice(None),) * 2
+        if model.words.raw.requires_grad:
+            model.set_code(self.code[:, states])
+        if model.amplitudes.raw.requires_grad:
+            model.amplitudes.set(self.amplitudes[controls])
+            model.root_rates.set(self.rates)
+
+    def save(self, path: Path) -> None:
+        files.write_arrays(path, {"format_version": FORMAT_VERSION} | vars(self))
+
+    @classmethod
+    def load(cls, path: Path) -> "Candidate":
+        names = [field.name for field in fields(cls)]
+        stored = files.read_arrays(path, "search start", FORMAT_VERSION, names)
+        values: list = [
+            stored[name] if stored[name].ndim else stored[name].item() for name in names
+        ]
+        return cls(*values)
+
+
+@dataclass
+class Task:
+    name: str
+    evaluations: int
+    kind: str = "continued"  # or a kind of start, or "perturbed"
+    parent: Candidate | None = None
+    full: bool = False  # the full problem, not the cheap one
+
+
+class Problem:
+    """A model, and its cheap version with fewer levels and a looser tolerance."""
+
+    def __init__(self, model: AQECModel, settings: SearchSettings, seed: int) -> None:
+        self.model, self.settings, self.seed = model, settings, seed
+        system, code = model.system, model.code().numpy(force=True)
+        self.whole = crop(system, max(system.dims))
+        self.cheap = crop(system, max(settings.levels, model.logical_dim))
+        lost = len(code) - np.linalg.norm(code[:, self.cheap.states]) ** 2
+        if not model.words.raw.requires_grad and lost > 1e-9:
+            self.cheap = self.whole
+        self.cheap_tolerance = max(settings.cheap_tolerance, model.tolerance)
+
+    def build(self, full: bool) -> AQECModel:
+        """A fresh model, with the values and the frozen parts of the original."""
+        original, cropped = self.model, self.whole if full else self.cheap
+        tolerance = original.tolerance if full else self.cheap_tolerance
+        model = original.variant(cropped.system, solver=self.settings.solver, tolerance=tolerance)
+        with torch.no_grad():
+            model.words.raw.copy_(original.words.raw[:, cropped.states])
+            model.amplitudes.raw.copy_(original.amplitudes.raw[cropped.controls])
+            model.root_rates.raw.copy_(original.root_rates.raw)
+        return model
+
+
+def run_task(problem: Problem, task: Task) -> Candidate:
+    """The result depends on the problem, the seed and the task, and on nothing else."""
+    rng = np.random.default_rng([problem.seed, zlib.crc32(task.name.encode())])
+    cropped, parent = problem.whole if task.full else problem.cheap, task.parent
+    with one_thread(), torch.enable_grad():
+        model = problem.build(task.full)
+        if parent is None:
+            set_start(model, task.kind, rng)
+        else:
+            parent.apply_to(model, cropped)
+        if task.kind == "perturbed":
+            perturb(model, rng)
+        elif task.full and model.words.raw.requires_grad:
+            _tidy_basis(model)
+        fidelity, used = maximise(model.fidelity, model.parameters(), task.evaluations)
+
+    system = problem.model.system
+    code = np.zeros((model.logical_dim, system.size), complex)
+    code[:, cropped.states] = model.code().numpy(force=True)
+    # Drives above the cheap cutoff start faint but not off, where their gradient could vanish.
+    amplitudes = 1e-3 * system.bounds * np.exp(2j * np.pi * rng.random(len(system.bounds)))
+    amplitudes[cropped.controls] = model.amplitudes().numpy(force=True)
+    start, kind = task.name, task.kind
+    if parent and task.kind == "continued":
+        start, kind = parent.start, parent.kind
+    rates = model.rates().numpy(force=True)
+    return Candidate(task.name, start, kind, fidelity, used, code, amplitudes, rates)
+
+
+@torch.no_grad()
+def _tidy_basis(model: AQECModel) -> None:
+    """Turn to the most readable logical basis, unless the objective cares about the basis."""
+    code, before = model.code().numpy(), model.fidelity()
+    model.set_code(sparsest_basis(code))
+    if model.fidelity() < before - 1e-5:
+        model.set_code(code)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Small matrices run faster on one thread, and sum in the same order on every machine."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with _thread_pools().limit(limits=1):
+            yield
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,37 @@
+"""Holding back Ctrl-C and SIGTERM until the work in hand is safe."""
+
+import signal
+import threading
+from types import FrameType
+from typing import Any
+
+
+class DeferredSignals:
+    """Within the block the first signal is only noted; it acts when the block ends.
+
+    A second signal acts at once.
+    """
+
+    def __init__(self) -> None:
+        self.caught: int | None = None
+        self._handlers: dict[int, Any] = {}
+
+    def __enter__(self) -> "DeferredSignals":
+        if threading.current_thread() is threading.main_thread():  # no other may set handlers
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if signal.getsignal(number) not in (signal.SIG_IGN, None):
+                    self._handlers[number] = signal.signal(number, self._note)
+        return self
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        self.caught = number
+        self._restore()
+
+    def _restore(self) -> None:
+        while self._handlers:
+            signal.signal(*self._handlers.popitem())
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._restore()
+        if self.caught is not None and kind is None:
+            signal.raise_signal(self.caught)

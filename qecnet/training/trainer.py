@@ -1,0 +1,232 @@
+"""The training loop: Adam with a decaying rate, then an L-BFGS polish."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qecnet import arrays
+from qecnet.errors import InputError, SolverError, TrainingError
+from qecnet.files import PathLike
+from qecnet.model import AQECModel
+from qecnet.training.callbacks import Callback, EarlyStopping
+from qecnet.training.checkpoint import load_checkpoint
+from qecnet.training.signals import DeferredSignals
+
+# torch's L-BFGS ignores curvature below an absolute 1e-10, which the last digits of F fall under.
+_POLISH_SCALE = 1e4
+
+
+@dataclass
+class TrainerState:
+    """Where a fit stands. Callbacks read it, and `fit` returns it."""
+
+    step: int = 0  # optimiser steps taken
+    evaluations: int = 0  # gradient evaluations; an L-BFGS step may take more than one
+    phase: str = "adam"  # then "lbfgs", then "done"
+    fidelity: float = -math.inf  # at the latest evaluation
+    best_fidelity: float = -math.inf
+    break_even: float = math.nan
+    stop_reason: str = ""  # "converged", "stuck", "max_steps", "interrupted", or a callback's own
+    history: list[float] = field(default_factory=list)  # the fidelity at each step
+
+
+class Trainer:
+    """Maximises `model.fidelity()`, and leaves the model at the best point that it saw.
+
+    The schedule does not depend on `max_steps`, so a run that is resumed with a higher cap ends
+    where one long run would have.
+
+    Args:
+        max_steps: the cap on Adam and L-BFGS steps together.
+        callbacks: by default, `EarlyStopping()` alone.
+        adam_steps: the most steps that Adam takes.
+        learning_rate: Adam's first rate. The parameters are dimensionless.
+        decay_every: the steps between decays of the rate.
+        decay_factor: what each decay multiplies the rate by.
+        polish: whether L-BFGS follows Adam.
+    """
+
+    def __init__(
+        self,
+        max_steps: int = 2000,
+        callbacks: Iterable[Callback] | None = None,
+        *,
+        adam_steps: int = 600,
+        learning_rate: float = 0.01,
+        decay_every: int = 400,
+        decay_factor: float = 0.3,
+        polish: bool = True,
+    ) -> None:
+        self.max_steps = arrays.to_count(max_steps, "max_steps", least=0)
+        self.callbacks = [EarlyStopping()] if callbacks is None else list(callbacks)
+        if not all(isinstance(callback, Callback) for callback in self.callbacks):
+            raise InputError("callbacks must be instances of qecnet.training.Callback")
+        self.callbacks.sort(key=lambda callback: callback.runs_last)
+        self.adam_steps = arrays.to_count(adam_steps, "adam_steps", least=0)
+        self.learning_rate = arrays.to_number(learning_rate, "learning_rate")
+        self.decay_every = arrays.to_count(decay_every, "decay_every")
+        self.decay_factor = arrays.to_number(decay_factor, "decay_factor")
+        self.polish = polish
+        self.state = TrainerState()
+
+    def fit(self, model: AQECModel, resume: PathLike | None = None) -> TrainerState:
+        """Train `model`, or continue from the checkpoint `resume` as if never stopped.
+
+        On Ctrl-C or SIGTERM the step is finished and the callbacks save; then the signal acts.
+        """
+        self._set_up(model)
+        if resume is not None:
+            self._restore(resume)
+        state = self.state
+        with DeferredSignals() as signals, torch.enable_grad():
+            try:
+                self._notify("on_fit_start")
+                while state.phase != "done" and state.step < self.max_steps and not signals.caught:
+                    self._step()
+                    self._notify("on_step_end")
+                if state.phase != "done":
+                    state.stop_reason = "max_steps"
+                    if state.step < self.max_steps:
+                        state.stop_reason = "interrupted"
+                self._notify("on_stop")
+                model.load_state_dict(self.best_parameters)
+                self._notify("on_fit_end")
+            finally:
+                model.load_state_dict(self.best_parameters)
+                self._notify("teardown")
+        return state
+
+    def end_phase(self, reason: str) -> None:
+        """Go on to the polish, from the best point so far; or stop if that is done or unwanted."""
+        if self.state.phase == "adam" and self.polish:
+            self.model.load_state_dict(self.best_parameters)
+            self.state.phase = "lbfgs"
+        elif self.state.phase != "done":
+            self.stop(reason)
+
+    def stop(self, reason: str) -> None:
+        self.state.phase, self.state.stop_reason = "done", reason
+
+    def _set_up(self, model: AQECModel) -> None:
+        self.model = model
+        self._trained = [p for p in model.parameters() if p.requires_grad and p.numel()]
+        if not self._trained:
+            raise InputError("nothing to train: every parameter is frozen")
+        self.adam = torch.optim.Adam(
+            self._trained, self.learning_rate, fused=self._trained[0].is_cpu
+        )
+        self.scheduler = torch.optim.lr_scheduler.StepLR(
+            self.adam, self.decay_every, self.decay_factor
+        )
+        self.lbfgs = torch.optim.LBFGS(
+            self._trained, max_iter=1, max_eval=25, history_size=20, line_search_fn="strong_wolfe"
+        )
+        self._named = dict(model.named_parameters())
+        self.best_parameters = self._snapshot()
+        self._latest: dict[str, Any] = {}
+        with torch.no_grad():
+            fidelity = model.fidelity().item()
+        if not math.isfinite(fidelity):
+            raise TrainingError("the objective is NaN or infinite at the start")
+        self.state = TrainerState(
+            fidelity=fidelity, best_fidelity=fidelity, break_even=model.break_even()
+        )
+        if not self.adam_steps:
+            self.end_phase("max_steps")
+
+    def _step(self) -> None:
+        state, phase, best_before = self.state, self.state.phase, self.state.best_fidelity
+        if phase == "adam":
+            self._evaluate(1.0)
+            self.adam.step()
+            self.scheduler.step()
+        else:
+            self.lbfgs.step(self._polish_loss)
+        state.step += 1
+        state.history.append(state.fidelity)
+        if phase == "adam" and state.step >= self.adam_steps:
+            self.end_phase("max_steps")
+        elif phase == "lbfgs" and state.best_fidelity <= best_before:
+            self.end_phase("converged" if state.best_fidelity > state.break_even else "stuck")
+
+    def _evaluate(self, scale: float) -> float:
+        """The loss, with its gradient left in the parameters."""
+        state = self.state
+        try:
+            fidelity = self.model.fidelity()
+            gradients = torch.autograd.grad(
+                fidelity, self._trained, torch.full_like(fidelity, -scale), materialize_grads=True
+            )
+        except SolverError as error:
+            raise TrainingError(f"at step {state.step + 1}, {error}") from None
+        value = fidelity.item()
+        if not math.isfinite(value + sum(gradient.sum().item() for gradient in gradients)):
+            raise TrainingError(
+                f"at step {state.step + 1}, the objective or its gradient is NaN or infinite"
+            )
+        for parameter, gradient in zip(self._trained, gradients, strict=True):
+            parameter.grad = gradient.contiguous()
+        state.evaluations += 1
+        state.fidelity = value
+        if value > state.best_fidelity:
+            state.best_fidelity, self.best_parameters = value, self._snapshot()
+        return -scale * value
+
+    def _polish_loss(self) -> float:
+        """Each L-BFGS step first asks again for the point at which its last line search ended."""
+        latest = self._latest
+        if latest and all(map(torch.equal, self._trained, latest["point"])):
+            for parameter, gradient in zip(self._trained, latest["gradients"], strict=True):
+                parameter.grad = gradient
+        else:
+            latest["loss"] = self._evaluate(_POLISH_SCALE)
+            latest["point"] = [parameter.detach().clone() for parameter in self._trained]
+            latest["gradients"] = [parameter.grad for parameter in self._trained]
+        return latest["loss"]
+
+    def _snapshot(self) -> dict[str, Tensor]:
+        return {name: parameter.detach().clone() for name, parameter in self._named.items()}
+
+    def _notify(self, hook: str) -> None:
+        for callback in self.callbacks:
+            getattr(callback, hook)(self, self.model)
+
+    def _stateful(self) -> dict[str, Any]:
+        parts = {"adam": self.adam, "scheduler": self.scheduler, "lbfgs": self.lbfgs}
+        seen: list[str] = []
+        for callback in self.callbacks:
+            seen.append(name := type(callback).__name__)
+            parts[f"{name}.{seen.count(name)}"] = callback
+        return parts
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that resuming needs, besides the model's parameters."""
+        return {
+            "state": vars(self.state)
+            | {"history": torch.tensor(self.state.history, dtype=torch.float64)},
+            "best_parameters": self.best_parameters,
+            "latest": self._latest,
+            "parts": {name: part.state_dict() for name, part in self._stateful().items()},
+        }
+
+    def _restore(self, path: PathLike) -> None:
+        checkpoint = load_checkpoint(path)
+        saved = checkpoint.trainer
+        try:
+            self.model.load_state_dict(checkpoint.model)
+            history = saved["state"]["history"].tolist()
+            self.state = TrainerState(**(saved["state"] | {"history": history}))
+            self.best_parameters, self._latest = saved["best_parameters"], saved["latest"]
+            for name, part in self._stateful().items():
+                if name in saved["parts"]:
+                    part.load_state_dict(saved["parts"][name])
+        except (RuntimeError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path} does not fit this model and trainer: {error}") from None
+        if not self.model.to_scheme().is_close(checkpoint.scheme):
+            raise InputError(
+                f"{path} was saved for another system or duration. To fine-tune it, use warm_start"
+            )

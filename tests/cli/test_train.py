@@ -1,0 +1,118 @@
+import signal
+import subprocess
+import sys
+
+import pytest
+from filelock import FileLock
+
+from qecnet import Scheme
+from qecnet.training import load_checkpoint
+from tests.cli.commands import SMALL, qecnet, spawn, summary, wait_until
+
+SLOW_ADAM = ["paper", *SMALL, "--steps", 2500, "--set", "patience=5000"]
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs") / "première [red] run"
+    assert qecnet("train", *SMALL, "--starts", 12, "--steps", 40, "--out", folder) == 0
+    return folder
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    assert qecnet("train", *SLOW_ADAM, "--out", folder) == 0
+    return summary(folder)
+
+
+def test_a_run_folder_is_complete(run):
+    result = summary(run)
+    assert result["fidelity"] > result["break_even"] == pytest.approx(0.90661245, abs=1e-7)
+    assert result["adjoint_difference"] < 1e-7
+    assert result["evaluations"] == result["search_evaluations"] + 40 > 500
+    best = load_checkpoint(run / "checkpoints" / "best.pt")
+    assert best.scheme.is_close(Scheme.load(run))
+    assert best.config == (run / "config.toml").read_text()
+    assert list(run.glob("events.out.tfevents.*"))
+
+
+def test_its_config_reruns_it(run, tmp_path):
+    assert qecnet("train", run / "config.toml", "--out", tmp_path) == 0
+    assert summary(tmp_path) == summary(run)
+
+
+@pytest.mark.parametrize("start", ["checkpoints/best.pt", "scheme.npz", "."])
+def test_init_fine_tunes_on_another_device(run, tmp_path, capsys, start):
+    other = ["--set", "cutoff=6", "--set", "max_drive=8MHz", "--set", "duration=0.4 us"]
+    assert qecnet("train", *other, "--init", run / start, "--steps", 5, "--out", tmp_path) == 0
+    assert "clipped" in capsys.readouterr().out
+    assert summary(tmp_path)["evaluations"] == 5
+    assert summary(tmp_path)["fidelity"] > 0.92
+    assert qecnet("train", tmp_path / "config.toml", "--out", tmp_path / "again") == 0
+    assert summary(tmp_path / "again") == summary(tmp_path)
+
+
+def test_a_run_is_never_overwritten_or_changed(run, capsys):
+    before = summary(run)
+    assert qecnet("train", "--out", run) == 2
+    assert "already holds a run" in capsys.readouterr().err
+    assert qecnet("train", "--out", run, "--resume", "--set", "cutoff=9") == 2
+    assert "system.cutoff would change" in capsys.readouterr().err
+    with FileLock(run / ".lock"):
+        assert qecnet("train", "--out", run, "--resume") == 2
+    assert "in use" in capsys.readouterr().err
+    assert summary(run) == before
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_a_killed_run_resumes_to_the_same_result(tmp_path, unbroken, number):
+    last = tmp_path / "checkpoints" / "last.pt"
+    with spawn("train", *SLOW_ADAM, "--out", tmp_path) as process:
+        wait_until(lambda: last.exists() and load_checkpoint(last).trainer["state"]["step"])
+        process.send_signal(number)
+        errors = process.stderr.read()
+    assert not (tmp_path / "summary.json").exists()
+    if number == signal.SIGTERM:
+        assert load_checkpoint(last).trainer["state"]["stop_reason"] == "interrupted"
+        assert (process.returncode, "--resume" in errors) == (143, True)
+    assert qecnet("train", *SLOW_ADAM, "--out", tmp_path, "--resume") == 0
+    assert summary(tmp_path) == unbroken
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["distance7"], "neither a config file nor a preset"),
+        (["--set", "loss=0.1"], "needs its unit"),
+        (["--set", "cutoff"], "key=value"),
+        (["--set", "cutoff=1000000"], "limit"),
+        (["--set", "max_drive=1e5 GHz"], "rotating frame"),
+        (["--set", "search.kinds=['magic']"], "kinds must be"),
+        (["--steps", "-1"], "training.max_steps"),
+        (["--solver", "euler"], "chebyshev"),
+        (["--init", "nowhere.pt"], "no such"),
+        (["--resume"], "nothing to resume"),
+    ],
+)
+def test_bad_input_exits_with_2_before_anything_is_written(tmp_path, capsys, arguments, cause):
+    assert qecnet("train", *arguments, "--out", tmp_path / "run") == 2
+    errors = capsys.readouterr().err
+    assert cause in errors
+    assert len(errors.splitlines()) <= 4
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_does_not_import_torch():
+    command = [sys.executable, "-X", "importtime", "-m", "qecnet", "train", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--resume" in result.stdout
+    assert "torch" not in result.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1001, 1011))
+def test_the_standard_problem_is_solved_from_any_seed(tmp_path, seed):
+    assert qecnet("train", "--seed", seed, "--out", tmp_path) == 0
+    assert summary(tmp_path)["fidelity"] >= 0.9715
+    assert summary(tmp_path)["evaluations"] <= 20_000

@@ -1,0 +1,95 @@
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from qecnet import AQECModel, InputError, units
+from qecnet.config import load_config, preset_names
+
+CLEAN = """# Gerät
+extends = "distance1"
+[system]
+distance = "all"
+loss = "0.07 MHz"
+[model]
+duration = "0.3 µs"
+solver = "adjoint"
+"""
+
+
+def load(tmp_path, text, encoding="utf-8"):
+    path = tmp_path / "mon modèle.toml"
+    path.write_bytes(text.encode(encoding))
+    return load_config(path)
+
+
+def test_megahertz_means_rate_over_two_pi(tmp_path):
+    config = load(tmp_path, CLEAN)
+    assert config.system.loss == pytest.approx(2 * math.pi * 0.07)
+    assert (config.model.duration, config.system.cutoff) == (0.3, 20)
+    assert load_config(overrides={"loss": "0.628 rad/us"}).system.loss == 0.628
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_files_as_people_save_them(tmp_path, encoding, newline):
+    assert load(tmp_path, CLEAN.replace("\n", newline), encoding) == load(tmp_path, CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("clean", "typed"),
+    [
+        *[("0.3 µs", x) for x in ("0.3 μs", "0.3us", "300 ns", "3e-7 s", " 0.3\u00a0US ")],
+        *[("0.07 MHz", x) for x in ("70 kHz", "70KHZ", "0.07Mhz", "7e4 Hz", "0.00007 GHz")],
+        ('"all"', '"All"'),
+        ("adjoint", "ADJOINT"),
+        ("distance1", "Distance1"),
+    ],
+)
+def test_values_as_people_type_them(tmp_path, clean, typed):
+    assert load(tmp_path, CLEAN.replace(clean, typed)) == load(tmp_path, CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("clean", "typed", "message"),
+    [
+        ('"0.07 MHz"', "0.07", r"system\.loss: 0\.07 needs its unit.*MHz"),
+        ("0.07 MHz", "0.07 mHz", r"system\.loss.*millihertz.*0\.07 MHz"),
+        ("0.07 MHz", "0,07 MHz", r"system\.loss.*decimal point"),
+        ("0.07 MHz", "-1 MHz", r"system\.loss.*greater than or equal to 0"),
+        ("0.07 MHz", "1 us", r"system\.loss.*no unit of rate"),
+        ("0.07 MHz", "1e999 MHz", r"system\.loss.*finite"),
+        ('"0.07 MHz"', "0.07 MHz", "need quotes"),
+        ('"0.07 MHz"', "“0.07 MHz”", "straight quotes"),
+        ("0.3 µs", "0 us", r"model\.duration"),
+        ("loss", "los", r"did you mean system\.loss"),
+        ("solver", "cutoff", r"model\.cutoff: unknown key; did you mean system\.cutoff"),
+        ("[model]", "[modle]", "did you mean model"),
+        ('"all"', "true", r"system\.distance"),
+        ("distance1", "distanse1", "did you mean distance1"),
+        ("distance1", "mon modèle.toml", "circle"),
+        ("# Gerät", "format_version = 99", "Upgrade"),
+    ],
+)
+def test_a_mistake_names_its_key_and_its_fix(tmp_path, clean, typed, message):
+    with pytest.raises(InputError, match=message):
+        load(tmp_path, CLEAN.replace(clean, typed))
+
+
+@pytest.mark.parametrize("preset", preset_names())
+def test_a_written_config_reads_back_the_same(tmp_path, preset):
+    config = load_config(preset, {"ancilla_loss_bounds": ["1 rad/us", "0.3 GHz"]})
+    assert load(tmp_path, config.to_toml()) == config
+
+
+@given(st.floats(0, 1e9))
+def test_any_rate_survives_being_written(rate):
+    assert units.parse_rate(units.format_rate(rate)) == rate
+
+
+def test_from_config_builds_the_standard_problem():
+    model = AQECModel.from_config("distance2", seed=3)
+    assert (model.system.dims, model.solver) == ((20, 2), "chebyshev")
+    assert model.break_even() == pytest.approx(0.90661245, abs=1e-8)
+    assert AQECModel.from_config("paper", solver="adjoint").solver == "adjoint"

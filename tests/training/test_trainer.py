@@ -1,0 +1,142 @@
+import errno
+import os
+import pickle
+import signal
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from qecnet import AQECModel, InputError, Trainer, TrainingError, oscillator_with_ancilla
+from qecnet.objectives import modified_fidelity
+from qecnet.training import (
+    Callback,
+    EarlyStopping,
+    ModelCheckpoint,
+    TensorBoardLogger,
+    load_checkpoint,
+)
+from tests.reference import ancilla_drive, fock, ladder
+
+
+def small_model(duration=0.5, solver="chebyshev", **options):
+    return AQECModel(oscillator_with_ancilla(5, 1), duration, solver, seed=0, **options)
+
+
+def trainer(folder, steps, *others):
+    callbacks = [ModelCheckpoint(folder), EarlyStopping(12, stuck_delta=0.05), *others]
+    return Trainer(steps, callbacks, adam_steps=30, decay_every=7, decay_factor=0.8)
+
+
+class At(Callback):
+    def __init__(self, step, action):
+        self.step, self.action = step, action
+
+    def on_step_end(self, trainer, model):
+        if trainer.state.step == self.step:
+            self.action()
+
+
+def test_training_converges_to_the_known_distance_1_optimum():
+    model = small_model()
+    model.set_code(fock(5, 1, 3) + 0.05)
+    model.set_hamiltonian(ancilla_drive(ladder(5, (0, 1), (2, 3))) / 2)
+    state = Trainer(adam_steps=50).fit(model)
+    assert state.stop_reason == "converged"
+    assert state.best_fidelity == pytest.approx(0.94217, abs=1e-5)
+    assert model.fidelity().item() == pytest.approx(state.best_fidelity, abs=1e-9)
+
+
+def test_a_run_that_cannot_pass_break_even_stops_as_stuck():
+    model = small_model()
+    model.set_code(fock(5, 0, 4))
+    model.freeze(code=True)
+    state = Trainer(adam_steps=1000, learning_rate=0.1).fit(model)
+    assert (state.stop_reason, state.step < 2000) == ("stuck", True)
+    torch.testing.assert_close(model.code()[:, ::2], torch.tensor(fock(5, 0, 4)))
+
+
+def test_both_solvers_take_the_same_steps():
+    fast, portable = (Trainer(3).fit(small_model(0.1, s)) for s in ("chebyshev", "adjoint"))
+    assert fast.history[2] > fast.history[0]
+    assert portable.history == pytest.approx(fast.history, abs=1e-7)
+
+
+@pytest.mark.parametrize("pause", [0, 5, 29, 30, 41])
+def test_resuming_is_as_if_never_stopped(tmp_path, pause):
+    whole, resumed = small_model(), small_model()
+    wanted = trainer(tmp_path / "whole", 60).fit(whole)
+    trainer(tmp_path, pause).fit(small_model())
+    assert trainer(tmp_path, 60).fit(resumed, resume=tmp_path / "last.pt") == wanted
+    assert torch.equal(resumed.hamiltonian(), whole.hamiltonian())
+
+
+def test_ctrl_c_saves_first(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        trainer(tmp_path, 50, At(4, lambda: signal.raise_signal(signal.SIGINT))).fit(small_model())
+    saved = torch.load(tmp_path / "last.pt", weights_only=True)["trainer"]["state"]
+    assert (saved["step"], saved["stop_reason"]) == (4, "interrupted")
+
+
+def test_a_nan_in_mid_run_keeps_the_last_good_checkpoint_and_the_best_model(tmp_path):
+    factor = [1.0]
+    model = small_model(objective=lambda evolution: factor[0] * modified_fidelity(evolution))
+    poison = At(6, lambda: factor.insert(0, torch.nan))
+    with pytest.raises(TrainingError, match=r"step 7.*NaN"):
+        Trainer(20, [poison, ModelCheckpoint(tmp_path, every_seconds=0)]).fit(model)
+    assert load_checkpoint(tmp_path / "last.pt").trainer["state"]["step"] == 6
+    assert model.to_scheme().is_close(load_checkpoint(tmp_path / "best.pt").scheme)
+
+
+def test_a_full_disk_keeps_the_last_good_checkpoint(tmp_path, monkeypatch):
+    def no_space(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    fill = At(3, lambda: monkeypatch.setattr(os, "fsync", no_space))
+    with pytest.raises(OSError, match=r"No space.*last\.pt"):
+        Trainer(9, [fill, ModelCheckpoint(tmp_path, every_seconds=0)]).fit(small_model())
+    assert load_checkpoint(tmp_path / "last.pt").trainer["state"]["step"] == 2
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["best.pt", "last.pt"]
+
+
+def test_a_checkpoint_of_another_problem_cannot_be_resumed(tmp_path):
+    trainer(tmp_path, 2).fit(small_model())
+    with pytest.raises(InputError, match="another system or duration"):
+        trainer(tmp_path, 4).fit(small_model(0.6), resume=tmp_path / "last.pt")
+
+
+def test_foreign_damaged_and_newer_checkpoints_are_refused(tmp_path):
+    class Payload:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    trainer(tmp_path, 2).fit(small_model())
+    good, path = (tmp_path / "last.pt").read_bytes(), tmp_path / "bad.pt"
+    newer = torch.load(tmp_path / "last.pt") | {"format_version": 99}
+    middle = len(good) // 2
+    for write, cause in [
+        (lambda: path.write_bytes(good[:middle]), "truncated"),
+        (lambda: path.write_bytes(good[:middle] + b"?" * 900 + good[middle + 900 :]), "damaged"),
+        (lambda: path.write_bytes(pickle.dumps(Payload())), "not a checkpoint"),
+        (lambda: torch.save(Payload(), path), "not a qecnet checkpoint"),
+        (lambda: torch.save({"weight": torch.ones(2)}, path), "not a qecnet checkpoint"),
+        (lambda: torch.save(newer, path), "Upgrade"),
+    ]:
+        write()
+        with pytest.raises(InputError, match=cause):
+            load_checkpoint(path)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_tensorboard_gets_curves_images_and_hyperparameters(tmp_path):
+    logger = TensorBoardLogger(tmp_path, every=2, wigner_every=4)
+    state = Trainer(8, [logger], decay_every=5, decay_factor=0.5).fit(small_model())
+    events = EventAccumulator(str(tmp_path)).Reload()
+    logged = [event.value for event in events.Scalars("fidelity")]
+    assert logged[1:] == pytest.approx(state.history[1::2], rel=1e-6)
+    rates = [event.value for event in events.Scalars("learning_rate")]
+    assert rates == pytest.approx([0.01, 0.01, 0.01, 0.005, 0.005])
+    assert events.Scalars("break_even")[0].value == pytest.approx(0.90661245)
+    assert 0 < events.Scalars("photon_number")[0].value < 4
+    assert [event.step for event in events.Images("wigner/code")] == [0, 4, 8]
+    assert events.PluginTagToContent("hparams")
