@@ -27,7 +27,7 @@ def spectral_range(matrix: np.ndarray) -> tuple[float, float]:
         product = matrix @ vector - shift * vector - length * before
         tridiagonal[k, k] = np.vdot(vector, product).real
         product -= tridiagonal[k, k] * vector
-        length = np.linalg.norm(product)
+        length = np.sqrt(np.vdot(product, product).real)
         if k + 1 == steps or length <= 1e-10 * np.abs(tridiagonal).max():
             break
         tridiagonal[k, k + 1] = tridiagonal[k + 1, k] = length

@@ -70,7 +70,7 @@ class Series:
         panel_cells = len(self.layout.origins) * TILE * TILE
         self.scratch = aligned_cells(1, len(self.operators) * panel_cells)[0]
         self.longest_step = self._first_guess()
-        self.halvings = 0
+        self.halvings = self.terms = 0
         self._memory = np.empty(0)
         self._taped: tuple[Step, np.ndarray] | None = None
 
@@ -129,6 +129,7 @@ class Series:
                 return None
         step = Step(state, weights[:terms])
         self._taped = step, tape
+        self.terms += terms
         return result, step
 
     def _new_tape(self, terms: int) -> np.ndarray:

@@ -18,7 +18,7 @@ class EarlyStopping(Callback):
     """
 
     def __init__(
-        self, patience: int = 150, min_delta: float = 1e-7, stuck_delta: float = 1e-5
+        self, patience: int = 150, min_delta: float = 1e-7, stuck_delta: float = 1e-4
     ) -> None:
         self.patience = arrays.to_count(patience, "patience")
         self.min_delta = arrays.to_number(min_delta, "min_delta", allow_zero=True)

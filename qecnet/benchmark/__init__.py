@@ -1,0 +1,1 @@
+"""Speed, accuracy and memory of the gradient, against other solvers in the same run."""

@@ -1,0 +1,30 @@
+"""The problems that are timed."""
+
+import numpy as np
+import qutip
+
+from qecnet.model import AQECModel
+from qecnet.systems import Dissipator, System, oscillator_with_ancilla
+from qecnet.units import MHZ
+
+CASES = ("distance 2", "all-to-all", "noisy")
+
+
+def _noisy(cutoff: int) -> System:
+    """Distance 2, with Kerr, dephasing, heating and two-photon loss."""
+    plain, a = oscillator_with_ancilla(cutoff), qutip.destroy(cutoff) & qutip.qeye(2)
+    noise = [(a.dag() * a, 0.01 * MHZ), (a.dag(), 0.005 * MHZ), (a * a, 0.01 * MHZ)]
+    dissipators = [*plain.dissipators, *(Dissipator(*channel) for channel in noise)]
+    return System(plain.dims, -0.05 * MHZ * a.dag() ** 2 * a**2, plain.controls, dissipators)
+
+
+def random_model(case: str, seed: int = 0, cutoff: int = 20, duration: float = 0.5) -> AQECModel:
+    """Random code words, and amplitudes of random phase up to half the bound."""
+    if case == "noisy":
+        system = _noisy(cutoff)
+    else:
+        system = oscillator_with_ancilla(cutoff, "all" if case == "all-to-all" else 2)
+    model = AQECModel(system, duration, "chebyshev", seed)
+    size, phase = np.random.default_rng(seed).random((2, len(system.controls)))
+    model.amplitudes.set(system.bounds / 2 * size * np.exp(2j * np.pi * phase))
+    return model
