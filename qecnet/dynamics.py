@@ -16,7 +16,8 @@ def _hermitian_basis(words: int, device: torch.device) -> Tensor:
     """The unitary that turns the d² operators |i⟩⟨j| into d² Hermitian ones."""
     identity = np.eye(words**2)
     swap = identity.reshape(words, words, -1).transpose(1, 0, 2).reshape(identity.shape)
-    return torch.as_tensor((1 + 1j) / 2 * identity + (1 - 1j) / 2 * swap, device=device)
+    with torch.inference_mode(False):  # the cached tensor must serve later gradients too
+        return torch.as_tensor((1 + 1j) / 2 * identity + (1 - 1j) / 2 * swap, device=device)
 
 
 def evolve_code(

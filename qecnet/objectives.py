@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from qecnet.errors import InputError
@@ -24,38 +27,36 @@ class Evolution:
     channel: Tensor
     dims: tuple[int, ...]
 
-    @property
-    def coherences(self) -> Tensor:
-        """[i, j] is the part of |ψᵢ⟩⟨ψⱼ| that is still |ψᵢ⟩⟨ψⱼ|."""
-        words = len(self.channel)
-        return self.channel.reshape(words**2, -1).diagonal().view(words, words)
-
-    @property
-    def populations(self) -> Tensor:
-        """[i, k] is the probability that word i has become word k."""
-        return self.channel.diagonal(0, 0, 1).diagonal(0, 0, 1).real
-
 
 Objective = Callable[[Evolution], Tensor]
 
 
 def entanglement_fidelity(evolution: Evolution) -> Tensor:
     """The fidelity of a maximally entangled state, one half of which is stored."""
-    return evolution.coherences.real.mean()
+    return torch.einsum("ijij->ij", evolution.channel).real.mean()
 
 
 def average_fidelity(evolution: Evolution) -> Tensor:
     """⟨ψ|ℰ(|ψ⟩⟨ψ|)|ψ⟩, averaged over all logical states. Leakage counts as failure."""
-    return _average(evolution.coherences.real + evolution.populations)
+    return _average(evolution.channel.real)
 
 
 def modified_fidelity(evolution: Evolution) -> Tensor:
     """The average fidelity, up to a phase on each code word: for a qubit, a Z rotation."""
-    return _average(evolution.coherences.abs() + evolution.populations)
+    return _average(evolution.channel.abs())
 
 
-def _average(terms: Tensor) -> Tensor:
-    return terms.sum() / (len(terms) * (len(terms) + 1))
+def _average(channel: Tensor) -> Tensor:
+    return channel.flatten() @ _average_weights(len(channel), channel.device)
+
+
+@cache
+def _average_weights(words: int, device: torch.device) -> Tensor:
+    """The mean over pure states counts each [i, j, i, j] and each [i, i, k, k] once."""
+    one = np.eye(words)
+    counts = np.einsum("ik,jl->ijkl", one, one) + np.einsum("ij,kl->ijkl", one, one)
+    with torch.inference_mode(False):
+        return torch.tensor(counts.ravel() / (words * (words + 1)), device=device)
 
 
 OBJECTIVES: dict[str, Objective] = {

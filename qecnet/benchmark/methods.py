@@ -85,8 +85,12 @@ def qutip_forward(model: AQECModel) -> Evaluation:
     return evaluate
 
 
-def dynamiqs_solver(model: AQECModel, dia: bool, checkpoints: int | None = 1000) -> Evaluation:
-    """Jitted, in double precision, with ρ₀₀ + iρ₁₁ as one matrix so that two do for three."""
+def dynamiqs_solver(model: AQECModel, tuned: bool) -> Evaluation:
+    """Jitted, in double precision, with the three operators batched.
+
+    `tuned` goes further: ρ₀₀ + iρ₁₁ travel as one matrix, and there is about one checkpoint for
+    each step, so that the backward pass recomputes nothing and carries no empty buffer.
+    """
     try:
         import dynamiqs as dq
         import jax
@@ -98,9 +102,10 @@ def dynamiqs_solver(model: AQECModel, dia: bool, checkpoints: int | None = 1000)
     couplings, is_complex = system.couplings, np.array([not c.is_real for c in system.controls])
     rows, columns = np.nonzero(system.hamiltonian(system.bounds * (1 + 1j)))
     offsets = sorted({int(offset) for offset in columns - rows})
+    dia = len(offsets) < n / 2  # with more diagonals, a dense H is faster
     jumps = [dq.asqarray(jump, layout=dq.dia) for jump in system.idle_jump_ops()]
 
-    def fidelity(words: Any, amplitudes: Any) -> Any:
+    def fidelity(words: Any, amplitudes: Any, steps: int | None) -> Any:
         first, second = words[..., 0] + 1j * words[..., 1]
         first = first / jnp.linalg.norm(first)
         second = second - jnp.vdot(first, second) * first
@@ -112,25 +117,29 @@ def dynamiqs_solver(model: AQECModel, dia: bool, checkpoints: int | None = 1000)
         if dia:
             h = dq.sparsedia_from_dict({k: jnp.diagonal(h, k) for k in offsets})
         zero, one, cross = (jnp.outer(code[i], code[j].conj()) for i, j in _PAIRS)
-        paired, cross = dq.mesolve(
+        final = dq.mesolve(
             h,
             jumps,
-            jnp.stack([zero + 1j * one, cross]),
+            jnp.stack([zero + 1j * one, cross] if tuned else [zero, one, cross]),
             jnp.array([0, model.duration]),
             method=dq.method.Tsit5(_PEER_RTOL, _PEER_ATOL),
-            gradient=dq.gradient.BackwardCheckpointed(checkpoints),
+            gradient=dq.gradient.BackwardCheckpointed(steps if tuned else None),
             save_states=False,
             progress_meter=False,
             assume_hermitian=False,
-        ).final_state.to_jax()
-        adjoint = paired.conj().T
-        return _paper_fidelity(code, [(paired + adjoint) / 2, (paired - adjoint) / 2j, cross])
+        )
+        states = final.final_state.to_jax()
+        if tuned:
+            paired, adjoint = states[0], states[0].conj().T
+            states = [(paired + adjoint) / 2, (paired - adjoint) / 2j, states[1]]
+        return _paper_fidelity(code, states), final.infos.nsteps.max()
 
-    compiled = jax.jit(jax.value_and_grad(fidelity, argnums=(0, 1)))
     point = [jnp.asarray(part.raw.detach().numpy()) for part in (model.words, model.amplitudes)]
+    counted = int(fidelity(point[0], point[1], None)[1]) + 2 if tuned else None
+    compiled = jax.jit(jax.value_and_grad(partial(fidelity, steps=counted), (0, 1), has_aux=True))
 
     def evaluate() -> tuple[float, np.ndarray]:
-        value, gradients = compiled(*point)
+        (value, _), gradients = compiled(*point)
         return float(value), np.concatenate([np.ravel(gradient) for gradient in gradients])
 
     return evaluate
@@ -140,7 +149,7 @@ METHODS: dict[str, Callable[[AQECModel], Evaluation]] = {
     "chebyshev": partial(qecnet_solver, solver="chebyshev"),
     "adjoint": partial(qecnet_solver, solver="adjoint"),
     "plain torchdiffeq": plain_torchdiffeq,
-    "dynamiqs, dia": partial(dynamiqs_solver, dia=True),
-    "dynamiqs, dense H": partial(dynamiqs_solver, dia=False),
+    "dynamiqs": partial(dynamiqs_solver, tuned=False),
+    "dynamiqs, hand-tuned": partial(dynamiqs_solver, tuned=True),
     "QuTiP, value only": qutip_forward,
 }

@@ -43,8 +43,6 @@ def _peers(points: int, dgemm: float) -> None:
     _header("case", "method", "ms", "× chebyshev", "error", "peak MiB", "GFLOP/s (of DGEMM)")
     for case in CASES:
         names = [name for name in METHODS if has_peer or "dynamiqs" not in name]
-        if case == "all-to-all" and has_peer:
-            names.remove("dynamiqs, dia")  # 79 diagonals
         seconds, errors, flops = [], [], []
         for seed in range(points):
             model = random_model(case, seed)

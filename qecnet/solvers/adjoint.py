@@ -47,7 +47,7 @@ def propagate(
     grid, wanted = _stabilising_grid(times, fastest if needs_gradient else 0.0)
     limits.check_array_size(len(grid) * paired.numel(), "the adjoint solver's stored states")
     # The errors of all steps add up where an oscillation is undamped.
-    step_tolerance = max(tolerance / max(3.0, spread * times[-1] / 10), 1e-14)
+    step_tolerance = max(tolerance / max(1.0, spread * times[-1] / 100), 1e-14)
     instants = torch.as_tensor(grid, device=states.device)
     options = {
         "step_t": instants,  # land on each time, as interpolation is of lower order

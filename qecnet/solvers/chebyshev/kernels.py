@@ -7,22 +7,45 @@ X, and Σ bₖ₊₁ ⊗ φₖ the gradient for S. No state is evolved backwards
 
 import numpy as np
 
-from qecnet.solvers.chebyshev.layout import Layout, Stencil, aligned_cells, cell
+from qecnet.solvers.chebyshev.layout import Layout, aligned_cells, cell
 from qecnet.solvers.chebyshev.simd import (
     TILE,
+    Strip,
+    add_gathered,
     add_overlap,
     add_scaled,
     conjugate,
+    conjugate_overlap,
+    helper,
     inline,
     kernel,
     load,
     overlap,
+    prefetch,
     store,
+    times_i,
     zero,
 )
+from qecnet.solvers.chebyshev.stencil import END, Stencil
 
 COLUMN, ROW = 1, TILE  # strides of a strip that runs down a column, or along a row
 AREA = TILE * TILE
+_ONE = np.uint64(1)  # unsigned indices spare Numba's test for negative ones
+
+
+@inline
+def _add_row(
+    total: Strip, stencil: Stencil, row: int, x: np.ndarray, at: int, stride: int
+) -> Strip:
+    """Add a sparse row times the rows of x, or its conjugate times the columns of x."""
+    cells = stencil.row_cells if stride == ROW else stencil.column_cells
+    values, e, imaginary = stencil.values, stencil.starts[np.uint64(row)], zero()
+    while cells[e] != END:
+        strip = load(x, at + cells[e], stride)
+        total = add_scaled(total, values[e].real, strip)
+        imaginary = add_scaled(imaginary, values[e].imag, strip)
+        e += _ONE
+    return add_scaled(total, 1.0 if stride == ROW else -1.0, times_i(imaginary))
 
 
 @inline
@@ -30,15 +53,22 @@ def _multiply_panel(
     stencil: Stencil, op: int, panel: int, first: int, panels: int, x: np.ndarray, out: np.ndarray
 ) -> None:
     """Put one panel of (operator @ X), from tile `first` on, in that operator's part of `out`."""
-    starts, values, row_cells = stencil.starts, stencil.values, stencil.row_cells
-    for r in range(TILE):
-        row = (op * panels + panel) * TILE + r
-        begin, end = starts[row], starts[row + 1]
-        for tile in range(first, panels):
-            total = zero()
-            for e in range(begin, end):
-                total = add_scaled(total, values[e], load(x, row_cells[e] + AREA * tile, ROW))
+    for tile in range(first, panels):
+        for r in range(TILE):
+            total = _add_row(zero(), stencil, (op * panels + panel) * TILE + r, x, AREA * tile, ROW)
             store(out, (op * panels + tile) * AREA + r, ROW, total)
+
+
+@inline
+def _finish_sandwich(
+    stencil: Stencil, op: int, panel: int, panels: int, scratch: np.ndarray
+) -> None:
+    """Multiply a panel of L X by L†, and add it to that of G X."""
+    size = TILE * panels
+    for j in range(TILE * panel, size):
+        total = load(scratch, TILE * j, COLUMN)
+        total = _add_row(total, stencil, op * size + j, scratch, op * size * TILE, COLUMN)
+        store(scratch, TILE * j, COLUMN, total)
 
 
 @inline
@@ -58,7 +88,7 @@ def _mirror_panel(layout: Layout, panel: int, x: np.ndarray) -> None:
         store(x, diagonal + r, ROW, conjugate(mean))
 
 
-@inline
+@helper
 def _step(
     stencil: Stencil,
     layout: Layout,
@@ -68,26 +98,31 @@ def _step(
     weight: float,
     series: np.ndarray,
     scratch: np.ndarray,
+    upcoming: np.ndarray,
     reverse: bool,
 ) -> None:
-    """out = S x + before. Then series += weight * out, or in reverse out += weight * series."""
+    """out = S x + before. Then series += weight * out, or in reverse out += weight * series.
+
+    `upcoming` is the part of the tape that is needed next, and is fetched on the way.
+    """
     panels = len(layout.origins)
-    starts, values, column_cells = stencil.starts, stencil.values, stencil.column_cells
-    jump_starts, jump_values = stencil.jump_starts, stencil.jump_values
-    jump_cells, one = stencil.jump_cells, np.uint64(1)
+    staged, gather_starts, strip = stencil.staged, stencil.gather_starts, np.uint64(0)
     for panel in range(panels):
-        for op in range(len(stencil.lookback)):
-            first = max(0, panel - stencil.lookback[op])
-            _multiply_panel(stencil, op, panel, first, panels, x, scratch)
+        for stage in range(len(staged)):
+            first = max(0, panel - staged[stage, 1])
+            _multiply_panel(stencil, staged[stage, 0], panel, first, panels, x, scratch)
+            if stage:
+                _finish_sandwich(stencil, staged[stage, 0], panel, panels, scratch)
         origin = layout.origins[panel]
-        for column in range(TILE * panel, TILE * panels):
-            j, at = np.uint64(column), origin + TILE * column
-            total = add_scaled(load(before, at, COLUMN), 1.0, load(scratch, TILE * column, COLUMN))
-            for e in range(starts[j], starts[j + one]):
-                strip = load(x, origin + column_cells[e], COLUMN)
-                total = add_scaled(total, np.conj(values[e]), strip)
-            for e in range(jump_starts[j], jump_starts[j + one]):
-                total = add_scaled(total, jump_values[e], load(scratch, jump_cells[e], COLUMN))
+        for j in range(TILE * panel, TILE * panels):
+            at = origin + TILE * j
+            prefetch(upcoming, at, COLUMN)
+            total = add_scaled(load(before, at, COLUMN), 1.0, load(scratch, TILE * j, COLUMN))
+            total = _add_row(total, stencil, j, x, origin, COLUMN)
+            entry, strip = gather_starts[strip], strip + _ONE
+            while entry != gather_starts[strip]:
+                total = add_gathered(total, x, stencil.gather_cells, stencil.gather_weights, entry)
+                entry += TILE
             if reverse:
                 total = add_scaled(total, weight, load(series, at, COLUMN))
             else:
@@ -115,23 +150,25 @@ def sum_series(
     tolerance: float,
     x: np.ndarray,
     tape: np.ndarray,
+    slots: np.ndarray,
     scratch: np.ndarray,
 ) -> tuple[np.ndarray, int, float]:
-    """Sum the series, leaving φₖ in `tape[k % len(tape)]`.
+    """Sum the series, leaving φₖ in `tape[slots[k + 1]]`.
 
     Returns the sum, the number of terms (0 if they did not fall below the tolerance), and the
     largest term seen, relative to `x`.
     """
-    slots, result = len(tape), aligned_cells(1, len(x))[0]
+    result = aligned_cells(1, len(x))[0]
     for at in range(0, len(x), TILE):
-        store(tape[0], at, COLUMN, load(x, at, COLUMN))
-        store(tape[slots - 1], at, COLUMN, zero())
+        store(tape[slots[0]], at, COLUMN, zero())
+        store(tape[slots[1]], at, COLUMN, load(x, at, COLUMN))
         store(result, at, COLUMN, add_scaled(zero(), coefficients[0], load(x, at, COLUMN)))
     scale = max(norm(x), 1e-150)
     peak, small_in_a_row = 0.0, 0
     for k in range(1, len(coefficients)):
-        last, before, out = tape[(k - 1) % slots], tape[(k - 2) % slots], tape[k % slots]
-        _step(stencil, layout, last, before, out, coefficients[k], result, scratch, False)
+        before, last, out = tape[slots[k - 1]], tape[slots[k]], tape[slots[k + 1]]
+        upcoming = tape[slots[min(k + 2, len(slots) - 1)]]
+        _step(stencil, layout, last, before, out, coefficients[k], result, scratch, upcoming, False)
         if k < least_terms and k % 8:  # term sizes vary smoothly: a few samples find the peak
             continue
         size = abs(coefficients[k]) * norm(out) / scale
@@ -146,23 +183,41 @@ def sum_series(
     return result, 0, peak
 
 
-@inline
+@kernel
+def recompute_terms(
+    stencil: Stencil, layout: Layout, tape: np.ndarray, slots: np.ndarray, scratch: np.ndarray
+) -> None:
+    """Fill the slots after the first two by the recurrence."""
+    for k in range(2, len(slots)):
+        before, last, out = tape[slots[k - 2]], tape[slots[k - 1]], tape[slots[k]]
+        _step(stencil, layout, last, before, out, 0.0, last, scratch, last, True)
+
+
+@helper
 def _add_generator_gradient(
     layout: Layout, b: np.ndarray, x: np.ndarray, entries: np.ndarray, gradient: np.ndarray
 ) -> None:
-    """gradient[e] += (b @ x)[i, k] for each entry e = (i, k)."""
-    origins = layout.origins
-    for e in range(len(entries)):
+    """gradient[e] += (x @ b)[i, k] for each entry e = (i, k); two at a time, if they share i."""
+    origins, e = layout.origins, 0
+    while e < len(entries):
         i, k = entries[e, 0], entries[e, 1]
-        total = zero()
-        for tile in range(i // TILE):  # left of the diagonal, a row is a conjugated column
-            left = load(b, origins[tile] + TILE * i, COLUMN)
-            total = add_overlap(total, left, load(x, origins[tile] + TILE * k, COLUMN))
-        row_i, row_k = cell(layout, i, 0), cell(layout, k, 0)
-        for tile in range(i // TILE, len(origins)):
-            left = load(x, row_k + AREA * tile, ROW)
-            total = add_overlap(total, left, load(b, row_i + AREA * tile, ROW))
-        gradient[e] += overlap(total)
+        paired = e + 1 < len(entries) and entries[e + 1, 0] == i
+        other = entries[e + paired, 1]
+        first, second = zero(), zero()
+        row_i, row_k, row_other = cell(layout, i, 0), cell(layout, k, 0), cell(layout, other, 0)
+        for at in range(AREA * (i // TILE), AREA * len(origins), AREA):
+            left = load(x, row_i + at, ROW)
+            first = add_overlap(first, left, load(b, row_k + at, ROW))
+            second = add_overlap(second, left, load(b, row_other + at, ROW))
+        first, second = conjugate_overlap(first), conjugate_overlap(second)
+        for origin in origins[: i // TILE]:  # left of the diagonal, a row is a conjugated column
+            left = load(x, origin + TILE * i, COLUMN)
+            first = add_overlap(first, left, load(b, origin + TILE * k, COLUMN))
+            second = add_overlap(second, left, load(b, origin + TILE * other, COLUMN))
+        gradient[e] += overlap(first)
+        if paired:
+            gradient[e + 1] += overlap(second)
+        e += 1 + paired
 
 
 @kernel
@@ -195,23 +250,19 @@ def reverse_series(
     adjoint: Stencil,
     layout: Layout,
     coefficients: np.ndarray,
+    terms: tuple[int, int],
     tape: np.ndarray,
+    slots: np.ndarray,
     cotangent: np.ndarray,
+    work: np.ndarray,
     entries: tuple[np.ndarray, np.ndarray],
     gradients: tuple[np.ndarray, np.ndarray],
     scratch: np.ndarray,
 ) -> None:
-    """Pull `cotangent` back through the series, in place, adding to the gradients of G and L."""
-    work = aligned_cells(2, len(cotangent))
-    work[:] = 0
-    for k in range(len(coefficients) - 1, -1, -1):
-        last, b = work[(k + 1) % 2], work[k % 2]
-        _step(adjoint, layout, last, b, b, coefficients[k], cotangent, scratch, True)
-        if k > 0:
-            _add_generator_gradient(layout, b, tape[k - 1], entries[0], gradients[0])
-            if len(entries[1]):
-                _add_jump_gradient(
-                    stencil, layout, b, tape[k - 1], entries[1], gradients[1], scratch
-                )
-    for at in range(0, len(cotangent), TILE):
-        store(cotangent, at, COLUMN, load(work[0], at, COLUMN))
+    """Run down the range `terms`, with bₖ in `work[k % 2]`, adding to the gradients of G and L."""
+    for k in range(terms[1] - 1, terms[0] - 1, -1):
+        last, b, x = work[(k + 1) % 2], work[k % 2], tape[slots[k]]
+        _step(adjoint, layout, last, b, b, coefficients[k], cotangent, scratch, x, True)
+        _add_generator_gradient(layout, b, x, entries[0], gradients[0])
+        if len(entries[1]):
+            _add_jump_gradient(stencil, layout, b, x, entries[1], gradients[1], scratch)

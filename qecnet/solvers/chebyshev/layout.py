@@ -1,4 +1,4 @@
-"""How the kernels store Hermitian matrices and sparse operators.
+"""How the kernels store Hermitian matrices.
 
 Matrices are cut into *panels* of four rows, and a panel is stored column by column, so four
 cells of a column are adjacent and four cells of a row lie a fixed stride apart. Element (i, j)
@@ -17,19 +17,6 @@ class Layout(NamedTuple):
     origins: np.ndarray  # per panel, the cell at which its column 0 would lie
     halo: int  # tiles kept below the diagonal
     cells: int  # length of a packed matrix
-
-
-class Stencil(NamedTuple):
-    """The map X → GX + XG† + Σ L X L†, as compressed sparse rows that point at cells."""
-
-    starts: np.ndarray  # rows of G, then of each L
-    values: np.ndarray
-    row_cells: np.ndarray  # where the row of X that an entry multiplies begins
-    column_cells: np.ndarray  # where, within a panel, the column that it multiplies begins
-    lookback: np.ndarray  # per operator, the tiles left of the diagonal needed of its product
-    jump_starts: np.ndarray  # row j of every conj(L), side by side
-    jump_values: np.ndarray
-    jump_cells: np.ndarray  # columns of the products L X, in the scratch array
 
 
 @kernel
@@ -79,44 +66,6 @@ def make_layout(operators: np.ndarray, entries: np.ndarray, jump_entries: np.nda
 @inline
 def cell(layout: Layout, i: int, j: int) -> int:
     return layout.origins[i // TILE] + TILE * j + i % TILE
-
-
-@kernel
-def make_stencil(operators: np.ndarray, layout: Layout, adjoint: bool) -> Stencil:
-    """Compress G and the jumps, given as one array (1 + jumps, n, n); or their adjoints."""
-    count, n, _ = operators.shape
-    size = TILE * len(layout.origins)
-    entries = operators.size - np.sum(operators == 0)
-    starts = np.zeros(count * size + 1, np.uint64)
-    values = np.empty(entries, np.complex128)
-    row_cells, column_cells = np.empty(entries, np.int64), np.empty(entries, np.int64)
-    lookback = np.zeros(count, np.int64)
-    e = 0
-    for op in range(count):
-        if op > 0:
-            lookback[op] = tile_reach(operators[op])[int(adjoint)]
-        for i in range(size):
-            for k in range(n if i < n else 0):
-                value = np.conj(operators[op, k, i]) if adjoint else operators[op, i, k]
-                if value != 0:
-                    values[e] = value
-                    row_cells[e], column_cells[e] = cell(layout, k, 0), TILE * k
-                    e += 1
-            starts[op * size + i + 1] = e
-
-    jump_starts = np.zeros(size + 1, np.uint64)
-    jump_values, jump_cells = np.empty_like(values), np.empty_like(column_cells)
-    e = 0
-    for j in range(size):
-        for op in range(1, count):
-            for source in range(starts[op * size + j], starts[op * size + j + 1]):
-                jump_values[e] = np.conj(values[source])
-                jump_cells[e] = op * size * TILE + column_cells[source]
-                e += 1
-        jump_starts[j + 1] = e
-    return Stencil(
-        starts, values, row_cells, column_cells, lookback, jump_starts, jump_values, jump_cells
-    )
 
 
 @kernel

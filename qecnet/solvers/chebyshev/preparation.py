@@ -1,4 +1,4 @@
-"""What the series needs before it starts: spectral bounds, scaled operators, coefficients.
+"""The work around the series: spectral bounds, scaling and unscaling, coefficients.
 
 These are compiled too, because in NumPy they would take as long as the series itself.
 """
@@ -37,8 +37,33 @@ def spectral_range(matrix: np.ndarray) -> tuple[float, float]:
 
 
 @kernel
+def _cascade_rate(jump: np.ndarray) -> float:
+    """The fastest rate at which one level is both filled from others and emptied into others."""
+    filled, emptied = np.zeros(len(jump)), np.zeros(len(jump))
+    for i in range(len(jump)):
+        for j in range(len(jump)):
+            if i != j and jump[i, j] != 0:
+                filled[i] += abs(jump[i, j]) ** 2
+                emptied[j] += abs(jump[i, j]) ** 2
+    return np.sqrt((filled * emptied).max())
+
+
+@kernel
+def _ellipse(spread: float, decay: float, cascade: float, duration: float) -> tuple[float, float]:
+    """The centre c and the focus f. The factors are those that gave the fewest terms.
+
+    The series converges on ellipses about −c with foci ±if. The one through the steady state
+    reaches ±i√(f² + c²), so f may be less than the spread of H. A long cascade of jumps, as down
+    an oscillator's ladder, makes 𝓛 act as if its spectrum were wider than it is.
+    """
+    widening = cascade * min(1.0, cascade * duration / 30)
+    centre, height = (decay + 0.6 * widening) / 2, spread + 0.3 * widening
+    return centre, max(np.sqrt(max(height**2 - 1.5 * centre**2, centre**2 / 4)), 0.1 / duration)
+
+
+@kernel
 def scale_operators(
-    hamiltonian: np.ndarray, jump_ops: np.ndarray, least_focus: float
+    hamiltonian: np.ndarray, jump_ops: np.ndarray, duration: float
 ) -> tuple[np.ndarray, float, float, float]:
     """G and the jumps of S = 2(𝓛 + c)/f, as one array; then c, f and the spread of H.
 
@@ -47,7 +72,9 @@ def scale_operators(
     count, n, _ = jump_ops.shape
     operators = np.empty((1 + count, n, n), np.complex128)
     decay = np.zeros((n, n), np.complex128)
+    cascade = 0.0
     for jump in jump_ops:
+        cascade += _cascade_rate(jump)
         for row in jump:
             for p in range(n):
                 if row[p] != 0:
@@ -56,11 +83,10 @@ def scale_operators(
     if not np.isfinite(np.vdot(hamiltonian.ravel(), hamiltonian.ravel()) + decay.sum()):
         return operators, 0.0, 0.0, np.nan
     lowest, highest = spectral_range(hamiltonian)
-    centre = spectral_range(decay)[1] / 2
-    focus = max(highest - lowest, centre / 2, least_focus)
+    centre, focus = _ellipse(highest - lowest, spectral_range(decay)[1], cascade, duration)
     scale = 2 / focus
     # Taking out the mean energy changes nothing, and spares digits if it is large.
-    shift = centre / 2 + 0.5j * (highest + lowest)
+    shift = centre / 2 + 1j * np.trace(hamiltonian).real / n
     for i in range(n):
         for j in range(n):
             element = -1j * hamiltonian[i, j] - 0.5 * decay[i, j] + (shift if i == j else 0)
@@ -84,3 +110,27 @@ def coefficients(phase: float, decay: float, count: int) -> np.ndarray:
             bessel *= 1e-100
     bessel /= bessel[0] + 2 * bessel[2::2].sum()
     return bessel[1 : count + 1] * np.arange(1, count + 1) * (2 * np.exp(-decay) / phase)
+
+
+@kernel
+def collect_gradients(
+    entries: tuple[np.ndarray, np.ndarray],
+    sums: tuple[np.ndarray, np.ndarray],
+    jump_ops: np.ndarray,
+    scale: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """From the kernels' sums, which are cleared, the gradients for H and the jump operators."""
+    n = jump_ops.shape[2]
+    by_hamiltonian, by_decay = np.zeros((n, n), np.complex128), np.zeros((n, n), np.complex128)
+    for e in range(len(sums[0])):
+        i, k, value = entries[0][e, 0], entries[0][e, 1], scale * sums[0][e]
+        by_hamiltonian[i, k] -= 1j * value
+        by_hamiltonian[k, i] += 1j * np.conj(value)
+        by_decay[i, k] -= value
+        by_decay[k, i] -= np.conj(value)
+    by_jumps = np.zeros_like(jump_ops)
+    for e in range(len(sums[1])):
+        op, j, q = entries[1][e]
+        by_jumps[op, j, q] = 2 * np.sqrt(scale) * sums[1][e] + np.vdot(by_decay[q], jump_ops[op, j])
+    sums[0][:], sums[1][:] = 0, 0
+    return by_hamiltonian, by_jumps

@@ -51,6 +51,8 @@ class Propagation:
                 unpack(state, series.layout, self.path[index, group])
                 self._history.append((group, index, taken))
                 now = time
+        if support is None:
+            series.release_tape()
 
     def backward(self, by_path: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From the gradient for `path`, those for H, the jump operators and the states."""
@@ -61,7 +63,7 @@ class Propagation:
                 cotangent = pack(by_path[index, group], layout)
             else:
                 add_packed(by_path[index, group], layout, cotangent)
-            self.series.reverse(steps, cotangent)
+            cotangent = self.series.reverse(steps, cotangent)
             if index == 0:
                 unpack(cotangent, layout, by_states[group])
         return (*self.series.take_gradients(), by_states)

@@ -1,8 +1,8 @@
 """The series for exp(𝓛t): its error control, and its reverse.
 
-The spectrum of 𝓛 lies near −c ± if, with c half the fastest decay and f the spread of H. With
-S = 2(𝓛 + c)/f, the recurrence of `kernels` generates Chebyshev polynomials of the second kind,
-and exp(𝓛t) = e^(−ct) Σ 2(k + 1) Jₖ₊₁(ft)/(ft) · φₖ.
+The spectrum of 𝓛 lies near −c ± if, with c about half the fastest decay and f about the spread
+of H. With S = 2(𝓛 + c)/f, the recurrence of `kernels` generates Chebyshev polynomials of the
+second kind, and exp(𝓛t) = e^(−ct) Σ 2(k + 1) Jₖ₊₁(ft)/(ft) · φₖ.
 
 𝓛 is not normal, so no choice of c and f is safe for every system. The series is therefore
 watched as it is summed. If its terms do not die out, or grow so large that their cancellation
@@ -10,26 +10,27 @@ would cost the tolerance, the step is halved. Short steps always work, as a Tayl
 """
 
 import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from qecnet import limits
 from qecnet.errors import SolverError
 from qecnet.solvers.chebyshev import kernels
-from qecnet.solvers.chebyshev.layout import align, aligned_cells, make_layout, make_stencil
-from qecnet.solvers.chebyshev.preparation import coefficients, scale_operators
-from qecnet.solvers.chebyshev.simd import LANES, TILE
+from qecnet.solvers.chebyshev.layout import aligned_cells, make_layout
+from qecnet.solvers.chebyshev.preparation import coefficients, collect_gradients, scale_operators
+from qecnet.solvers.chebyshev.simd import TILE
+from qecnet.solvers.chebyshev.stencil import make_stencil
+from qecnet.solvers.chebyshev.tape import MAX_BYTES, Tape, tape_bytes
 from qecnet.solvers.lindbladian import Support
 
-_TAPE_BYTES = 3 * 2**29  # the most that the terms of one step may occupy
-_SPARE_BYTES = 2**27  # a tape up to this size is kept for the next call
 _MAX_PHASE = 600.0  # of one step, so that the tape of a long evolution stays small
 _MAX_DECAY = 100.0  # ct of one step, so that neither e^(−ct) nor ‖φₖ‖² leaves the float range
 _ROUNDING = 1e-14  # error per unit of the largest term, with room for its build-up
 _MAX_HALVINGS = 12
-
-_spare_memory: list[np.ndarray] = []  # the system would have to zero fresh pages for each call
 
 
 @dataclass
@@ -56,7 +57,7 @@ class Series:
         tolerance: float,
     ) -> None:
         self.operators, self.centre, self.focus, spread = scale_operators(
-            hamiltonian, jump_ops, 0.1 / duration
+            hamiltonian, jump_ops, duration
         )
         if math.isnan(spread):
             raise SolverError("the Hamiltonian or a jump operator contains NaN or infinity")
@@ -71,15 +72,15 @@ class Series:
         self.scratch = aligned_cells(1, len(self.operators) * panel_cells)[0]
         self.longest_step = self._first_guess()
         self.halvings = self.terms = 0
-        self._memory = np.empty(0)
-        self._taped: tuple[Step, np.ndarray] | None = None
+        self._tape: Tape | None = None
+        self._taped_step: Step | None = None
 
     def _first_guess(self) -> float:
         phase = _MAX_PHASE
-        if self.differentiable:
-            terms = _TAPE_BYTES / (16 * LANES * self.layout.cells)
-            while _most_terms(phase) > terms and phase > 0.1:
-                phase *= 0.9
+        while self.differentiable and phase > 1:
+            if tape_bytes(_most_terms(phase), self.layout.cells) <= MAX_BYTES:
+                break
+            phase *= 0.9
         step = phase / math.hypot(self.focus, self.centre)
         return min(step, _MAX_DECAY / self.centre) if self.centre else step
 
@@ -121,71 +122,77 @@ class Series:
         allowed = self.tolerance * length / self.duration
         terms = int(peak) + 1
         for x in [state] if probe is None else [probe, state]:
-            tape = self._new_tape(len(weights) if self.differentiable else 3)
-            result, terms, largest = kernels.sum_series(
-                self.stencil, self.layout, weights, terms, allowed, x, tape, self.scratch
-            )
+            result, terms, largest = self._sum(x, weights, terms, allowed)
             if not terms or (largest > 10 and largest * _ROUNDING > allowed):
                 return None
-        step = Step(state, weights[:terms])
-        self._taped = step, tape
+        self._taped_step = Step(state, weights[:terms])
         self.terms += terms
-        return result, step
+        return result, self._taped_step
 
-    def _new_tape(self, terms: int) -> np.ndarray:
-        self._taped = None
-        size = 2 * LANES * (terms * self.layout.cells + 1)
-        if len(self._memory) < size:
-            try:
-                self._memory = _spare_memory.pop()
-            except IndexError:
-                self._memory = np.empty(0)
-        if len(self._memory) < size:
-            self._memory = np.empty(size)
-        return align(self._memory, terms, self.layout.cells)
-
-    def _tape_of(self, step: Step) -> np.ndarray:
-        if self._taped is not None and self._taped[0] is step:
-            return self._taped[1]
-        weights = step.coefficients
-        tape = self._new_tape(len(weights) + 1)
-        kernels.sum_series(
-            self.stencil, self.layout, weights, len(weights), 0.0, step.start, tape, self.scratch
+    def _sum(
+        self, x: np.ndarray, weights: np.ndarray, least: int, allowed: float
+    ) -> tuple[np.ndarray, int, float]:
+        self.release_tape()
+        tape = self._tape = Tape(len(weights), self.layout.cells, self.differentiable)
+        stencil, layout = self.stencil, self.layout
+        return kernels.sum_series(
+            stencil, layout, weights, least, allowed, x, tape.arrays, tape.slots, self.scratch
         )
-        return tape
 
-    def reverse(self, steps: list[Step], cotangent: np.ndarray) -> None:
-        """Pull a packed cotangent back through `steps`, in place, adding to the gradients."""
+    def release_tape(self) -> None:
+        if self._tape:
+            self._tape.release()
+        self._tape = self._taped_step = None
+
+    def reverse(self, steps: list[Step], cotangent: np.ndarray) -> np.ndarray:
+        """Pull a packed cotangent back through `steps`, adding to the gradients."""
         adjoint = make_stencil(self.operators, self.layout, True)
         for step in reversed(steps):
-            kernels.reverse_series(
-                self.stencil,
-                adjoint,
-                self.layout,
-                step.coefficients,
-                self._tape_of(step),
-                cotangent,
-                self.entries,
-                self.gradients,
-                self.scratch,
-            )
+            if step is not self._taped_step:
+                self._sum(step.start, step.coefficients, len(step.coefficients), 0.0)
+            work = aligned_cells(2, self.layout.cells)
+            work.fill(0)
+            for terms, tape in self._blocks_backwards(len(step.coefficients)):
+                kernels.reverse_series(
+                    self.stencil,
+                    adjoint,
+                    self.layout,
+                    step.coefficients,
+                    terms,
+                    tape.arrays,
+                    tape.slots,
+                    cotangent,
+                    work,
+                    self.entries,
+                    self.gradients,
+                    self.scratch,
+                )
+            cotangent, self._taped_step = work[0], None
+        return cotangent
+
+    def _blocks_backwards(self, terms: int) -> Iterator[tuple[tuple[int, int], Tape]]:
+        """The ranges of terms, each once it is on the tape. A second thread prepares the next."""
+        tape = self._tape
+        assert tape is not None
+        if tape.block > terms:
+            yield (0, terms), tape
+            return
+        scratch = aligned_cells(1, len(self.scratch))[0]
+        with ThreadPoolExecutor(1) as thread:
+            for first in range((terms - 1) // tape.block * tape.block, -1, -tape.block):
+                below = tape.slots[max(0, first - tape.block) : first]
+                job = thread.submit(
+                    kernels.recompute_terms, self.stencil, self.layout, tape.arrays, below, scratch
+                )
+                if torch.get_num_threads() == 1:
+                    job.result()
+                yield (first, min(terms, first + tape.block)), tape
+                job.result()
 
     def take_gradients(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradients for H and for the jump operators. Clears the sums and frees the tape."""
-        if not _spare_memory and self._memory.nbytes <= _SPARE_BYTES:
-            _spare_memory.append(self._memory)
-        self._memory, self._taped = np.empty(0), None
-
-        scale = 2 / self.focus
-        by_generator = np.zeros(self.operators.shape[1:], complex)
-        by_generator[tuple(self.entries[0].T)] = scale * self.gradients[0]
-        by_jumps = np.zeros(self.jump_ops.shape, complex)
-        if len(self.entries[1]):
-            by_jumps[tuple(self.entries[1].T)] = 2 * scale**0.5 * self.gradients[1]
-            by_jumps -= self.jump_ops @ (by_generator + by_generator.conj().T)
-        for gradient in self.gradients:
-            gradient[:] = 0
-        return 1j * (by_generator - by_generator.conj().T), by_jumps
+        self.release_tape()
+        return collect_gradients(self.entries, self.gradients, self.jump_ops, 2 / self.focus)
 
 
 def _most_terms(peak: float) -> int:
@@ -198,11 +205,13 @@ def _gradient_entries(
     """The indices of the elements of G, and of the jumps, whose gradient is needed."""
     if support is None:
         return np.zeros((0, 2), np.int64), np.zeros((0, 3), np.int64)
-    if not len(support.jump_ops):
-        return support.hamiltonian, support.jump_ops
-    n = jump_ops.shape[-1]
-    wanted = np.zeros(jump_ops.shape)
-    wanted[tuple(support.jump_ops.T)] = 1
-    generator = wanted.reshape(-1, n).T @ (jump_ops != 0).reshape(-1, n)  # through L†L
-    generator[tuple(support.hamiltonian.T)] = 1
-    return Support.from_masks(generator + generator.T, wanted)
+    n, (entries, jump_entries) = jump_ops.shape[-1], support
+    if len(jump_entries):
+        wanted = np.zeros(jump_ops.shape)
+        wanted[tuple(jump_entries.T)] = 1
+        generator = wanted.reshape(-1, n).T @ (jump_ops != 0).reshape(-1, n)  # through L†L
+        generator[tuple(entries.T)] = 1
+        entries = np.argwhere(generator + generator.T).copy()
+    if len(entries) > 12 * n:  # long rows: eight columns at a time stay in the first-level cache
+        entries = entries[np.argsort(entries[:, 1] // 8, kind="stable")]
+    return entries, jump_entries

@@ -20,6 +20,8 @@ from numba.extending import models, register_model
 LANES = 4  # matrices in a cell
 TILE = 4  # cells in a strip
 
+Strip = Any  # exists only inside compiled code
+
 _WIDTH = 2 * LANES
 _CELL = ir.VectorType(ir.DoubleType(), _WIDTH)
 _STRIP = ir.ArrayType(_CELL, TILE)
@@ -36,7 +38,10 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**options)(function)
 
 
-inline: Any = numba.njit(forceinline=True, error_model="numpy")
+# Helpers that allocate nothing need no reference counts, which would cost more than their work.
+_UNCOUNTED: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+inline: Any = numba.njit(forceinline=True, **_UNCOUNTED)
+helper: Any = numba.njit(**_UNCOUNTED)
 intrinsic: Any = numba.extending.intrinsic  # callers do not pass the typing context
 
 
@@ -138,24 +143,61 @@ def conjugate(typing_context: Any, strip: Any) -> Any:
 
 
 @intrinsic
-def add_scaled(typing_context: Any, total: Any, factor: Any, strip: Any) -> Any:
-    """total + factor * strip, for a float64 or complex128 factor."""
+def times_i(typing_context: Any, strip: Any) -> Any:
+    """A strip times the imaginary unit."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums, cells = _cells(builder, args[0]), _cells(builder, args[2])
-        if factor == types.complex128:
-            real, imag = (_broadcast(builder, builder.extract_value(args[1], i)) for i in (0, 1))
-            imag = _negate(builder, imag, 0)
-            sums = [
-                _fma(builder, imag, _swap_parts(builder, cell), partial)
-                for cell, partial in zip(cells, sums, strict=True)
-            ]
-        else:
-            real = _broadcast(builder, args[1])
-        pairs = zip(cells, sums, strict=True)
-        return _join(builder, [_fma(builder, real, cell, partial) for cell, partial in pairs])
+        cells = _cells(builder, args[0])
+        return _join(builder, [_negate(builder, _swap_parts(builder, c), 0) for c in cells])
 
-    return _strip(total, factor, strip), generate
+    return _strip(strip), generate
+
+
+@intrinsic
+def add_scaled(typing_context: Any, total: Any, factor: Any, strip: Any) -> Any:
+    """total + factor * strip, for a real factor."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        scale = _broadcast(builder, args[1])
+        pairs = zip(_cells(builder, args[2]), _cells(builder, args[0]), strict=True)
+        return _join(builder, [_fma(builder, scale, cell, partial) for cell, partial in pairs])
+
+    return _strip(total, types.float64, strip), generate
+
+
+@intrinsic
+def add_gathered(
+    typing_context: Any, total: Any, array: Any, cells: Any, weights: Any, at: Any
+) -> Any:
+    """Add weights[at + i] * array[cells[at + i]] to each cell i of a strip. Weights are real."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data, indices, factors = (
+            context.make_array(signature.args[i])(context, builder, args[i]).data for i in (1, 2, 3)
+        )
+        data, sums = builder.bitcast(data, _CELL.as_pointer()), []
+        for i, partial in enumerate(_cells(builder, args[0])):
+            where = [builder.add(args[4], args[4].type(i))]
+            address = builder.gep(data, [builder.load(builder.gep(indices, where))])
+            factor = _broadcast(builder, builder.load(builder.gep(factors, where)))
+            sums.append(_fma(builder, factor, builder.load(address, align=8), partial))
+        return _join(builder, sums)
+
+    return _strip(total, array, cells, weights, types.int64), generate
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, at: Any, stride: Any) -> Any:
+    """Ask for a strip to be brought to the second-level cache, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer, _INDEX, _INDEX, _INDEX])
+        hint = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        for address in _addresses(context, builder, signature, args):
+            builder.call(hint, [builder.bitcast(address, pointer), _INDEX(0), _INDEX(2), _INDEX(1)])
+
+    return types.void(array, at, stride), generate
 
 
 @intrinsic
@@ -167,10 +209,21 @@ def add_overlap(typing_context: Any, total: Any, left: Any, right: Any) -> Any:
         pairs = zip(_cells(builder, args[1]), _cells(builder, args[2]), strict=True)
         for i, (a, b) in enumerate(pairs):
             sums[i % 2] = _fma(builder, a, b, sums[i % 2])
-            sums[2 + i % 2] = _fma(builder, a, _swap_parts(builder, b), sums[2 + i % 2])
+            sums[2 + i % 2] = _fma(builder, _swap_parts(builder, a), b, sums[2 + i % 2])
         return _join(builder, sums)
 
     return _strip(total, left, right), generate
+
+
+@intrinsic
+def conjugate_overlap(typing_context: Any, total: Any) -> Any:
+    """The partial sums of the conjugate overlap."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sums = _cells(builder, args[0])
+        return _join(builder, sums[:2] + [builder.fneg(partial) for partial in sums[2:]])
+
+    return _strip(total), generate
 
 
 @intrinsic
@@ -187,7 +240,7 @@ def overlap(typing_context: Any, total: Any) -> Any:
         sums = _cells(builder, args[0])
         result = context.make_complex(builder, types.complex128)
         result.real = sum_across(builder.fadd(sums[0], sums[1]))
-        result.imag = sum_across(_negate(builder, builder.fadd(sums[2], sums[3]), 1))
+        result.imag = sum_across(_negate(builder, builder.fadd(sums[2], sums[3]), 0))
         return result._getvalue()
 
     return types.complex128(total), generate

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+import torch
+
+from qecnet import SolverError, evolve
+from qecnet.solvers.chebyshev import series, tape
+from tests.reference import hard_systems, random_matrix
+from tests.solvers.test_evolve import assert_matches_exact
+
+
+@pytest.mark.parametrize("name", ["standard", "dense jumps", "long", "nothing"])
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_tape_cut_into_blocks_gives_the_same_gradients(monkeypatch, name, threads):
+    monkeypatch.setattr(tape, "_WHOLE_BYTES", 0)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    h, jumps, duration = hard_systems()[name]
+    rho0, weight = random_matrix(np.random.default_rng(0), 2, *h.shape)
+    assert_matches_exact("chebyshev", h, jumps, rho0, [duration], weight)
+
+
+def test_two_evolutions_in_flight_do_not_share_a_tape():
+    h, jumps, _ = hard_systems()["standard"]
+    scale = torch.tensor([1.0, 0.5], dtype=torch.float64, requires_grad=True)
+
+    def population(k):
+        return evolve(scale[k] * torch.tensor(h), jumps, np.eye(6)[2], [0.2], "chebyshev")[0, 0, 0]
+
+    apart = sum(torch.autograd.grad(population(k).real, scale)[0] for k in (0, 1))
+    (together,) = torch.autograd.grad((population(0) + population(1)).real, scale)
+    torch.testing.assert_close(together, apart)
+
+
+def test_a_series_that_never_converges_raises(monkeypatch):
+    monkeypatch.setattr(series, "_most_terms", lambda peak: 2)
+    h, jumps, duration = hard_systems()["standard"]
+    with pytest.raises(SolverError, match="cannot reach the tolerance"):
+        evolve(h, jumps, np.eye(6), [duration], "chebyshev")
