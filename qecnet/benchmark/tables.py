@@ -3,6 +3,7 @@
 import platform
 import sys
 from argparse import ArgumentParser
+from collections import defaultdict
 from collections.abc import Sequence
 from importlib.util import find_spec
 
@@ -11,6 +12,8 @@ import numpy as np
 from qecnet.benchmark import measures
 from qecnet.benchmark.cases import CASES, random_model
 from qecnet.benchmark.methods import METHODS, qecnet_solver
+
+_SLOW = {"adjoint", "plain torchdiffeq", "QuTiP, value only"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -43,27 +46,30 @@ def _peers(points: int, dgemm: float) -> None:
     _header("case", "method", "ms", "× chebyshev", "error", "peak MiB", "GFLOP/s (of DGEMM)")
     for case in CASES:
         names = [name for name in METHODS if has_peer or "dynamiqs" not in name]
-        seconds, errors, flops = [], [], []
+        seconds, errors = defaultdict(list), defaultdict(list)
+        flops = []
         for seed in range(points):
             model = random_model(case, seed)
-            jobs = {name: METHODS[name](model) for name in names}
+            # The slow methods have no target that is close, and are timed at one point only.
+            jobs = {name: METHODS[name](model) for name in names if not seed or name not in _SLOW}
             reference = measures.converged(model)
-            errors.append([measures.gradient_error(job, reference) for job in jobs.values()])
-            seconds.append(list(measures.interleaved_seconds(jobs, 3).values()))
-            flops.append(measures.series_cost(model)[1] / seconds[-1][0])
-        times, rate = np.array(seconds), np.median(flops)
-        for column, name in enumerate(names):
-            ratios = times[:, column] / times[:, 0]
+            for name, job in jobs.items():
+                errors[name].append(measures.gradient_error(job, reference))
+            for name, time in measures.interleaved_seconds(jobs, 5 if seed else 2).items():
+                seconds[name].append(time)
+            flops.append(measures.series_cost(model)[1] / seconds["chebyshev"][-1])
+        for name, times in seconds.items():
+            ratios = np.divide(times, seconds["chebyshev"][: len(times)])
+            spread = f" ({ratios.min():.0f}–{ratios.max():.0f})" if np.ptp(ratios) else ""
+            rate = np.median(flops)
             _row(
                 case,
                 name,
-                f"{1e3 * np.median(times[:, column]):.1f}",
-                f"{np.median(ratios):.0f} ({ratios.min():.0f}–{ratios.max():.0f})"
-                if column
-                else "1",
-                f"{np.max(errors, 0)[column]:.0e}",
+                f"{1e3 * np.median(times):.1f}",
+                f"{np.median(ratios):.0f}{spread}",
+                f"{max(errors[name]):.0e}",
                 f"{measures.peak_mebibytes(name, case=case):.0f}",
-                "" if column else f"{rate / 1e9:.0f} ({rate / dgemm:.0%})",
+                f"{rate / 1e9:.0f} ({rate / dgemm:.0%})" if name == "chebyshev" else "",
             )
 
 

@@ -5,6 +5,8 @@ The backward pass is Clenshaw's recurrence bₖ = cₖΛ + S†bₖ₊₁ + bₖ
 X, and Σ bₖ₊₁ ⊗ φₖ the gradient for S. No state is evolved backwards in time, so it is stable.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qecnet.solvers.chebyshev.layout import Layout, aligned_cells, cell
@@ -31,6 +33,21 @@ from qecnet.solvers.chebyshev.stencil import END, Stencil
 COLUMN, ROW = 1, TILE  # strides of a strip that runs down a column, or along a row
 AREA = TILE * TILE
 _ONE = np.uint64(1)  # unsigned indices spare Numba's test for negative ones
+
+
+class Sweep(NamedTuple):
+    """All that the backward pass through one series works on."""
+
+    stencil: Stencil
+    adjoint: Stencil
+    layout: Layout
+    coefficients: np.ndarray
+    tape: np.ndarray
+    slots: np.ndarray
+    cotangent: np.ndarray
+    ring: np.ndarray  # bₖ lies in ring[k % len(ring)]
+    entries: tuple[np.ndarray, np.ndarray]
+    gradients: tuple[np.ndarray, np.ndarray]
 
 
 @inline
@@ -245,24 +262,26 @@ def _add_jump_gradient(
 
 
 @kernel
-def reverse_series(
-    stencil: Stencil,
-    adjoint: Stencil,
-    layout: Layout,
-    coefficients: np.ndarray,
-    terms: tuple[int, int],
-    tape: np.ndarray,
-    slots: np.ndarray,
-    cotangent: np.ndarray,
-    work: np.ndarray,
-    entries: tuple[np.ndarray, np.ndarray],
-    gradients: tuple[np.ndarray, np.ndarray],
-    scratch: np.ndarray,
-) -> None:
-    """Run down the range `terms`, with bₖ in `work[k % 2]`, adding to the gradients of G and L."""
-    for k in range(terms[1] - 1, terms[0] - 1, -1):
-        last, b, x = work[(k + 1) % 2], work[k % 2], tape[slots[k]]
-        _step(adjoint, layout, last, b, b, coefficients[k], cotangent, scratch, x, True)
+def add_gradients(sweep: Sweep, first: int, stop: int, scratch: np.ndarray) -> None:
+    """Add bₖ ⊗ φₖ₋₁ to the gradients of G and L, for a range of k."""
+    layout, entries, gradients = sweep.layout, sweep.entries, sweep.gradients
+    for k in range(stop - 1, first - 1, -1):
+        b, x = sweep.ring[k % len(sweep.ring)], sweep.tape[sweep.slots[k]]
         _add_generator_gradient(layout, b, x, entries[0], gradients[0])
         if len(entries[1]):
-            _add_jump_gradient(stencil, layout, b, x, entries[1], gradients[1], scratch)
+            _add_jump_gradient(sweep.stencil, layout, b, x, entries[1], gradients[1], scratch)
+
+
+@kernel
+def reverse_series(
+    sweep: Sweep, first: int, stop: int, scratch: np.ndarray, with_gradients: bool
+) -> None:
+    """Run Clenshaw's recurrence down a range of k."""
+    adjoint, layout, ring, series = sweep.adjoint, sweep.layout, sweep.ring, sweep.cotangent
+    for k in range(stop - 1, first - 1, -1):
+        b, last, before = ring[k % len(ring)], ring[(k + 1) % len(ring)], ring[(k + 2) % len(ring)]
+        upcoming = sweep.tape[sweep.slots[k]] if with_gradients else ring[(k - 1) % len(ring)]
+        weight = sweep.coefficients[k]
+        _step(adjoint, layout, last, before, b, weight, series, scratch, upcoming, True)
+        if with_gradients:
+            add_gradients(sweep, k, k + 1, scratch)

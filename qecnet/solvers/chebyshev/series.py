@@ -10,16 +10,14 @@ would cost the tolerance, the step is halved. Short steps always work, as a Tayl
 """
 
 import math
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from qecnet import limits
 from qecnet.errors import SolverError
 from qecnet.solvers.chebyshev import kernels
+from qecnet.solvers.chebyshev.backward import run_backwards
 from qecnet.solvers.chebyshev.layout import aligned_cells, make_layout
 from qecnet.solvers.chebyshev.preparation import coefficients, collect_gradients, scale_operators
 from qecnet.solvers.chebyshev.simd import TILE
@@ -65,7 +63,10 @@ class Series:
         self.duration, self.tolerance, self.jump_ops = duration, tolerance, jump_ops
         self.differentiable = support is not None
         self.entries = _gradient_entries(support, jump_ops)
-        self.gradients = tuple(np.zeros(len(entries), complex) for entries in self.entries)
+        self.gradients = (
+            np.zeros(len(self.entries[0]), complex),
+            np.zeros(len(self.entries[1]), complex),
+        )
         self.layout = make_layout(self.operators, *self.entries)
         self.stencil = make_stencil(self.operators, self.layout, False)
         panel_cells = len(self.layout.origins) * TILE * TILE
@@ -150,44 +151,12 @@ class Series:
         for step in reversed(steps):
             if step is not self._taped_step:
                 self._sum(step.start, step.coefficients, len(step.coefficients), 0.0)
-            work = aligned_cells(2, self.layout.cells)
-            work.fill(0)
-            for terms, tape in self._blocks_backwards(len(step.coefficients)):
-                kernels.reverse_series(
-                    self.stencil,
-                    adjoint,
-                    self.layout,
-                    step.coefficients,
-                    terms,
-                    tape.arrays,
-                    tape.slots,
-                    cotangent,
-                    work,
-                    self.entries,
-                    self.gradients,
-                    self.scratch,
-                )
-            cotangent, self._taped_step = work[0], None
+            tape, self._taped_step = self._tape, None
+            assert tape is not None
+            parts = (self.stencil, adjoint, self.layout, step.coefficients, tape.arrays, tape.slots)
+            sweep = kernels.Sweep(*parts, cotangent, tape.arrays[:0], self.entries, self.gradients)
+            cotangent = run_backwards(sweep, tape.block, self.scratch)
         return cotangent
-
-    def _blocks_backwards(self, terms: int) -> Iterator[tuple[tuple[int, int], Tape]]:
-        """The ranges of terms, each once it is on the tape. A second thread prepares the next."""
-        tape = self._tape
-        assert tape is not None
-        if tape.block > terms:
-            yield (0, terms), tape
-            return
-        scratch = aligned_cells(1, len(self.scratch))[0]
-        with ThreadPoolExecutor(1) as thread:
-            for first in range((terms - 1) // tape.block * tape.block, -1, -tape.block):
-                below = tape.slots[max(0, first - tape.block) : first]
-                job = thread.submit(
-                    kernels.recompute_terms, self.stencil, self.layout, tape.arrays, below, scratch
-                )
-                if torch.get_num_threads() == 1:
-                    job.result()
-                yield (first, min(terms, first + tape.block)), tape
-                job.result()
 
     def take_gradients(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradients for H and for the jump operators. Clears the sums and frees the tape."""
