@@ -39,7 +39,16 @@ _HOMES = {
     "evolve": "solvers",
     "oscillator_with_ancilla": "systems",
 }
-_SUBMODULES = {"codes", "config", "objectives", "solvers", "systems", "training"}
+_SUBMODULES = {
+    "analysis",
+    "plots",
+    "codes",
+    "config",
+    "objectives",
+    "solvers",
+    "systems",
+    "training",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -20,7 +20,7 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
     """Replace `path` whole or not at all, whatever kills the process or fills the disk."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    draft = path.with_name(f".{path.name}.{os.getpid()}.qecnet-draft")
     try:
         with draft.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
@@ -31,6 +31,12 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def remove_drafts(folder: Path) -> None:
+    """Clear what a kill in mid-save has left. Only for a folder that nothing else writes to."""
+    for draft in folder.glob(".*.qecnet-draft"):
+        draft.unlink()
 
 
 def write_json(path: PathLike, data: Any) -> None:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from qecnet import arrays, limits
 from qecnet.arrays import ArrayLike
+from qecnet.codes import named_code
 from qecnet.dynamics import evolve_code, observe, scheme_fidelity
 from qecnet.errors import InputError
 from qecnet.files import PathLike
@@ -17,7 +18,8 @@ from qecnet.scheme import Scheme
 from qecnet.solvers import DEFAULT_TOLERANCE, Lindbladian, Support, get_solver
 from qecnet.solvers.api import check_tolerance
 from qecnet.systems import System
-from qecnet.systems.fitting import basis_label, fit_amplitudes
+from qecnet.systems.fitting import fit_amplitudes
+from qecnet.systems.operators import basis_label
 
 _INITIAL_AMPLITUDE = 0.01  # of the bound
 
@@ -182,8 +184,10 @@ class AQECModel(nn.Module):
 
         Args:
             states: d kets, or an array (d, n). Kets of the first mode alone get every other mode
-                in level 0.
+                in level 0. Or a name that `qecnet.codes.named_code` knows.
         """
+        if isinstance(states, str):
+            states = named_code(states, self.system.dims[0])
         kets = arrays.to_kets(states, "states", self.system.dims)
         if len(kets) != self.logical_dim:
             raise InputError(

@@ -16,6 +16,12 @@ FORMAT_VERSION = 1
 
 _REQUIRED = ["dims", "duration", "code", "hamiltonian", "jump_ops"]
 _OPTIONAL = ["drift", "idle_jump_ops", "reference", "origin"]
+_SHIPPED = Path(__file__).parent / "schemes"
+
+
+def shipped_names() -> list[str]:
+    """The best known schemes of the standard problem, which `Scheme.load` opens by name."""
+    return sorted(path.stem for path in _SHIPPED.glob("*.npz"))
 
 
 class Scheme:
@@ -105,14 +111,31 @@ class Scheme:
             code=self.reference, hamiltonian=self.drift, jump_ops=self.idle_jump_ops
         )
 
+    def to_qutip(self) -> tuple[Any, list[Any], list[Any]]:
+        """H, the collapse operators and the code words, as `Qobj`s with the right dims."""
+        import qutip
+
+        dims = list(self.dims)
+        h, *jumps = (
+            qutip.Qobj(op, dims=[dims, dims]).to("csr") for op in (self.hamiltonian, *self.jump_ops)
+        )
+        return h, jumps, [qutip.Qobj(word, dims=[dims, [1] * len(dims)]) for word in self.code]
+
     def save(self, path: files.PathLike) -> None:
         """Write a `.npz` file that NumPy alone can read."""
         files.write_arrays(path, {"format_version": FORMAT_VERSION} | self.to_arrays())
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Scheme":
-        """Open a scheme file, or the scheme of a run folder."""
+        """Open a scheme file, the scheme of a run folder, or a shipped scheme by name."""
         path = Path(path)
+        if not path.exists():
+            if str(path).lower() not in shipped_names():
+                raise InputError(
+                    f"{path}: no such scheme file, run folder or shipped scheme "
+                    f"({', '.join(shipped_names())})"
+                )
+            path = _SHIPPED / f"{str(path).lower()}.npz"
         if path.is_dir():
             path /= "scheme.npz"
         stored = files.read_arrays(path, "scheme", FORMAT_VERSION, _REQUIRED)

@@ -122,7 +122,7 @@ def test_set_hamiltonian_shares_the_load_between_overlapping_controls():
 @pytest.mark.parametrize(
     ("hamiltonian", "cause"),
     [
-        (ancilla_drive(ladder(5, (0, 3))), r"cannot express.*\|0,0⟩⟨3,1\|"),
+        (ancilla_drive(ladder(5, (0, 3))), r"cannot express.*\|0,g⟩⟨3,e\|"),
         (1.01 * ancilla_drive(ladder(5, (0, 1))), "past its bound"),
         (np.eye(4), "shape"),
     ],

@@ -1,1 +1,36 @@
 """Numbers about a scheme."""
+
+from qecnet.analysis.evaluation import evaluate
+from qecnet.analysis.fidelity import bloch_fidelity, break_even_curve, fidelity_curve
+from qecnet.analysis.lifetime import lifetime_gain, logical_decay
+from qecnet.analysis.phase_space import photon_distributions, wigner
+from qecnet.analysis.sensitivity import (
+    amplitude_sensitivity,
+    detuning_sensitivity,
+    scatter_fidelity,
+)
+from qecnet.analysis.similarity import nearest_named_code, phase_space_overlap
+from qecnet.analysis.structure import couplings_in_use, hamiltonian_distance, knill_laflamme
+from qecnet.analysis.trust import cutoff_check, qutip_fidelity, with_cutoff
+
+__all__ = [
+    "amplitude_sensitivity",
+    "bloch_fidelity",
+    "break_even_curve",
+    "couplings_in_use",
+    "cutoff_check",
+    "detuning_sensitivity",
+    "evaluate",
+    "fidelity_curve",
+    "hamiltonian_distance",
+    "knill_laflamme",
+    "lifetime_gain",
+    "logical_decay",
+    "nearest_named_code",
+    "phase_space_overlap",
+    "photon_distributions",
+    "qutip_fidelity",
+    "scatter_fidelity",
+    "wigner",
+    "with_cutoff",
+]

@@ -1,5 +1,7 @@
 """How alike two codes are, whatever their logical basis and their place in phase space."""
 
+import contextlib
+import itertools
 from collections.abc import Sequence
 from functools import cache
 
@@ -7,17 +9,12 @@ import numpy as np
 import scipy.optimize
 
 from qecnet.analysis.phase_space import mode_state
+from qecnet.codes import named_code
+from qecnet.errors import InputError
+from qecnet.systems.operators import destroy
 
 _SPARE_LEVELS = 16  # room to displace a code without meeting the cutoff
 _ANGLES = 1024
-
-
-def is_oscillator(dims: Sequence[int], jump_ops: np.ndarray) -> bool:
-    """Whether the first mode loses photons as an oscillator does, so that it has a phase space."""
-    rest = np.eye(int(np.prod(dims[1:])))
-    a = np.kron(_destroy(dims[0]), rest)
-    overlaps = [abs(np.vdot(a, jump)) / (np.linalg.norm(jump) or 1) for jump in jump_ops]
-    return dims[0] > 2 and bool(max(overlaps, default=0) > (1 - 1e-9) * np.linalg.norm(a))
 
 
 def subspace_overlap(first: np.ndarray, second: np.ndarray) -> float:
@@ -28,7 +25,7 @@ def subspace_overlap(first: np.ndarray, second: np.ndarray) -> float:
 def centred_state(code: np.ndarray, dims: Sequence[int], levels: int | None = None) -> np.ndarray:
     """The oscillator's state for a code, displaced so that ⟨a⟩ = 0."""
     state = np.pad(mode_state(code, dims), (0, (levels or dims[0]) + _SPARE_LEVELS - dims[0]))
-    return _displaced(state, -np.trace(_destroy(len(state)) @ state))
+    return _displaced(state, -np.trace(destroy(len(state)) @ state))
 
 
 def rotated_overlap(first: np.ndarray, second: np.ndarray) -> float:
@@ -57,13 +54,28 @@ def phase_space_overlap(
     return len(first) * -float(best.fun)
 
 
-def _destroy(levels: int) -> np.ndarray:
-    return np.diag(np.sqrt(np.arange(1, levels)), 1)
+def nearest_named_code(code: np.ndarray, dims: Sequence[int]) -> tuple[str, float]:
+    """The name of the known qubit code that this one overlaps most, and that overlap."""
+    levels = max(dims[0], 12)
+    names = ["sqrt3", "sqrt3-variant", "sqrt17"]
+    names += [f"fock:{m},{n}" for m, n in itertools.combinations(range(min(levels, 20)), 2)]
+    names += [f"binomial:{n},{s}" for n in (1, 2, 3) for s in (1, 2, 3)]
+    names += [f"cat:{alpha:.2f},{legs}" for legs in (2, 4, 6) for alpha in np.arange(1, 4, 0.05)]
+    known = {}
+    for name in names:
+        with contextlib.suppress(InputError):  # too large for this cutoff
+            known[name] = named_code(name, levels)
+    ours = centred_state(code, dims, levels)
+    rough = {n: rotated_overlap(ours, centred_state(c, [levels])) for n, c in known.items()}
+    close = sorted(known, key=lambda name: -rough[name])[:4]
+    overlaps = {name: phase_space_overlap(code, dims, known[name], [levels]) for name in close}
+    best = max(overlaps, key=overlaps.__getitem__)
+    return best, overlaps[best]
 
 
 @cache
 def _momentum_basis(levels: int) -> tuple[np.ndarray, np.ndarray]:
-    a = _destroy(levels)
+    a = destroy(levels)
     return np.linalg.eigh(1j * (a.T - a))
 
 

@@ -4,6 +4,8 @@ from argparse import ArgumentParser
 
 from qecnet import __version__
 
+_SCHEME = "a scheme file, a run folder, or a shipped scheme such as distance2"
+
 
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser("qecnet", description="Discover autonomous error correction schemes.")
@@ -11,7 +13,9 @@ def build_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+        return commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
+        )
 
     train = command("train", "screen several starts, then train the best")
     _add_run_arguments(train)
@@ -24,6 +28,20 @@ def build_parser() -> ArgumentParser:
     where = search.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="processes (default: one a core)")
     where.add_argument("--dask", metavar="ADDRESS", help="run on the cluster of this scheduler")
+
+    evaluate = command("evaluate", "print a scheme's fidelity, lifetime, structure and checks")
+    evaluate.add_argument("scheme", metavar="SCHEME", help=_SCHEME)
+    evaluate.add_argument("--json", action="store_true", help="print JSON, not a table")
+
+    report = command("report", "write a scheme's HTML report, and its figures")
+    report.add_argument("scheme", metavar="SCHEME", help=_SCHEME)
+    report.add_argument("--out", metavar="DIR", help="default: report/ in the run folder or runs/")
+
+    reproduce = command("reproduce", "train from scratch and redraw the paper's figures")
+    reproduce.add_argument(
+        "--out", metavar="DIR", default="runs/reproduce", help="finished parts in it are reused"
+    )
+    reproduce.add_argument("--resume", action="store_true", help="the default; accepted for habit")
     return parser
 
 

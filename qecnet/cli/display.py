@@ -8,6 +8,7 @@ import numpy as np
 from rich.console import Console
 
 from qecnet.scheme import Scheme
+from qecnet.systems.operators import basis_label
 
 _SMALLEST_SHOWN = 0.03  # amplitude
 _MOST_SHOWN = 10
@@ -25,25 +26,31 @@ def format_word(word: np.ndarray, dims: tuple[int, ...]) -> str:
     )
     terms = []
     for index in shown:
-        levels = np.unravel_index(index, dims)
-        label = ",".join(map(str, levels if any(levels[1:]) else levels[:1]))
+        label = basis_label(dims, index).removesuffix(",g")
         degrees = round(float(np.angle(word[index] / word[shown[0]], deg=True)))
         terms.append(f"{abs(word[index]):.3f}{f'∠{degrees}°' if degrees else ''} |{label}⟩")
     return " + ".join(terms)
 
 
-def print_facts(console: Console, facts: dict[str, str]) -> None:
+def print_facts(console: Console, facts: dict[str, str], warnings: list[str]) -> None:
     width = max(map(len, facts))
     for name, text in facts.items():
-        console.print(f"{name:{width}}  {text}")
+        printable = "".join(character if character.isprintable() else " " for character in text)
+        console.print(f"{name:{width}}  {printable}")
+    for warning in warnings:
+        console.print(f"warning: {warning}", style="yellow")
+
+
+def verdict(fidelity: float, break_even: float) -> str:
+    margin = fidelity - break_even
+    return f"{break_even:.6f} ({f'beaten by {margin:.6f}' if margin > 5e-7 else 'not beaten'})"
 
 
 def print_summary(console: Console, summary: dict[str, Any], folder: Path) -> None:
-    scheme, margin = Scheme.load(folder), summary["fidelity"] - summary["break_even"]
-    verdict = f"beaten by {margin:.6f}" if margin > 5e-7 else "not beaten"
+    scheme = Scheme.load(folder)
     facts = {
         "Fidelity": f"{summary['fidelity']:.6f} at {scheme.duration:g} µs",
-        "Break-even": f"{summary['break_even']:.6f} ({verdict})",
+        "Break-even": verdict(summary["fidelity"], summary["break_even"]),
         **{f"Word {i}": format_word(word, scheme.dims) for i, word in enumerate(scheme.code)},
         "Cross-check": f"the adjoint solver differs by {summary['adjoint_difference']:.1e}",
         "Stopped": f"{summary['stop_reason']}, after {summary['evaluations']} gradient evaluations",
@@ -51,6 +58,4 @@ def print_summary(console: Console, summary: dict[str, Any], folder: Path) -> No
         "Curves": shlex.join(["tensorboard", "--logdir", str(folder)]),
     }
     console.print()
-    print_facts(console, facts)
-    for warning in summary["warnings"]:
-        console.print(f"warning: {warning}", style="yellow")
+    print_facts(console, facts, summary["warnings"])

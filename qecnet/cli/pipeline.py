@@ -13,6 +13,7 @@ from rich.console import Console
 
 import qecnet
 from qecnet import files, limits
+from qecnet.analysis import cutoff_check
 from qecnet.cli.run_folder import RunFolder
 from qecnet.dynamics import scheme_fidelity
 from qecnet.errors import InputError
@@ -43,12 +44,16 @@ class Pipeline:
         self.model = self.config.build_model()
         self.checkpoint = folder.path / "checkpoints" / "last.pt"
         self.notes: list[str] = []
-        self.initial = None
+        self.origin = folder.origin()
+        self.initial, freeze = None, self.config.model.freeze
         if self.config.training.init:
             self.initial = load_start(self.config.training.init)
             self.notes = warm_start(self.model, self.initial)
-        elif self.config.model.freeze != "none":
-            raise InputError("model.freeze needs something to freeze: give --init or training.init")
+            if self.config.model.code:
+                self.model.set_code(self.config.model.code)
+        elif freeze == "drives" or (freeze == "code" and not self.config.model.code):
+            source = "--init" if freeze == "drives" else "--init or model.code"
+            raise InputError(f"model.freeze needs the {freeze} to keep: give {source}")
         if folder.resume and self.checkpoint.exists():
             load_checkpoint(self.checkpoint)
         system = self.model.system
@@ -104,11 +109,11 @@ class Pipeline:
         )
         with one_thread() if model.system.size <= _SMALL_SYSTEM else nullcontext():
             state = trainer.fit(model, self.checkpoint if self.checkpoint.exists() else None)
-            scheme = model.to_scheme()
+            scheme = model.to_scheme().replace(origin=self.origin)
             scheme.save(path / "scheme.npz")
             adjoint = scheme_fidelity(scheme, model.objective, "adjoint")
         difference = abs(adjoint - state.best_fidelity)
-        warnings = []
+        warnings = cutoff_check(scheme).warnings()
         if difference > max(_SOLVERS_MAY_DIFFER, 100 * model.tolerance):
             warnings.append(f"the solvers differ by {difference:.1e}: do not trust this result")
         searching = searched.evaluations if searched else 0

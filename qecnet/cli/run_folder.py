@@ -1,6 +1,7 @@
 """A run folder: where it is, which config it runs, and that one process at a time writes to it."""
 
 import itertools
+import json
 import shlex
 import sys
 import time
@@ -12,6 +13,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from qecnet import files
 from qecnet.config import Config, load_config
 from qecnet.config.loading import parse_assignments
 from qecnet.errors import InputError
@@ -58,6 +60,16 @@ class RunFolder:
             )
         return stored.changed("training", max_steps=asked.training.max_steps)
 
+    def origin(self) -> str:
+        """A command that gives this run's result. It names no folder of the user's."""
+        defaults = load_config().flat()
+        words = ["qecnet", self.command, "--seed", str(self.config.seed)]
+        for key, value in self.config.flat().items():
+            if key not in ("seed", "training.init") and value != defaults.get(key):
+                text = json.dumps(value) if isinstance(value, bool | tuple) else value
+                words += ["--set", f"{key}={text}"]
+        return shlex.join(words + ["--init", "init.npz"] * bool(self.config.training.init))
+
     def was_search(self) -> bool:
         return (self.path / "leaderboard").is_dir()
 
@@ -72,25 +84,43 @@ class RunFolder:
 
     @contextmanager
     def claim(self) -> Iterator[None]:
-        """Hold the folder. The system releases the lock however the process ends."""
-        self.path.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.path / ".lock")
-        try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            raise InputError(f"{self.path} is in use by another run") from None
-        try:
+        """Hold the folder for a run."""
+        with locked(self.path):
             if not self.resume:
                 self._refuse_existing_run()
-            for draft in self.path.rglob(".*.[0-9]*.tmp"):  # left by a kill in mid-save
-                draft.unlink()
-            yield
-        except (KeyboardInterrupt, SystemExit):
-            again = shlex.join(["qecnet", self.command, "--resume", "--out", str(self.path)])
-            print(f"Interrupted. Continue with: {again}", file=sys.stderr)
-            raise
-        finally:
-            lock.release()
+            try:
+                yield
+            except (KeyboardInterrupt, SystemExit):
+                again = shlex.join(["qecnet", self.command, "--resume", "--out", str(self.path)])
+                print(f"Interrupted. Continue with: {again}", file=sys.stderr)
+                raise
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Be the only writer of a folder. The system releases the lock however the process ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"{folder} is in use by another run") from None
+    try:
+        for place in (folder, folder / "checkpoints", folder / "starts"):
+            files.remove_drafts(place)
+        yield
+    finally:
+        lock.release()
+
+
+def output_folder(arguments: Namespace, kind: str) -> Path:
+    """Where what is derived from a scheme goes: `--out`, or its run folder, or `runs/`."""
+    source = Path(arguments.scheme)
+    default = source / kind if source.is_dir() else _RUNS / f"{source.stem}-{kind}"
+    folder = Path(arguments.out or default)
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, not a folder")
+    return folder
 
 
 def _new_name(stem: str) -> Path:

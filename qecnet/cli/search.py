@@ -16,11 +16,13 @@ def run(arguments: Namespace) -> None:
     folder = RunFolder(arguments, {"seed": arguments.seed, "search.starts": arguments.starts})
     if folder.resume and not folder.was_search():
         raise InputError(f"{folder.path} is not a search: use qecnet train --resume")
-    if folder.config.training.init and folder.config.model.freeze == "none":
-        raise InputError("a search draws its own starts: training.init needs model.freeze here")
+    config = folder.config
+    if (config.training.init or config.model.code) and config.model.freeze == "none":
+        raise InputError("a search draws its own starts: a given one needs model.freeze")
 
     from qecnet.cli.display import make_console, print_summary
     from qecnet.cli.pipeline import Pipeline
+    from qecnet.scheme import Scheme
     from qecnet.training.search import save_leaderboard
     from qecnet.training.search.pools import open_pool
 
@@ -32,7 +34,7 @@ def run(arguments: Namespace) -> None:
         steps = min(_POLISH_STEPS, folder.config.training.max_steps)
         summary = pipeline.fit(result, adam_steps=0, polish=True, max_steps=steps)
         winner = result.leaderboard[0]
-        winner.scheme, winner.fidelity = pipeline.model.to_scheme(), summary["fidelity"]
+        winner.scheme, winner.fidelity = Scheme.load(folder.path), summary["fidelity"]
         save_leaderboard(
             result.leaderboard,
             folder.path,

@@ -23,7 +23,7 @@ def run(arguments: Namespace) -> None:
     from qecnet.cli.pipeline import Pipeline
 
     pipeline = Pipeline(folder, make_console())
-    starts = folder.config.training.starts
+    starts, settings = folder.config.training.starts, folder.config.model
     with folder.claim():
         pipeline.begin()
         screened = None
@@ -31,6 +31,9 @@ def run(arguments: Namespace) -> None:
             screening = replace(
                 pipeline.settings, starts=starts, generations=0, finalists=2, winners=0
             )
+            # A named code is a start: only its drives are screened.
+            pipeline.model.freeze(code=settings.code is not None)
             screened = pipeline.search(screening, workers=1)
+            pipeline.model.freeze(code=settings.freeze == "code")
         summary = pipeline.fit(screened)
     print_summary(pipeline.console, summary, folder.path)

@@ -1,6 +1,25 @@
 """Named codes, and Hamiltonians that protect them."""
 
 from qecnet.codes.basis import sparsest_basis
-from qecnet.codes.recovery import error_to_code
+from qecnet.codes.hamiltonians import (
+    error_to_code,
+    recovery_coupling,
+    sqrt3_coupling,
+    with_ancilla,
+)
+from qecnet.codes.named import binomial, cat, fock, named_code, sqrt3, sqrt3_variant, sqrt17
 
-__all__ = ["error_to_code", "sparsest_basis"]
+__all__ = [
+    "binomial",
+    "cat",
+    "error_to_code",
+    "fock",
+    "named_code",
+    "recovery_coupling",
+    "sparsest_basis",
+    "sqrt3",
+    "sqrt3_coupling",
+    "sqrt3_variant",
+    "sqrt17",
+    "with_ancilla",
+]

@@ -45,6 +45,7 @@ class ModelConfig(Section):
     solver: Annotated[Literal["adjoint", "chebyshev"], AnyCase]
     objective: Annotated[Literal["modified", "average", "entanglement"], AnyCase]
     tolerance: Number
+    code: Annotated[str, AnyCase] | None = None
     freeze: Annotated[Literal["none", "code", "drives"], AnyCase]
 
 
@@ -95,8 +96,10 @@ class Config(Section):
         from qecnet.model import AQECModel
 
         settings: dict[str, Any] = dict(self.model) | {"seed": self.seed}
-        freeze = settings.pop("freeze")
+        code, freeze = settings.pop("code"), settings.pop("freeze")
         model = AQECModel(self.system.build(), **(settings | overrides))
+        if code:
+            model.set_code(code)
         model.freeze(code=freeze == "code", drives=freeze == "drives")
         return model
 

@@ -37,7 +37,3 @@ def fit_amplitudes(system: System, drive: np.ndarray) -> np.ndarray:
         if abs(fractions - before).max() < 1e-12:
             break
     return fractions * system.bounds
-
-
-def basis_label(dims: tuple[int, ...], index: int) -> str:
-    return ",".join(str(level) for level in np.unravel_index(index, dims))

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from qecnet import files
 from qecnet.errors import InputError, TrainingError
@@ -95,9 +96,8 @@ def _claim(folder: Path, problem: Problem, resume: bool) -> None:
 def _fingerprint(problem: Problem) -> list[float]:
     """The objective at one fixed point, which any change of system, duration or objective moves."""
     model, rng = problem.build(full=True), np.random.default_rng(0)
-    bounds = model.system.bounds
-    code = rng.normal(size=(model.logical_dim, model.system.size))
-    rates = np.array([sum(d.bounds) / 2 for d in model.system.dissipators])
-    amplitudes = 0.1 * bounds * rng.normal(size=len(bounds)) + 0j
-    Candidate("", "", "", 0.0, 0, code, amplitudes, rates).apply_to(model)
-    return [model.requires_grad_(False).fidelity().item(), model.system.size, len(bounds)]
+    with torch.no_grad():
+        for parameter in model.parameters():
+            if parameter.requires_grad:
+                parameter.copy_(torch.from_numpy(rng.normal(0, 0.1, parameter.shape)))
+        return [model.fidelity().item(), model.system.size, len(model.system.controls)]

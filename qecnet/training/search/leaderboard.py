@@ -14,6 +14,7 @@ from qecnet.analysis import similarity
 from qecnet.analysis.phase_space import photon_distributions
 from qecnet.scheme import Scheme
 from qecnet.systems import System
+from qecnet.systems.operators import is_oscillator
 from qecnet.training.search.tasks import Candidate
 
 FORMAT_VERSION = 1
@@ -25,7 +26,7 @@ class CodeMatcher:
 
     def __init__(self, system: System) -> None:
         self.dims = system.dims
-        self.in_phase_space = similarity.is_oscillator(system.dims, system.decay_ops)
+        self.in_phase_space = is_oscillator(system.dims, system.decay_ops)
         self._centred: dict[str, np.ndarray] = {}
 
     def overlap(self, first: Candidate, second: Candidate) -> float:

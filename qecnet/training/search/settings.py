@@ -36,7 +36,7 @@ class SearchSettings:
     survivor_evaluations: int = 300
     generations: int = 2
     perturbations: float = 0.1
-    finalists: int = 12
+    finalists: int = 20
     final_evaluations: int = 200
     winners: int = 2
 

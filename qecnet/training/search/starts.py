@@ -8,6 +8,7 @@ from qecnet.model import AQECModel
 from qecnet.parameters import CodeWords
 from qecnet.systems import System
 from qecnet.systems.fitting import fit_amplitudes
+from qecnet.systems.operators import mode_levels
 from qecnet.training.search.descent import maximise
 
 _ANCILLA_RATIO = 5  # a mode that decays this much faster than the first one stores nothing
@@ -19,7 +20,7 @@ class Anatomy:
 
     def __init__(self, system: System) -> None:
         jumps = system.jump_ops([dissipator.rate for dissipator in system.dissipators])
-        levels = np.array(np.unravel_index(np.arange(system.size), system.dims))
+        levels = mode_levels(system.dims)
         decay = (abs(jumps) ** 2).sum(1)  # [channel, state]
         singles = [(levels.sum(0) == 1) & (mode == 1) for mode in levels]
         rates = np.array([decay[:, single].sum() for single in singles])
@@ -50,7 +51,9 @@ def set_start(model: AQECModel, kind: str, rng: np.random.Generator) -> None:
         model.set_code(code)
     if model.amplitudes.raw.requires_grad:
         bounds = model.system.bounds
-        noise = 2 * _NOISE * bounds * _gaussian(rng, len(bounds))
+        # With the code frozen, only the drives can tell one start from another.
+        size = 2 * _NOISE if model.words.raw.requires_grad else rng.uniform(0.02, 0.4)
+        noise = size * bounds * _gaussian(rng, len(bounds))
         model.amplitudes.set(noise + _recovery_amplitudes(model, anatomy))
 
 

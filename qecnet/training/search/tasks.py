@@ -32,7 +32,7 @@ class Candidate:
     fidelity: float
     evaluations: int  # of this task alone
     code: np.ndarray
-    amplitudes: np.ndarray
+    amplitudes: np.ndarray  # the raw parameters, as are the rates
     rates: np.ndarray
 
     def apply_to(self, model: AQECModel, cropped: Cropped | None = None) -> None:
@@ -41,8 +41,8 @@ class Candidate:
         if model.words.raw.requires_grad:
             model.set_code(self.code[:, states])
         if model.amplitudes.raw.requires_grad:
-            model.amplitudes.set(self.amplitudes[controls])
-            model.root_rates.set(self.rates)
+            model.amplitudes.raw.detach().numpy()[:] = self.amplitudes[controls]
+            model.root_rates.raw.detach().numpy()[:] = self.rates
 
     def save(self, path: Path) -> None:
         files.write_arrays(path, {"format_version": FORMAT_VERSION} | vars(self))
@@ -111,12 +111,12 @@ def run_task(problem: Problem, task: Task) -> Candidate:
     code = np.zeros((model.logical_dim, system.size), complex)
     code[:, cropped.states] = model.code().numpy(force=True)
     # Drives above the cheap cutoff start faint but not off, where their gradient could vanish.
-    amplitudes = 1e-3 * system.bounds * np.exp(2j * np.pi * rng.random(len(system.bounds)))
-    amplitudes[cropped.controls] = model.amplitudes().numpy(force=True)
+    amplitudes = rng.normal(0, 1e-3, problem.model.amplitudes.raw.shape)
+    amplitudes[cropped.controls] = model.amplitudes.raw.numpy(force=True)
     start, kind = task.name, task.kind
     if parent and task.kind == "continued":
         start, kind = parent.start, parent.kind
-    rates = model.rates().numpy(force=True)
+    rates = model.root_rates.raw.numpy(force=True)
     return Candidate(task.name, start, kind, fidelity, used, code, amplitudes, rates)
 
 

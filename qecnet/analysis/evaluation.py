@@ -1,0 +1,119 @@
+"""Every number about a scheme, as plain data that JSON can hold."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qecnet.analysis import sensitivity, structure, trust
+from qecnet.analysis.fidelity import break_even_curve, fidelity_curve
+from qecnet.analysis.lifetime import lifetime_gain, logical_decay
+from qecnet.analysis.phase_space import photon_distributions
+from qecnet.analysis.similarity import nearest_named_code
+from qecnet.dynamics import scheme_fidelity
+from qecnet.errors import SolverError
+from qecnet.scheme import Scheme
+from qecnet.systems.operators import basis_label, is_oscillator
+
+FORMAT_VERSION = 1
+
+_SOLVERS_MAY_DIFFER = 1e-6
+_AMPLITUDE_ERROR = 0.05
+_DETUNING_PHASE = 0.1  # δ·T, in radians
+
+
+def evaluate(scheme: Scheme) -> dict[str, Any]:
+    """`docs/analysis.md` explains each key. Rates are in 1/µs or rad/µs, and times in µs."""
+    fidelity = scheme_fidelity(scheme)
+    cutoff, independent = trust.cutoff_check(scheme), trust.qutip_fidelity(scheme)
+    warnings = cutoff.warnings()
+    if abs(independent - fidelity) > _SOLVERS_MAY_DIFFER:
+        warnings.append(f"QuTiP differs by {independent - fidelity:.1e}: do not trust this result")
+    times = scheme.duration * np.array([1, 2, 4, 10, 20])
+    return {
+        "format_version": FORMAT_VERSION,
+        "fidelity": fidelity,
+        "break_even": scheme_fidelity(scheme.unprotected()),
+        "average_fidelity": scheme_fidelity(scheme, "average"),
+        "entanglement_fidelity": scheme_fidelity(scheme, "entanglement"),
+        "duration": scheme.duration,
+        "dims": list(scheme.dims),
+        "curve": {
+            "times": times.tolist(),
+            "fidelity": fidelity_curve(scheme, times).tolist(),
+            "break_even": break_even_curve(scheme, times).tolist(),
+        },
+        **_lifetime(scheme, warnings),
+        **_structure(scheme),
+        "cutoff_check": cutoff._asdict(),
+        "qutip_fidelity": independent,
+        "sensitivity": _sensitivity(scheme),
+        "origin": scheme.origin,
+        "warnings": warnings,
+    }
+
+
+def _lifetime(scheme: Scheme, warnings: list[str]) -> dict[str, Any]:
+    unknown = dict.fromkeys(["decay_rates", "decay_weights", "gain"])
+    if len(scheme.code) < 2:
+        return unknown
+    try:
+        decay, gain = logical_decay(scheme), lifetime_gain(scheme)
+    except SolverError as error:
+        warnings.append(f"no lifetime: {error}")
+        return unknown
+    if abs(np.log(decay.weights)).max() > math.log(2):
+        warnings.append("the decay is far from one exponential per axis: the gain is only a guide")
+    return {
+        "decay_rates": decay.rates.tolist(),
+        "decay_weights": decay.weights.tolist(),
+        "gain": gain if math.isfinite(gain) else None,
+    }
+
+
+def _structure(scheme: Scheme) -> dict[str, Any]:
+    photons, levels = photon_distributions(scheme.code, scheme.dims), np.arange(scheme.dims[0])
+    means, couplings = photons @ levels, structure.couplings_in_use(scheme)
+    nearest = None
+    if len(scheme.code) == 2 and is_oscillator(scheme.dims, scheme.jump_ops):
+        name, overlap = nearest_named_code(scheme.code, scheme.dims)
+        nearest = {"name": name, "overlap": overlap}
+    return {
+        "knill_laflamme": [
+            {"jump_op": index, "violation": violation}
+            for index, violation in structure.knill_laflamme(scheme).items()
+        ],
+        "photon_number": float(means.mean()),
+        "photon_means": means.tolist(),
+        "photon_variances": np.maximum(photons @ levels**2 - means**2, 0).tolist(),
+        "photon_distributions": photons.tolist(),
+        "hamiltonian_distance": structure.hamiltonian_distance(scheme),
+        "distance_in_use": structure.hamiltonian_distance(scheme, couplings),
+        "couplings": [
+            {
+                "ket": basis_label(scheme.dims, row),
+                "bra": basis_label(scheme.dims, column),
+                "modulus": abs(amplitude),
+                "phase": float(np.angle(amplitude)),
+            }
+            for row, column, amplitude in couplings
+        ],
+        "nearest_code": nearest,
+    }
+
+
+def _sensitivity(scheme: Scheme) -> dict[str, Any]:
+    error, detuning = _AMPLITUDE_ERROR, _DETUNING_PHASE / scheme.duration
+    detuned = (
+        sensitivity.detuning_sensitivity(scheme, [-detuning, detuning], mode)
+        for mode in range(len(scheme.dims))
+    )
+    return {
+        "amplitude_error": error,
+        "common_error_fidelity": float(
+            sensitivity.amplitude_sensitivity(scheme, [-error, error]).min()
+        ),
+        "independent_error_fidelity": float(sensitivity.scatter_fidelity(scheme, error).mean()),
+        "detuning": detuning,
+        "detuned_fidelities": [float(values.min()) for values in detuned],
+    }

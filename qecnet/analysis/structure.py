@@ -1,0 +1,63 @@
+"""What a scheme is made of: how correctable its code is, and which couplings do the work."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qecnet.analysis.fidelity import occupations
+from qecnet.scheme import Scheme
+from qecnet.systems.operators import mode_levels
+
+
+class Coupling(NamedTuple):
+    """The drive term amplitude · |row⟩⟨column| (+ h.c.), between basis states."""
+
+    row: int
+    column: int
+    amplitude: complex  # in rad/µs
+
+
+def knill_laflamme(scheme: Scheme) -> dict[int, float]:
+    """For each jump operator L that acts on the code, how far {1, L} is from correctable.
+
+    With L scaled so that ⟨L†L⟩ = 1 on the code, it is the root mean square of the traceless
+    parts of L and L†L within the code: 0 if the conditions hold, and √2 for (|0⟩, |1⟩).
+    """
+    code, violations = scheme.code, {}
+    for index, jump in enumerate(scheme.jump_ops):
+        damaged = jump @ code.T
+        rate = np.linalg.norm(damaged) ** 2 / len(code)
+        if rate > 1e-4 * np.linalg.norm(jump, 2) ** 2:
+            blocks = np.array(
+                [code.conj() @ damaged / rate**0.5, damaged.conj().T @ damaged / rate]
+            )
+            blocks -= np.einsum("bii,jk->bjk", blocks, np.eye(len(code))) / len(code)
+            violations[index] = float(np.linalg.norm(blocks) / len(code) ** 0.5)
+    return violations
+
+
+def hamiltonian_distance(scheme: Scheme, couplings: list[Coupling] | None = None) -> int:
+    """The most levels of the first mode that one element of H, or of `couplings`, spans."""
+    if couplings is None:
+        sizes = abs(scheme.hamiltonian)
+        rows, columns = np.nonzero(sizes > 1e-9 * sizes.max())
+    else:
+        rows, columns = np.array([c[:2] for c in couplings], int).reshape(-1, 2).T
+    photons = mode_levels(scheme.dims)[0]
+    return int(abs(photons[rows] - photons[columns]).max(initial=0))
+
+
+def couplings_in_use(
+    scheme: Scheme, weakest: float = 0.02, emptiest: float = 1e-4
+) -> list[Coupling]:
+    """The drives that matter, strongest first.
+
+    Training leaves arbitrary values on levels that are never reached. A drive is in use if one of
+    its two states holds over `emptiest` of the population, and it is over `weakest` of the
+    strongest such drive.
+    """
+    reached = occupations(scheme).max(0) > emptiest
+    drive = np.triu(scheme.hamiltonian - scheme.drift) * (reached[:, None] | reached)
+    pairs = np.argwhere(abs(drive) > weakest * abs(drive).max())
+    found = [Coupling(int(i), int(j), complex(drive[i, j])) for i, j in pairs]
+    return sorted(found, key=lambda coupling: -round(abs(coupling.amplitude), 6))

@@ -1,0 +1,1 @@
+"""Reproducing the paper: the runs that it takes, and its figures."""

@@ -1,0 +1,85 @@
+"""The searches and trainings behind the paper's figures. Each is reused if it has finished."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from qecnet import codes
+from qecnet.analysis import phase_space_overlap
+from qecnet.analysis.phase_space import photon_distributions
+from qecnet.cli.arguments import build_parser
+from qecnet.cli.search import run as run_search
+from qecnet.config import load_config
+from qecnet.errors import TrainingError
+from qecnet.model import AQECModel
+from qecnet.scheme import Scheme
+from qecnet.training import Callback, ModelCheckpoint, Trainer
+from qecnet.training.search.tasks import one_thread
+
+SNAPSHOT_STEPS = (0, 100, 300, 1000, 3000)
+_MOST_SEEDS = 40
+_FULLY_PROTECTED = 0.96  # no partially protected code comes near this fidelity
+
+
+def searched(folder: Path, preset: str) -> list[Scheme]:
+    """The leaderboard of `qecnet search`, best first."""
+    if not (folder / "leaderboard.json").exists():
+        words = ["search", preset, "--out", str(folder)]
+        resume = ["--resume"] * (folder / "config.toml").exists()
+        run_search(build_parser().parse_args(words + resume))
+    entries = json.loads((folder / "leaderboard.json").read_bytes())["entries"]
+    return [Scheme.load(folder / entry["scheme"]) for entry in entries]
+
+
+def overlap(scheme: Scheme, name: str) -> float:
+    return phase_space_overlap(scheme.code, scheme.dims, codes.named_code(name), [20])
+
+
+def closest_to(name: str, schemes: list[Scheme]) -> Scheme:
+    return max(schemes, key=lambda scheme: overlap(scheme, name))
+
+
+def partially_protected(schemes: list[Scheme]) -> Scheme:
+    """The best code whose words lie at low and at high photon numbers, and share no level."""
+    for scheme in schemes:
+        photons = photon_distributions(scheme.code, scheme.dims)
+        low, high = sorted((np.flatnonzero(word > 0.02) for word in photons), key=min)
+        if low.max() < high.min() and min(len(low), len(high)) > 1:
+            return scheme
+    raise TrainingError("the search found no partially protected code: give it more starts")
+
+
+class _Snapshots(Callback):
+    def __init__(self) -> None:
+        self.codes: dict[int, torch.Tensor] = {}
+
+    def on_step_end(self, trainer: Trainer, model: AQECModel) -> None:
+        if trainer.state.step in SNAPSHOT_STEPS:
+            self.codes[trainer.state.step] = model.code().detach()
+
+    on_fit_start = on_step_end
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"codes": self.codes}
+
+
+def paper_recipe(folder: Path) -> dict[str, Any]:
+    """Runs of the `paper` preset with the seeds 0, 1, ..., until one finds a full code."""
+    fidelities = []
+    for seed in range(_MOST_SEEDS):
+        config, snapshots = load_config("paper", {"seed": seed}), _Snapshots()
+        model, last = config.build_model(), folder / f"seed-{seed}" / "last.pt"
+        trainer = config.build_trainer([snapshots, ModelCheckpoint(last.parent)])
+        with one_thread():
+            state = trainer.fit(model, last if last.exists() else None)
+        fidelities.append(state.best_fidelity)
+        print(f"the paper's recipe, seed {seed}: F = {state.best_fidelity:.5f}", flush=True)
+        if state.best_fidelity > _FULLY_PROTECTED:
+            break
+    scheme = model.to_scheme()
+    scheme.save(folder / "scheme.npz")
+    stages = {step: scheme.replace(code=code) for step, code in snapshots.codes.items()}
+    return {"state": state, "stages": stages | {state.step: scheme}, "fidelities": fidelities}

@@ -1,0 +1,62 @@
+"""`qecnet reproduce`."""
+
+import math
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from qecnet import analysis, files, plots
+from qecnet.cli.paper import figures, runs
+from qecnet.cli.run_folder import locked
+from qecnet.dynamics import scheme_fidelity
+from qecnet.scheme import Scheme
+
+
+def run(arguments: Namespace) -> None:
+    folder = Path(arguments.out)
+    with locked(folder):
+        boards = {
+            preset: runs.searched(folder / preset, preset)
+            for preset in ("distance2", "distance1", "all-to-all")
+        }
+        recipe = runs.paper_recipe(folder / "paper-recipe")
+        draw(folder, boards, recipe)
+    print(f"The figures and results.json are in {folder}")
+
+
+def draw(folder: Path, boards: dict[str, list[Scheme]], recipe: dict[str, Any]) -> None:
+    found = {
+        "all-to-all i": boards["all-to-all"][0],
+        "all-to-all ii": boards["all-to-all"][:2][-1],
+        "distance 2 i": boards["distance2"][0],
+        "distance 2 ii": runs.partially_protected(boards["distance2"]),
+        "distance 1 i": boards["distance1"][0],
+        "distance 1 ii": boards["distance1"][:2][-1],
+        "variant": runs.closest_to("sqrt3-variant", boards["distance2"]),
+    }
+    columns = "all-to-all", "distance 2", "distance 1"
+    best, partial = found["distance 2 i"], found["distance 2 ii"]
+    drawn = {
+        "figure2": figures.figure_2({c: (found[f"{c} i"], found[f"{c} ii"]) for c in columns}),
+        "figure3": figures.code_figure(best, "sqrt3"),
+        "appendix1-partial-protection": figures.partial_protection(partial, best),
+        "appendix2-variant": figures.code_figure(found["variant"], "sqrt3-variant"),
+        "appendix3-learning": figures.learning(recipe["state"], recipe["stages"]),
+    }
+    for name, figure in drawn.items():
+        plots.save_figure(figure, folder / name)
+    results = {name: _measure(scheme) for name, scheme in found.items()}
+    files.write_json(folder / "results.json", results | {"paper_recipe": recipe["fidelities"]})
+
+
+def _measure(scheme: Scheme) -> dict[str, Any]:
+    later = 20 * scheme.duration
+    poles = analysis.bloch_fidelity(scheme, later, [0, math.pi], [0])
+    return {
+        "fidelity": scheme_fidelity(scheme),
+        "fidelity_at_10_us": float(analysis.fidelity_curve(scheme, [later])[0]),
+        "word_fidelities_at_10_us": poles.ravel().tolist(),
+        "overlaps": {
+            name: runs.overlap(scheme, name) for name in ("sqrt3", "sqrt3-variant", "sqrt17")
+        },
+    }

@@ -1,0 +1,95 @@
+"""Known oscillator codes. Each is an array (2, cutoff) of orthonormal rows in the Fock basis."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import scipy.stats
+
+from qecnet import arrays
+from qecnet.errors import InputError
+
+_ROOT3, _ROOT17 = math.sqrt(3), math.sqrt(17)
+_SQRT3_ZERO = {0: math.sqrt(1 - 1 / _ROOT3), 3: 3**-0.25}
+
+
+def _words(cutoff: int, *words: Mapping[int, float]) -> np.ndarray:
+    """Normalised rows from {level: amplitude}."""
+    needed = max(max(word) for word in words) + 1
+    if arrays.to_dims(cutoff)[0] < needed:
+        raise InputError(f"this code needs a cutoff of at least {needed}, but it is {cutoff}")
+    code = np.zeros((len(words), cutoff), complex)
+    for row, word in zip(code, words, strict=True):
+        row[list(word)] = list(word.values())
+    return arrays.orthonormalise(code, "the code words")
+
+
+def fock(first: int = 0, second: int = 1, *others: int, cutoff: int = 20) -> np.ndarray:
+    """Each word is one Fock state."""
+    levels = (arrays.to_count(n, "a Fock level", least=0) for n in (first, second, *others))
+    return _words(cutoff, *({level: 1} for level in levels))
+
+
+def binomial(order: int = 1, spacing: int = 1, *, cutoff: int = 20) -> np.ndarray:
+    """The binomial code (N, S), on levels S + 1 apart. By default (|0⟩ + |4⟩)/√2 and |2⟩."""
+    top, step = arrays.to_count(order, "order") + 1, arrays.to_count(spacing, "spacing", 0) + 1
+    arrays.to_dims(top * step)
+    weights = np.sqrt(scipy.stats.binom.pmf(range(top + 1), top, 0.5))
+    return _words(cutoff, *({k * step: weights[k] for k in range(i, top + 1, 2)} for i in (0, 1)))
+
+
+def cat(alpha: float = 1.54, legs: int = 4, *, cutoff: int = 20) -> np.ndarray:
+    """A coherent state's parts on the levels 0 and legs/2, modulo `legs`.
+
+    The default α is where the four-legged words have nearly the same photon number.
+    """
+    mean = arrays.to_number(alpha, "alpha") ** 2
+    if arrays.to_count(legs, "legs", least=2) % 2:
+        raise InputError(f"legs must be even, but is {legs}")
+    if scipy.stats.poisson.sf(cutoff - 1, mean) > 1e-3 or cutoff <= legs // 2:
+        raise InputError(f"a cat with α = {alpha:g} does not fit under the cutoff {cutoff}")
+    amplitudes = np.sqrt(scipy.stats.poisson.pmf(range(cutoff), mean))
+    combs = (range(first, cutoff, legs) for first in (0, legs // 2))
+    return _words(cutoff, *({n: amplitudes[n] for n in comb} for comb in combs))
+
+
+def sqrt17(*, cutoff: int = 20) -> np.ndarray:
+    """The code with the fewest photons that corrects one loss exactly."""
+    zero = {0: math.sqrt(7 - _ROOT17), 3: math.sqrt(_ROOT17 - 1)}
+    return _words(cutoff, zero, {1: math.sqrt(9 - _ROOT17), 4: -math.sqrt(_ROOT17 - 3)})
+
+
+def sqrt3(*, cutoff: int = 20) -> np.ndarray:
+    """The paper's distance-2 code, on {0, 3} and {1, 4, 6}."""
+    weights = 4 * (6 - _ROOT3), (_ROOT3 - 1) * (6 - _ROOT3), 3 - _ROOT3
+    one = dict(zip((1, 4, 6), np.sqrt(weights) * [1, -1, 1], strict=True))
+    return _words(cutoff, _SQRT3_ZERO, one)
+
+
+def sqrt3_variant(*, cutoff: int = 20) -> np.ndarray:
+    """The paper's other distance-2 code, on {0, 3} and {1, 4, 7}."""
+    weights = 4 * (7 - _ROOT3), (_ROOT3 - 1) * (7 - _ROOT3), 3 - _ROOT3
+    one = dict(zip((1, 4, 7), np.sqrt(weights) * [1, -1, 1], strict=True))
+    return _words(cutoff, _SQRT3_ZERO, one)
+
+
+_FAMILIES: dict[str, Callable[..., np.ndarray]] = {
+    "fock": fock,
+    "binomial": binomial,
+    "cat": cat,
+    "sqrt17": sqrt17,
+    "sqrt3": sqrt3,
+    "sqrt3-variant": sqrt3_variant,
+}
+
+
+def named_code(name: str, cutoff: int = 20) -> np.ndarray:
+    """A code from text, such as "sqrt3", "fock:1,3", "binomial:2,2" or "cat:1.8"."""
+    family, _, listed = name.lower().replace("√", "sqrt").replace("_", "-").partition(":")
+    if family.strip() not in _FAMILIES:
+        raise InputError(f"{name!r} is not a named code: choose from {', '.join(_FAMILIES)}")
+    try:
+        numbers = [float(x) if "." in x else int(x) for x in listed.split(",") if listed]
+        return _FAMILIES[family.strip()](*numbers, cutoff=cutoff)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"cannot make the code {name!r}: {error}") from None

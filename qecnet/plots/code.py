@@ -1,0 +1,109 @@
+"""Pictures of a code and its drives."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from qecnet.analysis import couplings_in_use, photon_distributions, wigner
+from qecnet.analysis.phase_space import phase_space_axis
+from qecnet.plots.style import axes_or_new, colour
+from qecnet.scheme import Scheme
+from qecnet.systems.operators import basis_label
+from qecnet.units import MHZ
+
+_DASHES = {-1: "-", 1: "--", 2: ":", -2: "-."}
+_COLOUR_ORDER = [-1, 1, 2, -2, 0]  # the paper's three types of coupling come first
+
+
+def _levels_in_use(scheme: Scheme) -> int:
+    photons = photon_distributions(scheme.code, scheme.dims).max(0)
+    return int(np.flatnonzero(photons > 1e-3 * photons.max()).max()) + 1
+
+
+def plot_wigner(
+    scheme: Scheme,
+    word: int | None = None,
+    ax: Axes | None = None,
+    *,
+    colorbar: bool = True,
+    reach: float | None = None,
+) -> Axes:
+    """The Wigner function of one word, or of the code's maximally mixed state, out to ±`reach`."""
+    ax = axes_or_new(ax)
+    axis = phase_space_axis(_levels_in_use(scheme) + 2)
+    axis *= (reach or axis[-1]) / axis[-1]
+    values = wigner(scheme.code if word is None else scheme.code[[word]], scheme.dims, axis)
+    limit, edge = abs(values).max(), axis[-1] + (axis[1] - axis[0]) / 2
+    image = ax.imshow(
+        values, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=(-edge, edge, -edge, edge)
+    )
+    ax.set(
+        xlabel="$x$", ylabel="$p$", title="code" if word is None else rf"$|\psi_{{{word}}}\rangle$"
+    )
+    for side in (ax.xaxis, ax.yaxis):
+        side.set_major_locator(MaxNLocator(5, integer=True, symmetric=True))
+    if colorbar:
+        ax.figure.colorbar(image, ax.inset_axes((1.04, 0, 0.05, 1)), label="$W(x, p)$")
+    return ax
+
+
+def plot_photons(scheme: Scheme, ax: Axes | None = None, compare: np.ndarray | None = None) -> Axes:
+    """Each word's photon distribution; and as rings that of `compare`, an array (d, levels)."""
+    ax = axes_or_new(ax)
+    photons = photon_distributions(scheme.code, scheme.dims)
+    width, shown = 0.8 / len(photons), min(scheme.dims[0], _levels_in_use(scheme) + 1)
+    for index, distribution in enumerate(photons):
+        places = np.arange(shown) + (index - (len(photons) - 1) / 2) * width
+        label = rf"$|\psi_{{{index}}}\rangle$"
+        ax.bar(places, distribution[:shown], width, color=colour(index), label=label)
+        if compare is not None:
+            weights = abs(compare[index, :shown]) ** 2
+            (used,) = np.nonzero(weights > 1e-9)
+            name = "analytic" if index == 0 else None
+            ax.plot(places[used], weights[used], "ko", mfc="none", label=name)
+    ax.set(xlabel="level $n$", ylabel="probability")
+    ax.xaxis.set_major_locator(MaxNLocator(12, integer=True))
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_levels(scheme: Scheme, ax: Axes | None = None) -> Axes:
+    """The levels, with a line for each drive in use, as thick as it is strong.
+
+    The first mode runs to the right, and the states of the others upward.
+    """
+    ax = axes_or_new(ax)
+    rest, couplings = scheme.size // scheme.dims[0], couplings_in_use(scheme)
+    shown = max([_levels_in_use(scheme), *(c.column // rest + 1 for c in couplings)])
+    for row in range(rest):
+        ax.hlines([row] * shown, np.arange(shown) - 0.3, np.arange(shown) + 0.3, "k", zorder=3)
+    strongest = max((abs(coupling.amplitude) for coupling in couplings), default=0)
+    styles: dict[int, dict] = {}
+    for first, second, amplitude in couplings:
+        (y0, x0), (y1, x1) = sorted(divmod(state, rest)[::-1] for state in (first, second))
+        rank = _COLOUR_ORDER.index(x0 - x1) if x0 - x1 in _COLOUR_ORDER else 5
+        style = styles[rank] = {"color": colour(rank), "ls": _DASHES.get(x0 - x1, "-")}
+        along = np.linspace(0, 1, 20)
+        bow = 0 if y0 != y1 else (0.3 if y0 else -0.3) * min(1, (x1 - x0) / 4)
+        heights = y0 + (y1 - y0) * along + 4 * bow * along * (1 - along)
+        width = 0.3 + 2.2 * abs(amplitude) / strongest
+        ax.plot(x0 + (x1 - x0) * along, heights, lw=width, marker="o" * (first == second), **style)
+    names = [basis_label(scheme.dims, state).partition(",")[2] for state in range(rest)]
+    ax.set(xlabel="level $n$", ylim=(-0.4, rest - 0.6))
+    ax.set_yticks(range(rest), [rf"$|{name}\rangle$" if name else "" for name in names])
+    ax.xaxis.set_major_locator(MaxNLocator(12, integer=True))
+    ax.spines[["top", "right", "left"]].set_visible(False)
+    if styles:
+        labels = [f"{-shift:+d}" if shift else "0" for shift in _COLOUR_ORDER] + ["other"]
+        ax.legend(
+            [Line2D([], [], **styles[rank]) for rank in sorted(styles)],
+            [labels[rank] for rank in sorted(styles)],
+            title=f"change in $n$ going up; thickest is {strongest / MHZ:.3g} MHz",
+            loc="lower center",
+            bbox_to_anchor=(0.5, 0.92),
+            ncols=len(styles),
+            frameon=False,
+            columnspacing=1,
+        )
+    return ax

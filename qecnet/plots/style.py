@@ -1,0 +1,40 @@
+"""What all figures share."""
+
+from io import BytesIO
+from pathlib import Path
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from qecnet import files
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#E69F00", "#009E73", "#CC79A7", "#56B4E9")
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(4.5, 3.4), layout="constrained")[1]
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure, in inches, that needs no display and leaves pyplot's state alone."""
+    return Figure((width, height), layout="constrained")
+
+
+def save_figure(figure: Figure, stem: files.PathLike) -> bytes:
+    """Write `stem`.png and `stem`.pdf, and return the PNG."""
+    for kind in ("pdf", "png"):
+        buffer = BytesIO()
+        with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
+            figure.savefig(buffer, format=kind, dpi=200)
+        files.write_atomically(Path(f"{stem}.{kind}"), buffer.getvalue())
+    return buffer.getvalue()

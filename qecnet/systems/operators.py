@@ -1,0 +1,30 @@
+"""Dense operators of single modes, where importing QuTiP would be the larger cost."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+
+def destroy(levels: int) -> np.ndarray:
+    return np.diag(np.sqrt(np.arange(1.0, levels)), 1)
+
+
+def mode_levels(dims: Sequence[int]) -> np.ndarray:
+    """[mode, state] is that mode's level in that basis state."""
+    return np.array(np.unravel_index(np.arange(math.prod(dims)), dims))
+
+
+def basis_label(dims: Sequence[int], index: int) -> str:
+    """Such as "3,e" for an oscillator with an ancilla, and "0,1,1" in general."""
+    levels = [int(level) for level in np.unravel_index(index, dims)]
+    if len(dims) == 2 and dims[1] <= 4 and dims[0] > dims[1]:
+        return f"{levels[0]},{'gefh'[levels[1]]}"
+    return ",".join(map(str, levels))
+
+
+def is_oscillator(dims: Sequence[int], jump_ops: np.ndarray) -> bool:
+    """Whether the first mode loses photons as an oscillator does, so that it has a phase space."""
+    a = np.kron(destroy(dims[0]), np.eye(math.prod(dims[1:])))
+    overlaps = [abs(np.vdot(a, jump)) / (np.linalg.norm(jump) or 1) for jump in jump_ops]
+    return dims[0] > 2 and bool(max(overlaps, default=0) > (1 - 1e-9) * np.linalg.norm(a))

@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+import qutip as qt
+
+from qecnet import Scheme, analysis
+from qecnet.dynamics import scheme_fidelity
+from tests.schemes import sqrt3_scheme
+
+
+def driven_and_heated(cutoff):
+    a, b = qt.destroy(cutoff) & qt.qeye(2), qt.qeye(cutoff) & qt.destroy(2)
+    drift = 0.3 * a.dag() ** 2 * a**2 + a.dag() * a * b.dag() * b
+    drive = 2j * a.dag() * b.dag() + 0.5 * a**2 + 3 * (qt.projection(cutoff, 0, 3) & qt.destroy(2))
+    jumps = [a, 0.7 * a.dag(), 0.2 * a**2, 0.1 * a.dag() * a, 3 * b]
+    code = [qt.basis(cutoff, n) for n in (1, 3)]
+    return Scheme((cutoff, 2), 0.5, code, drift + drive + drive.dag(), jumps, drift=drift)
+
+
+def test_a_larger_cutoff_is_what_one_would_have_built():
+    assert analysis.with_cutoff(driven_and_heated(7), 15).is_close(driven_and_heated(15))
+
+
+def test_a_result_that_leans_on_the_cutoff_is_caught():
+    check = analysis.cutoff_check(driven_and_heated(6))
+    assert check.larger_fidelity == pytest.approx(scheme_fidelity(driven_and_heated(16)), abs=1e-7)
+    assert (len(check.warnings()), check.closed) == (2, False)
+
+
+def test_a_code_at_the_cutoff_is_caught_even_if_nothing_leads_upward():
+    tight, roomy = analysis.cutoff_check(sqrt3_scheme(7)), analysis.cutoff_check(sqrt3_scheme(10))
+    assert (len(tight.warnings()), tight.closed, roomy.warnings()) == (1, True, [])
+
+
+def test_the_qutip_export_has_the_right_dims_and_the_reference_fidelity():
+    h, jumps, kets = sqrt3_scheme().to_qutip()
+    assert h.dims == jumps[0].dims == [[10, 2], [10, 2]]
+    assert qt.expect(qt.num(10) & qt.qeye(2), kets) == pytest.approx([np.sqrt(3)] * 2)
+    assert analysis.qutip_fidelity(sqrt3_scheme()) == pytest.approx(0.96574650, abs=1e-7)

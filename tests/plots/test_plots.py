@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+
+from qecnet import plots
+from tests.schemes import fock_scheme, sqrt3_scheme
+
+
+@pytest.fixture
+def ax():
+    return plots.new_figure(4, 3).subplots()
+
+
+def test_wigner_colours_are_centred_on_zero(ax):
+    assert plots.plot_wigner(fock_scheme(1, 3), 0, ax) is ax
+    assert ax.images[0].get_clim() == pytest.approx((-1 / np.pi, 1 / np.pi))
+
+
+def test_each_drive_in_use_is_one_line(ax):
+    ends = [
+        line.get_xydata()[[0, -1]].tolist()
+        for line in plots.plot_levels(fock_scheme(1, 3), ax).lines
+    ]
+    assert ends == [[[0, 0], [1, 1]], [[2, 0], [3, 1]]]
+
+
+def test_bars_are_the_photon_distribution(ax):
+    first, _ = plots.plot_photons(sqrt3_scheme(), ax).containers
+    assert first.datavalues[[0, 3]] == pytest.approx([1 - 3**-0.5, 3**-0.5])
+
+
+def test_the_fidelity_curve_ends_at_its_reference(ax):
+    (line,) = plots.plot_fidelity(sqrt3_scheme(), ax).lines
+    assert line.get_xydata()[-1] == pytest.approx([10, 0.79920541], abs=1e-7)
+
+
+def test_only_partial_protection_has_a_break_even_contour(ax):
+    assert "dashed" in plots.plot_bloch(fock_scheme(0, 2), ax).get_title()
+    assert (
+        "all above"
+        in plots.plot_bloch(sqrt3_scheme(), plots.new_figure(4, 3).subplots()).get_title()
+    )
