@@ -50,7 +50,8 @@ def maximise(
             best_value, best_point = value, point.copy()
         return -value, -gradient
 
-    options = {"maxcor": 20, "ftol": 1e-11, "gtol": 1e-8, "maxiter": 10**9, "maxfun": 10**9}
+    history = 80 if len(best_point) > 300 else 30  # a longer one pays where drives are many
+    options = {"maxcor": history, "ftol": 1e-11, "gtol": 1e-8, "maxiter": 10**9, "maxfun": 10**9}
     with contextlib.suppress(_OutOfEvaluationsError):
         scipy.optimize.minimize(loss, best_point, jac=True, method="L-BFGS-B", options=options)
     move_to(best_point)
