@@ -41,6 +41,7 @@ _HOMES = {
 }
 _SUBMODULES = {
     "analysis",
+    "circuit",
     "plots",
     "codes",
     "config",

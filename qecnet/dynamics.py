@@ -24,13 +24,15 @@ def _hermitian_basis(words: int, device: torch.device) -> Tensor:
         return torch.as_tensor((1 + 1j) / 2 * identity + (1 - 1j) / 2 * swap, device=device)
 
 
-def _hermitian_states(code: Tensor) -> Tensor:
+def hermitian_states(code: Tensor) -> Tensor:
+    """d² Hermitian matrices that span the |ψᵢ⟩⟨ψⱼ|."""
     words, n = code.shape
     operators = code[:, None, :, None] * code.conj()[None, :, None, :]
     return (_hermitian_basis(words, code.device) @ operators.reshape(-1, n * n)).reshape(-1, n, n)
 
 
-def _operators(states: Tensor) -> Tensor:
+def outer_products(states: Tensor) -> Tensor:
+    """The evolved |ψᵢ⟩⟨ψⱼ|, from the evolved `hermitian_states`."""
     *batch, count, n, _ = states.shape
     words = math.isqrt(count)
     flat = _hermitian_basis(words, states.device).mH @ states.flatten(-2)
@@ -41,7 +43,7 @@ def evolve_code(
     code: Tensor, lindbladian: Lindbladian, times: np.ndarray, solver: str, tolerance: float
 ) -> Tensor:
     """Each |ψᵢ⟩⟨ψⱼ| at strictly increasing positive times, shape (m, d, d, n, n)."""
-    return _operators(get_solver(solver)(lindbladian, _hermitian_states(code), times, tolerance))
+    return outer_products(get_solver(solver)(lindbladian, hermitian_states(code), times, tolerance))
 
 
 def observe(code: Tensor, operators: Tensor, dims: tuple[int, ...]) -> Evolution:
@@ -60,12 +62,12 @@ def evolve_scheme(
         torch.from_numpy(scheme.hamiltonian), torch.from_numpy(scheme.jump_ops)
     )
     instants = arrays.to_times(times)
-    states, now = _hermitian_states(code), 0.0
+    states, now = hermitian_states(code), 0.0
     for time in instants:  # one at a time, so that a long curve takes no more memory
         if time > now:
             share = max(tolerance * (time - now) / instants[-1], 1e-13)
             states = get_solver(solver)(lindbladian, states, np.array([time - now]), share)[0]
-        yield observe(code, _operators(states), scheme.dims)
+        yield observe(code, outer_products(states), scheme.dims)
         now = time
 
 

@@ -37,6 +37,16 @@ def build_parser() -> ArgumentParser:
     report.add_argument("scheme", metavar="SCHEME", help=_SCHEME)
     report.add_argument("--out", metavar="DIR", help="default: report/ in the run folder or runs/")
 
+    circuit = command("circuit", "compile a scheme to flux tones, and simulate the circuit")
+    circuit.add_argument("scheme", metavar="SCHEME", help=_SCHEME)
+    circuit.add_argument(
+        "--out", metavar="DIR", help="default: circuit/ in the run folder or runs/"
+    )
+    circuit.add_argument("--device", metavar="TOML", help="changes to the paper's circuit")
+    circuit.add_argument("--until", metavar="TIME", default="2 ms", help="default: 2 ms")
+    circuit.add_argument("--waveforms", metavar="TIME", help="also sample the flux for this long")
+    circuit.add_argument("--skip-lab-frame", action="store_true", help="leave out level 1")
+
     reproduce = command("reproduce", "train from scratch and redraw the paper's figures")
     reproduce.add_argument(
         "--out", metavar="DIR", default="runs/reproduce", help="finished parts in it are reused"

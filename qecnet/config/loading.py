@@ -27,7 +27,7 @@ def load_config(
     for key, value in (overrides or {}).items():
         for part in reversed(_full_key(key).split(".")):
             value = {part: value}
-        data = _merge(data, _anchor_paths(value, Path.cwd()))
+        data = merge(data, _anchor_paths(value, Path.cwd()))
     return validate(Config, data, f"{source} with its overrides" if overrides else str(source))
 
 
@@ -67,7 +67,7 @@ def _with_ancestors(path: Path, descendants: list[Path]) -> dict[str, Any]:
     if path == _DEFAULTS:
         return data
     parent = _find(str(data.pop("extends", _DEFAULTS.stem)), path.parent)
-    return _merge(_with_ancestors(parent, [*descendants, path.resolve()]), data)
+    return merge(_with_ancestors(parent, [*descendants, path.resolve()]), data)
 
 
 def _anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -79,11 +79,11 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     return data
 
 
-def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     merged = dict(base)
     for key, value in changes.items():
         both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
-        merged[key] = _merge(base[key], value) if both_tables else value
+        merged[key] = merge(base[key], value) if both_tables else value
     return merged
 
 

@@ -20,7 +20,9 @@ LONG_TIME = 20  # durations; the paper trains at 0.5 µs and shows 10 µs
 
 def shade_break_even(ax: Axes, times: np.ndarray, break_even: np.ndarray) -> None:
     floor = max(0.0, break_even.min() - 0.1)
-    ax.fill_between(times, 0, break_even, facecolor="0.87", edgecolor="0.55", label="at or below break-even")
+    ax.fill_between(
+        times, 0, break_even, facecolor="0.87", edgecolor="0.55", label="at or below break-even"
+    )
     ax.set(xlim=(0, times[-1]), ylim=(floor, 1.0), ylabel="average fidelity")
 
 

@@ -1,0 +1,67 @@
+"""Figures of a circuit. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from qecnet.circuit.compiler import Program
+from qecnet.circuit.simulation import LEVEL_NAMES, Curve
+from qecnet.circuit.spectrum import bandwidth_map
+from qecnet.circuit.window import Window
+from qecnet.plots.curves import shade_break_even
+from qecnet.plots.style import axes_or_new, colour
+from qecnet.units import MHZ
+
+
+def plot_bandwidth_map(ax: Axes | None = None) -> Axes:
+    """The paper's figure 4(d), at Δ₁/2π = 1 GHz and g₁/2π = 100 MHz."""
+    ax = axes_or_new(ax)
+    ratios = np.linspace(0.5, 2.5, 101)
+    values = np.log10(bandwidth_map(ratios, ratios) / MHZ * 1e6)
+    image = ax.pcolormesh(ratios, ratios, values, rasterized=True)
+    ax.figure.colorbar(image, ax=ax, label=r"$\log_{10}(\mathcal{B}/2\pi$ in Hz$)$")
+    ax.set(xlabel="$g_2^2/g_1^2$", ylabel=r"$\Delta_2/\Delta_1$", aspect="equal")
+    return ax
+
+
+def plot_curves(program: Program, curves: dict[str, Curve], ax: Axes | None = None) -> Axes:
+    """Fidelities against time. Each label is followed by the level that made the curve."""
+    ax = axes_or_new(ax)
+    times = max((curve.times for curve in curves.values()), key=max)
+    shade_break_even(ax, times / 1e3, program.break_even(times))
+    for index, (name, curve) in enumerate(curves.items()):
+        style = {"ls": "-" if curve.level == 2 else "--", "color": colour(index)}
+        ax.plot(curve.times / 1e3, curve.fidelity, label=f"{name} ({curve.label})", **style)
+    lowest = min(curve.fidelity.min() for curve in curves.values())
+    ax.set(xlabel="time (ms)", ylim=(min(ax.get_ylim()[0], lowest - 0.02), 1))
+    ax.legend(frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.18))
+    return ax
+
+
+def plot_tones(program: Program, line: str, ax: Axes | None = None) -> Axes:
+    """The comb of one line, with each tone's transition."""
+    ax = axes_or_new(ax)
+    tones = [tone for tone in program.tones if tone.line == line]
+    centre = round(float(np.mean([tone.frequency for tone in tones])) / MHZ)
+    places = [tone.frequency / MHZ - centre for tone in tones]
+    heights = [1e3 * tone.coupling / MHZ for tone in tones]
+    ax.stem(places, heights, basefmt=" ")
+    for place, height, tone in zip(places, heights, tones, strict=True):
+        text = tone.transition.replace(" -> ", "→")
+        options = {"textcoords": "offset points", "ha": "center", "fontsize": "x-small"}
+        ax.annotate(text, (place, height), (0, 6), rotation=90, **options)  # type: ignore[arg-type]
+    ax.set(xlabel=f"MHz from {centre / 1e3:g} GHz", ylabel="coupling/2π (kHz)")
+    ax.set(title=rf"$f_{line[1]}$, on $\varepsilon_{tones[0].flux}$", ylim=(0, 1.6 * max(heights)))
+    ax.margins(x=0.1)
+    return ax
+
+
+def plot_window(window: Window, ax: Axes | None = None) -> Axes:
+    ax = axes_or_new(ax)
+    for level, style in zip((1, 2, 3), ("o", "-", "--"), strict=True):
+        for index, (qubit, values) in enumerate(zip("bc", window.excitation(level), strict=True)):
+            label = f"{qubit}, {LEVEL_NAMES[level]}"
+            ax.plot(window.times, values, style, color=colour(index), mfc="none", label=label)
+    ax.set(xlabel="time (µs)", ylabel="excited population")
+    ax.set_title(f"all rates × {window.speedup:.3g}", fontsize="medium")
+    ax.legend(frameon=False, fontsize="x-small")
+    return ax
