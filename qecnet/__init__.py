@@ -9,7 +9,13 @@ if TYPE_CHECKING:
     from qecnet.model import AQECModel
     from qecnet.scheme import Scheme
     from qecnet.solvers import evolve
-    from qecnet.systems import Control, Dissipator, System, oscillator_with_ancilla
+    from qecnet.systems import (
+        Control,
+        Dissipator,
+        EngineeredDissipator,
+        System,
+        oscillator_with_ancilla,
+    )
     from qecnet.training import Trainer
 
 __version__ = "0.1.0"
@@ -17,6 +23,7 @@ __all__ = [
     "AQECModel",
     "Control",
     "Dissipator",
+    "EngineeredDissipator",
     "InputError",
     "QecnetError",
     "Scheme",
@@ -33,6 +40,7 @@ _HOMES = {
     "AQECModel": "model",
     "Control": "systems",
     "Dissipator": "systems",
+    "EngineeredDissipator": "systems",
     "Scheme": "scheme",
     "System": "systems",
     "Trainer": "training",
@@ -45,6 +53,8 @@ _SUBMODULES = {
     "plots",
     "codes",
     "config",
+    "demands",
+    "schedules",
     "objectives",
     "solvers",
     "systems",

@@ -115,6 +115,13 @@ def to_hamiltonian(value: ArrayLike, name: str, dims: Sequence[int] | None = Non
     return (matrix + matrix.conj().T) / 2
 
 
+def to_unitary(value: ArrayLike, name: str, size: int | None = None) -> np.ndarray:
+    matrix = to_operator(value, name, (size and [size]) or None)
+    if abs(matrix @ matrix.conj().T - np.eye(len(matrix))).max() > 1e-6:
+        raise InputError(f"{name} must be unitary")
+    return matrix
+
+
 def to_kets(states: ArrayLike, name: str, dims: Sequence[int]) -> np.ndarray:
     """States as rows, shape (d, n). Kets of the first mode alone get the others in level 0."""
     if is_qobj(states):

@@ -33,10 +33,9 @@ class Drives(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> "Drives":
-        is_real = np.array([control.is_real for control in system.controls], bool)
         couplings = system.couplings
         rows, columns = couplings.row.astype(np.int64), couplings.col.astype(np.int64)
-        return cls(system.drift, system.bounds, is_real, rows, columns, couplings.data)
+        return cls(system.drift, system.bounds, system.is_real, rows, columns, couplings.data)
 
 
 @kernel

@@ -8,6 +8,7 @@ MAX_ARRAY_BYTES = 2**32  # of any one result, such as the states at all the time
 MAX_DATA_BYTES = 2**30  # of a scheme, system or checkpoint, unpacked
 MAX_CONFIG_BYTES = 2**20
 MAX_CONTROLS = 100_000
+MAX_SLICES = 4096  # of a schedule
 MAX_SAMPLES = 10_000_000  # of a flux waveform
 
 

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qecnet import arrays
+from qecnet.arrays import ArrayLike
 from qecnet.errors import InputError
 
 
@@ -20,14 +22,19 @@ class Evolution:
         operators: |ψᵢ⟩⟨ψⱼ| after the evolution, shape (d, d, n, n).
         channel: the logical channel, shape (d, d, d, d). [i, j, k, l] is ⟨ψₖ|ℰ(|ψᵢ⟩⟨ψⱼ|)|ψₗ⟩.
         dims: the number of levels of each mode.
+        earlier: the same at each of the objective's `earlier_times`, if it has any.
     """
 
     code: Tensor
     operators: Tensor
     channel: Tensor
     dims: tuple[int, ...]
+    earlier: tuple["Evolution", ...] = ()
 
 
+# Three optional attributes of an objective are honoured. `earlier_times`: fractions of the duration
+# at which it also wants the evolution. `baseline`: the objective that gives its break-even.
+# `reported`: the fidelity to report, if it is not one itself.
 Objective = Callable[[Evolution], Tensor]
 
 
@@ -43,7 +50,121 @@ def average_fidelity(evolution: Evolution) -> Tensor:
 
 def modified_fidelity(evolution: Evolution) -> Tensor:
     """The average fidelity, up to a phase on each code word: for a qubit, a Z rotation."""
-    return _average(evolution.channel.abs())
+    channel = evolution.channel
+    if len(channel) <= 2:
+        return _average(channel.abs())
+    coherences = torch.einsum("ijij->ij", channel).numpy(force=True)
+    phases = _ascend(coherences, lambda vector: np.exp(1j * np.angle(vector)))
+    return _against(channel, np.diag(phases))
+
+
+def unitary_fidelity(evolution: Evolution) -> Tensor:
+    """The average fidelity, up to whichever logical unitary fits best."""
+    words = len(evolution.channel)
+
+    def nearest_unitary(vector: np.ndarray) -> np.ndarray:
+        left, _, right = np.linalg.svd(vector.reshape(words, words))
+        return (left @ right).ravel()
+
+    choi = evolution.channel.numpy(force=True).transpose(2, 0, 3, 1).reshape(words**2, -1)
+    return _against(evolution.channel, _ascend(choi, nearest_unitary).reshape(words, words))
+
+
+def traced_fidelity(evolution: Evolution) -> Tensor:
+    """The modified fidelity of the first mode alone, with all others traced out.
+
+    Only the words' parts with those others in level 0 count as the code.
+    """
+    words, levels = len(evolution.code), evolution.dims[0]
+    rest = evolution.code.shape[1] // levels
+    split = evolution.operators.reshape(words, words, levels, rest, levels, rest)
+    code, operators = evolution.code[:, ::rest], torch.einsum("ijmana->ijmn", split)
+    return modified_fidelity(
+        Evolution(code, operators, code.conj() @ operators @ code.T, (levels,))
+    )
+
+
+class Gate:
+    """The average fidelity of performing `target` (d × d, unitary) on the code in one duration.
+
+    Its break-even is that of mere storage, as an undriven device performs no gate.
+    """
+
+    baseline = staticmethod(average_fidelity)
+
+    def __init__(self, target: ArrayLike) -> None:
+        self.target = arrays.to_unitary(target, "target")
+
+    def __call__(self, evolution: Evolution) -> Tensor:
+        arrays.check_square(self.target.shape, "target", len(evolution.channel))
+        return _against(evolution.channel, self.target)
+
+
+class Biased:
+    """A qubit whose bit flips cost `bias` times as much as its phase flips."""
+
+    reported = staticmethod(modified_fidelity)
+
+    def __init__(self, bias: float) -> None:
+        self.bias = arrays.to_number(bias, "bias")
+
+    def __call__(self, evolution: Evolution) -> Tensor:
+        channel = evolution.channel
+        if len(channel) != 2:
+            raise InputError(f"a noise bias needs 2 code words, not {len(channel)}")
+        bit_flips = (channel[0, 0, 1, 1] + channel[1, 1, 0, 0]).real / 2
+        return modified_fidelity(evolution) - 2 / 3 * (self.bias - 1) * bit_flips
+
+
+class Lifetime:
+    """exp(−ΓT), with Γ the mean decay rate of the logical axes once the start has settled.
+
+    The fidelity at a short time mostly counts the error that is being corrected at that instant.
+    Γ leaves that out: it is how fast the logical volume shrinks from T/2 to T. The duration should
+    span a few errors. A share of the earlier decay counts too, or training would start the code
+    where it first worsens and then recovers.
+    """
+
+    earlier_times = (0.5,)
+    reported = staticmethod(modified_fidelity)
+
+    def __init__(self, early_share: float = 0.1) -> None:
+        self.early_share = arrays.to_number(early_share, "early_share", allow_zero=True)
+
+    def __call__(self, evolution: Evolution) -> Tensor:
+        half, whole = (_log_contraction(e.channel) for e in (*evolution.earlier, evolution))
+        return torch.exp(2 * (self.early_share * half + (1 - self.early_share) * (whole - half)))
+
+
+def _log_contraction(channel: Tensor) -> Tensor:
+    """The mean logarithm of the channel's eigenvalues on traceless operators."""
+    words = len(channel)
+    if words < 2:
+        raise InputError("a lifetime needs at least 2 code words")
+    traceless = torch.as_tensor(np.linalg.svd(np.eye(words).reshape(1, -1))[2][1:]).to(channel)
+    block = traceless @ channel.reshape(words**2, -1) @ traceless.T
+    return torch.linalg.slogdet(block).logabsdet / len(block)
+
+
+def _against(channel: Tensor, unitary: np.ndarray) -> Tensor:
+    """The average fidelity against a unitary."""
+    u = torch.as_tensor(unitary, device=channel.device)
+    return _average((u.mH @ channel @ u).real)
+
+
+def _ascend(matrix: np.ndarray, project: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The allowed vector v with the largest v†Mv, for positive M, by projected power iteration.
+
+    At a maximum, v's own change does not enter the gradient, so it needs none.
+    """
+    if not np.isfinite(matrix).all():
+        return np.full(len(matrix), np.nan + 0j)
+    vector = project(np.linalg.eigh(matrix)[1][:, -1])
+    for _ in range(500):
+        before, vector = vector, project(matrix @ vector)
+        if abs(vector - before).max() < 1e-11:
+            break
+    return vector
 
 
 def _average(channel: Tensor) -> Tensor:
@@ -63,6 +184,9 @@ OBJECTIVES: dict[str, Objective] = {
     "modified": modified_fidelity,
     "average": average_fidelity,
     "entanglement": entanglement_fidelity,
+    "traced": traced_fidelity,
+    "unitary": unitary_fidelity,
+    "lifetime": Lifetime(),
 }
 
 

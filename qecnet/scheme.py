@@ -12,10 +12,10 @@ from qecnet.arrays import ArrayLike
 from qecnet.errors import InputError
 from qecnet.systems.system import lowest_levels
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a scheme that is constant in time is written as version 1
 
 _REQUIRED = ["dims", "duration", "code", "hamiltonian", "jump_ops"]
-_OPTIONAL = ["drift", "idle_jump_ops", "reference", "origin"]
+_OPTIONAL = ["drift", "idle_jump_ops", "reference", "target", "origin"]
 _SHIPPED = Path(__file__).parent / "schemes"
 
 
@@ -31,12 +31,15 @@ class Scheme:
         dims: the number of levels of each mode, with product n.
         duration: the time at which the scheme is judged, in µs.
         code: orthonormal code words as rows, shape (d, n).
-        hamiltonian: drift and drives together, shape (n, n), in rad/µs.
-        jump_ops: shape (k, n, n), √rate included.
+        hamiltonian: drift and drives together, shape (n, n), in rad/µs. Or (s, n, n), for
+            s equal slices of the duration, after which they repeat.
+        jump_ops: shape (k, n, n), √rate included; or (s, k, n, n), with such slices.
         drift: the part of the Hamiltonian that stays with the drives off. Zero by default.
-        idle_jump_ops: the decay that stays with the drives off. By default all of `jump_ops`.
+        idle_jump_ops: the decay that stays with the drives off. By default all of `jump_ops`
+            (of the first slice).
         reference: the unprotected states that define break-even, shape (d, n). By default the
-            lowest levels of the first mode.
+            lowest levels of the first mode; for a single word, that word.
+        target: the logical gate that is performed in one duration, shape (d, d), if any.
         origin: how the scheme was made, in words.
     """
 
@@ -51,26 +54,55 @@ class Scheme:
         drift: ArrayLike | None = None,
         idle_jump_ops: Iterable[ArrayLike] | None = None,
         reference: ArrayLike | None = None,
+        target: ArrayLike | None = None,
         origin: str = "",
     ) -> None:
         self.dims = arrays.to_dims(dims)
         self.size = math.prod(self.dims)
         self.duration = arrays.to_number(duration, "duration")
         self.code = self._orthonormal(code, "code")
-        self.hamiltonian = arrays.to_hamiltonian(hamiltonian, "hamiltonian", self.dims)
-        self.jump_ops = self._operators(jump_ops, "jump_ops")
-        self.drift = np.zeros_like(self.hamiltonian)
+        self.hamiltonian, self.jump_ops = self._generators(hamiltonian, jump_ops)
+        self.drift = np.zeros((self.size, self.size), complex)
         if drift is not None:
             self.drift = arrays.to_hamiltonian(drift, "drift", self.dims)
-        self.idle_jump_ops = self.jump_ops
+        self.idle_jump_ops = self.slices()[0][1]
         if idle_jump_ops is not None:
             self.idle_jump_ops = self._operators(idle_jump_ops, "idle_jump_ops")
-        self.reference = lowest_levels(self.dims, len(self.code))
+        self.reference = self.code
+        if len(self.code) > 1:
+            self.reference = lowest_levels(self.dims, len(self.code))
         if reference is not None:
             self.reference = self._orthonormal(reference, "reference")
         if len(self.reference) != len(self.code):
             raise InputError(f"reference must hold {len(self.code)} states, as the code does")
+        self.target = (
+            None if target is None else arrays.to_unitary(target, "target", len(self.code))
+        )
         self.origin = str(origin)
+
+    def _generators(
+        self, hamiltonian: ArrayLike, jump_ops: ArrayLike
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if getattr(hamiltonian, "ndim", 2) != 3:
+            checked = arrays.to_hamiltonian(hamiltonian, "hamiltonian", self.dims)
+            return checked, self._operators(jump_ops, "jump_ops")
+        if np.ndim(jump_ops) != 4 or not 0 < len(hamiltonian) == len(jump_ops):
+            raise InputError(
+                f"with {len(hamiltonian)} slices of hamiltonian, jump_ops must have shape "
+                f"({len(hamiltonian)}, k, n, n), but has shape {np.shape(jump_ops)}"
+            )
+        each = [self._generators(*pair) for pair in zip(hamiltonian, jump_ops, strict=True)]
+        return np.array([h for h, _ in each]), np.array([jumps for _, jumps in each])
+
+    @property
+    def is_constant(self) -> bool:
+        return self.hamiltonian.ndim == 2
+
+    def slices(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """H and the jump operators in each equal slice of the duration."""
+        if self.is_constant:
+            return [(self.hamiltonian, self.jump_ops)]
+        return list(zip(self.hamiltonian, self.jump_ops, strict=True))
 
     def _orthonormal(self, states: ArrayLike, name: str) -> np.ndarray:
         kets = arrays.to_kets(states, name, self.dims)
@@ -92,7 +124,8 @@ class Scheme:
         return np.array(stack, complex).reshape(-1, self.size, self.size)
 
     def to_arrays(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in _REQUIRED + _OPTIONAL}
+        fields = {key: getattr(self, key) for key in _REQUIRED + _OPTIONAL}
+        return {key: value for key, value in fields.items() if value is not None}
 
     def replace(self, **changes: Any) -> "Scheme":
         """A copy with some fields changed."""
@@ -108,22 +141,33 @@ class Scheme:
     def unprotected(self) -> "Scheme":
         """The same device storing its reference states with the drives off: break-even."""
         return self.replace(
-            code=self.reference, hamiltonian=self.drift, jump_ops=self.idle_jump_ops
+            code=self.reference, hamiltonian=self.drift, jump_ops=self.idle_jump_ops, target=None
         )
 
     def to_qutip(self) -> tuple[Any, list[Any], list[Any]]:
-        """H, the collapse operators and the code words, as `Qobj`s with the right dims."""
+        """H, the collapse operators and the code words, as `Qobj`s with the right dims.
+
+        Operators that vary in time are periodic `QobjEvo`s.
+        """
         import qutip
 
         dims = list(self.dims)
-        h, *jumps = (
-            qutip.Qobj(op, dims=[dims, dims]).to("csr") for op in (self.hamiltonian, *self.jump_ops)
-        )
+
+        def convert(stack: np.ndarray) -> Any:
+            ops = [qutip.Qobj(op, dims=[dims, dims]).to("csr") for op in stack]
+            if (stack == stack[0]).all():
+                return ops[0]
+            return qutip.QobjEvo(lambda t: ops[int(t / self.duration * len(ops)) % len(ops)])
+
+        hamiltonians, jump_ops = map(np.array, zip(*self.slices(), strict=True))
+        h, jumps = convert(hamiltonians), [convert(stack) for stack in jump_ops.swapaxes(0, 1)]
         return h, jumps, [qutip.Qobj(word, dims=[dims, [1] * len(dims)]) for word in self.code]
 
     def save(self, path: files.PathLike) -> None:
         """Write a `.npz` file that NumPy alone can read."""
-        files.write_arrays(path, {"format_version": FORMAT_VERSION} | self.to_arrays())
+        files.write_arrays(
+            path, {"format_version": 1 if self.is_constant else 2} | self.to_arrays()
+        )
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Scheme":

@@ -1,11 +1,10 @@
-import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from qecnet import AQECModel, oscillator_with_ancilla
-from qecnet.dynamics import evolve_code, observe
+from qecnet.dynamics import Motion
 from qecnet.solvers import Lindbladian
 from tests.test_model import scramble
 
@@ -16,9 +15,9 @@ def test_every_output_and_gradient_matches_the_torch_steps(seed, words, distance
     model = AQECModel(system, 0.05, "chebyshev", logical_dim=words, tolerance=1e-12)
     scramble(model, seed, 1.0)
     lindbladian = Lindbladian(model.hamiltonian(), model.jump_ops())
-    path = evolve_code(model.code(), lindbladian, np.array([0.05]), "chebyshev", 1e-12)
+    motion = Motion([lindbladian], 0.05, "chebyshev", 1e-12)
     results = []
-    for evolution in (model(), observe(model.code(), path[-1], system.dims)):
+    for evolution in (model(), motion.evolution_for(model.objective, model.code(), system.dims)):
         torch.manual_seed(seed)
         outputs = evolution.code, evolution.operators, evolution.channel
         loss = sum((x * torch.randn(x.shape, dtype=x.dtype)).real.sum() for x in outputs)

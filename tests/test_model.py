@@ -55,6 +55,7 @@ def test_gradient_matches_finite_differences(solver, distance):
     model = scramble(AQECModel(system, 0.5 if distance == 2 else 0.1, solver), 0)
     model.fidelity().backward()
     model.solver, model.tolerance = "chebyshev", 1e-13
+    assert len(list(model.parameters())) == 3
     for parameter in model.parameters():
         start, slopes = parameter.detach().clone(), torch.zeros_like(parameter)
         with torch.no_grad():

@@ -1,10 +1,18 @@
 import numpy as np
 import pytest
 import qutip as qt
+import scipy.linalg
+import scipy.optimize
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from qecnet import Scheme
+from qecnet.analysis import logical_decay
 from qecnet.dynamics import scheme_fidelity
+from qecnet.objectives import Biased, Evolution, Gate, Lifetime, modified_fidelity, unitary_fidelity
 from tests.reference import exact_evolve, hard_systems, random_matrix
+from tests.schemes import sqrt3_scheme
 
 
 @pytest.fixture
@@ -42,3 +50,53 @@ def test_entanglement_fidelity_is_that_of_a_bell_pair(scheme):
     assert scheme_fidelity(scheme, "entanglement") == pytest.approx(
         qt.expect(final, bell), abs=1e-8
     )
+
+
+def channel_of(*kraus):
+    """The evolution of a bare qudit under these Kraus operators."""
+    channel = torch.tensor(sum(np.einsum("ki,lj->ijkl", k, k.conj()) for k in kraus) + 0j)
+    return Evolution(torch.eye(len(channel)) + 0j, channel, channel, (len(channel),))
+
+
+@given(seed=st.integers(0, 2**31), words=st.integers(2, 4))
+def test_qudit_fidelities_against_qutip_and_a_brute_force_search(seed, words):
+    rng = np.random.default_rng(seed)
+    turn, noise, target = (qt.rand_unitary(words, seed=rng).full() for _ in range(3))
+    kraus = [0.8**0.5 * turn, 0.2**0.5 * noise]
+    evolution, mapping = channel_of(*kraus), qt.kraus_to_super([qt.Qobj(k) for k in kraus])
+    wanted = qt.average_gate_fidelity(mapping, qt.Qobj(target))
+    assert Gate(target)(evolution).item() == pytest.approx(wanted)
+
+    def best(unitary, size):
+        def loss(x):
+            overlaps = sum(abs(np.vdot(unitary(x), k)) ** 2 for k in kraus)
+            return -(overlaps + words) / (words * (words + 1))
+
+        return -scipy.optimize.minimize(loss, np.zeros(size)).fun
+
+    def near_turn(x):
+        square = x.reshape(words, words)
+        return turn @ scipy.linalg.expm(square - square.T + 1j * (square + square.T))
+
+    assert unitary_fidelity(evolution).item() == pytest.approx(best(near_turn, words**2), abs=1e-7)
+    phases = best(lambda x: np.diag(np.exp(1j * (x + np.angle(np.diag(turn))))), words)
+    assert modified_fidelity(evolution).item() == pytest.approx(phases, abs=1e-7)
+
+
+def test_a_bias_weighs_bit_flips_and_not_phase_flips():
+    x, z = (channel_of(0.99**0.5 * np.eye(2), 0.1 * p.full()) for p in (qt.sigmax(), qt.sigmaz()))
+    assert [1 - Biased(50)(e).item() for e in (x, z)] == pytest.approx([50 * 0.02 / 3, 0.02 / 3])
+
+
+def test_tracing_out_forgives_an_excited_ancilla():
+    flip = np.kron(np.eye(3), [[0, 1], [1, 0]]) * np.pi / 2
+    scheme = Scheme((3, 2), 1, np.eye(2, 3), flip, [])
+    assert [scheme_fidelity(scheme, o) for o in ("modified", "traced")] == pytest.approx(
+        [0, 1], abs=1e-7
+    )
+
+
+def test_the_lifetime_objective_measures_the_slow_rates():
+    scheme = sqrt3_scheme().replace(duration=8)
+    rate = -np.log(scheme_fidelity(scheme, Lifetime(early_share=0))) / 8
+    assert rate == pytest.approx(logical_decay(scheme).rates.mean(), rel=0.02)

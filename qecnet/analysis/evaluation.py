@@ -10,8 +10,9 @@ from qecnet.analysis.fidelity import break_even_curve, fidelity_curve
 from qecnet.analysis.lifetime import lifetime_gain, logical_decay
 from qecnet.analysis.phase_space import photon_distributions
 from qecnet.analysis.similarity import nearest_named_code
-from qecnet.dynamics import scheme_fidelity
+from qecnet.dynamics import break_even, scheme_fidelity
 from qecnet.errors import SolverError
+from qecnet.objectives import Gate
 from qecnet.scheme import Scheme
 from qecnet.systems.operators import basis_label, is_oscillator
 
@@ -29,13 +30,26 @@ def evaluate(scheme: Scheme) -> dict[str, Any]:
     warnings = cutoff.warnings()
     if abs(independent - fidelity) > _SOLVERS_MAY_DIFFER:
         warnings.append(f"QuTiP differs by {independent - fidelity:.1e}: do not trust this result")
+    within = scheme.duration * np.array([0.13, 0.37, 0.71])
+    dip = (fidelity_curve(scheme, within, "unitary") - fidelity_curve(scheme, within)).max()
+    if dip > 0.01 and scheme.target is None:
+        warnings.append(
+            "the logical state rotates about an axis other than Z, so between multiples of the "
+            f"duration the fidelity is lower, by {dip:.2f} or more"
+        )
     times = scheme.duration * np.array([1, 2, 4, 10, 20])
     return {
         "format_version": FORMAT_VERSION,
         "fidelity": fidelity,
-        "break_even": scheme_fidelity(scheme.unprotected()),
+        "break_even": break_even(scheme),
         "average_fidelity": scheme_fidelity(scheme, "average"),
         "entanglement_fidelity": scheme_fidelity(scheme, "entanglement"),
+        "traced_fidelity": scheme_fidelity(scheme, "traced"),
+        "unitary_fidelity": scheme_fidelity(scheme, "unitary"),
+        "gate_fidelity": None
+        if scheme.target is None
+        else scheme_fidelity(scheme, Gate(scheme.target)),
+        "slices": len(scheme.slices()),
         "duration": scheme.duration,
         "dims": list(scheme.dims),
         "curve": {
@@ -75,7 +89,7 @@ def _structure(scheme: Scheme) -> dict[str, Any]:
     photons, levels = photon_distributions(scheme.code, scheme.dims), np.arange(scheme.dims[0])
     means, couplings = photons @ levels, structure.couplings_in_use(scheme)
     nearest = None
-    if len(scheme.code) == 2 and is_oscillator(scheme.dims, scheme.jump_ops):
+    if len(scheme.code) == 2 and is_oscillator(scheme.dims, scheme.idle_jump_ops):
         name, overlap = nearest_named_code(scheme.code, scheme.dims)
         nearest = {"name": name, "overlap": overlap}
     return {

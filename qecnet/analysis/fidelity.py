@@ -14,6 +14,8 @@ def fidelity_curve(
 ) -> np.ndarray:
     """The fidelity at each of the sorted `times`, in µs."""
     measure = get_objective(objective)
+    if hasattr(measure, "earlier_times"):
+        raise InputError("this objective looks at several times, and so has no curve")
     return np.array([float(measure(evolution)) for evolution in evolve_scheme(scheme, times)])
 
 

@@ -8,10 +8,11 @@ It sees only modes that they reach, finds them at any frequency, and never forms
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from qecnet.dynamics import Motion
 from qecnet.errors import InputError, SolverError
 from qecnet.scheme import Scheme
-from qecnet.solvers import evolve
 
 _MOST_BLOCKS = 80
 _SETTLED = 1e-7  # residual of a mode
@@ -63,12 +64,13 @@ def lifetime_gain(scheme: Scheme) -> float:
 def _time_step(scheme: Scheme) -> float:
     """About the time in which an error occurs, so that only slow modes outlast one step."""
     states = np.concatenate([scheme.code, scheme.reference])
-    error_rate = np.linalg.norm(scheme.jump_ops @ states.T) ** 2 / len(states)
-    fastest = 2 * np.linalg.norm(scheme.hamiltonian, 2)
-    fastest += sum(np.linalg.norm(jump, 2) ** 2 for jump in scheme.jump_ops)
+    error_rate = np.linalg.norm(scheme.idle_jump_ops @ states.T) ** 2 / len(states)
     if not error_rate:
         return scheme.duration
-    return float(min(1 / error_rate, _MOST_WORK / fastest))
+    hamiltonian, jump_ops = scheme.slices()[0]
+    fastest = 2 * np.linalg.norm(hamiltonian, 2) + sum(np.linalg.norm(j, 2) ** 2 for j in jump_ops)
+    step = float(min(1 / error_rate, _MOST_WORK / (fastest or error_rate)))
+    return step if scheme.is_constant else scheme.duration * max(1, round(step / scheme.duration))
 
 
 def _traceless_operators(code: np.ndarray) -> np.ndarray:
@@ -89,8 +91,8 @@ def _as_real(matrices: np.ndarray) -> np.ndarray:
 
 def _propagate(scheme: Scheme, vectors: np.ndarray, time: float) -> np.ndarray:
     states = _as_hermitian(vectors.reshape(-1, scheme.size, scheme.size))
-    path = evolve(scheme.hamiltonian, scheme.jump_ops, states, [time], "chebyshev", tolerance=1e-11)
-    return _as_real(path[0].numpy())
+    motion = Motion.of(scheme, tolerance=1e-11)
+    return _as_real(motion.advance(torch.from_numpy(states), 0, time, time).numpy())
 
 
 def _new_directions(vectors: np.ndarray, basis: np.ndarray) -> np.ndarray:

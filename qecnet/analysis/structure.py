@@ -18,13 +18,13 @@ class Coupling(NamedTuple):
 
 
 def knill_laflamme(scheme: Scheme) -> dict[int, float]:
-    """For each jump operator L that acts on the code, how far {1, L} is from correctable.
+    """For each idle jump operator L that acts on the code, how far {1, L} is from correctable.
 
     With L scaled so that ⟨L†L⟩ = 1 on the code, it is the root mean square of the traceless
     parts of L and L†L within the code: 0 if the conditions hold, and √2 for (|0⟩, |1⟩).
     """
     code, violations = scheme.code, {}
-    for index, jump in enumerate(scheme.jump_ops):
+    for index, jump in enumerate(scheme.idle_jump_ops):
         damaged = jump @ code.T
         rate = np.linalg.norm(damaged) ** 2 / len(code)
         if rate > 1e-4 * np.linalg.norm(jump, 2) ** 2:
@@ -36,10 +36,16 @@ def knill_laflamme(scheme: Scheme) -> dict[int, float]:
     return violations
 
 
+def _peak(matrices: np.ndarray) -> np.ndarray:
+    """Each element at the slice of time in which it is largest."""
+    stack = matrices.reshape(-1, *matrices.shape[-2:])
+    return np.take_along_axis(stack, abs(stack).argmax(0)[None], 0)[0]
+
+
 def hamiltonian_distance(scheme: Scheme, couplings: list[Coupling] | None = None) -> int:
     """The most levels of the first mode that one element of H, or of `couplings`, spans."""
     if couplings is None:
-        sizes = abs(scheme.hamiltonian)
+        sizes = abs(_peak(scheme.hamiltonian))
         rows, columns = np.nonzero(sizes > 1e-9 * sizes.max())
     else:
         rows, columns = np.array([c[:2] for c in couplings], int).reshape(-1, 2).T
@@ -57,7 +63,7 @@ def couplings_in_use(
     strongest such drive.
     """
     reached = occupations(scheme).max(0) > emptiest
-    drive = np.triu(scheme.hamiltonian - scheme.drift) * (reached[:, None] | reached)
+    drive = np.triu(_peak(scheme.hamiltonian - scheme.drift)) * (reached[:, None] | reached)
     pairs = np.argwhere(abs(drive) > weakest * abs(drive).max())
     found = [Coupling(int(i), int(j), complex(drive[i, j])) for i, j in pairs]
     return sorted(found, key=lambda coupling: -round(abs(coupling.amplitude), 6))

@@ -40,7 +40,7 @@ class CutoffCheck(NamedTuple):
 
 
 def cutoff_check(scheme: Scheme) -> CutoffCheck:
-    if not is_oscillator(scheme.dims, scheme.jump_ops):
+    if not is_oscillator(scheme.dims, scheme.idle_jump_ops):
         return CutoffCheck()
     cutoff, n = scheme.dims[0], scheme.size
     weight = float(occupations(scheme).reshape(-1, cutoff, n // cutoff)[:, -2:].sum((1, 2)).max())
@@ -48,7 +48,7 @@ def cutoff_check(scheme: Scheme) -> CutoffCheck:
     if larger == cutoff:
         return CutoffCheck(max(weight, 0.0))
     extended = with_cutoff(scheme, larger)
-    closed = not (extended.hamiltonian[n:, :n].any() or extended.jump_ops[:, n:, :n].any())
+    closed = not (extended.hamiltonian[..., n:, :n].any() or extended.jump_ops[..., n:, :n].any())
     fidelity = scheme_fidelity(extended)
     change = fidelity - scheme_fidelity(scheme)
     return CutoffCheck(max(weight, 0.0), larger, fidelity, change, closed)
@@ -67,8 +67,9 @@ def with_cutoff(scheme: Scheme, cutoff: int) -> Scheme:
     limits.check_dimension(cutoff * rest, f"cutoff {cutoff}")
     padding = (0, 0), (0, (cutoff - old) * rest)
 
-    def extend(op: np.ndarray) -> np.ndarray:
-        return _continue_operator(op.reshape(old, rest, old, rest), cutoff)
+    def extend(ops: np.ndarray) -> np.ndarray:
+        each = [_continue_operator(op, cutoff) for op in ops.reshape(-1, old, rest, old, rest)]
+        return np.reshape(each, (*ops.shape[:-2], cutoff * rest, cutoff * rest))
 
     return scheme.replace(
         dims=(cutoff, *scheme.dims[1:]),
@@ -76,8 +77,8 @@ def with_cutoff(scheme: Scheme, cutoff: int) -> Scheme:
         reference=np.pad(scheme.reference, padding),
         drift=extend(scheme.drift),
         hamiltonian=extend(scheme.drift) + extend(scheme.hamiltonian - scheme.drift),
-        jump_ops=[extend(jump) for jump in scheme.jump_ops],
-        idle_jump_ops=[extend(jump) for jump in scheme.idle_jump_ops],
+        jump_ops=extend(scheme.jump_ops),
+        idle_jump_ops=extend(scheme.idle_jump_ops),
     )
 
 
@@ -104,12 +105,15 @@ def qutip_fidelity(scheme: Scheme, objective: str | Objective = "modified") -> f
     """The fidelity from QuTiP's own master-equation solver."""
     import qutip
 
-    h, jumps, kets = scheme.to_qutip()
     options = {"rtol": 1e-10, "atol": 1e-12, "nsteps": 10**8, "normalize_output": False}
-    solver = qutip.MESolver(h, jumps, options=options)
+    pieces = [scheme.replace(hamiltonian=h, jump_ops=j).to_qutip() for h, j in scheme.slices()]
+    solvers = [qutip.MESolver(h, jumps, options=options) for h, jumps, _ in pieces]
+    kets, span = pieces[0][2], scheme.duration / len(pieces)
     operators = np.empty((len(kets), len(kets), *(math.prod(scheme.dims),) * 2), complex)
     for i, j in itertools.combinations_with_replacement(range(len(kets)), 2):
-        final = solver.run(kets[i] @ kets[j].dag(), [0, scheme.duration]).final_state.full()
-        operators[j, i], operators[i, j] = final.conj().T, final
+        state = kets[i] @ kets[j].dag()
+        for solver in solvers:
+            state = solver.run(state, [0, span]).final_state
+        operators[j, i], operators[i, j] = state.dag().full(), state.full()
     evolution = observe(torch.from_numpy(scheme.code), torch.from_numpy(operators), scheme.dims)
     return float(get_objective(objective)(evolution))

@@ -18,7 +18,9 @@ def plot_bandwidth_map(ax: Axes | None = None) -> Axes:
     ratios = np.linspace(0.5, 2.5, 101)
     values = np.log10(bandwidth_map(ratios, ratios) / MHZ * 1e6)
     image = ax.pcolormesh(ratios, ratios, values, rasterized=True)
-    ax.figure.colorbar(image, ax=ax, label=r"$\log_{10}(\mathcal{B}/2\pi$ in Hz$)$")
+    ax.figure.colorbar(
+        image, ax.inset_axes((1.04, 0, 0.05, 1)), label=r"$\log_{10}(\mathcal{B}/2\pi$ in Hz$)$"
+    )
     ax.set(xlabel="$g_2^2/g_1^2$", ylabel=r"$\Delta_2/\Delta_1$", aspect="equal")
     return ax
 

@@ -43,7 +43,9 @@ class Model:
             jump = jump.where(abs(jump.amplitudes) ** 2 > _FAINT_DECAY * program.device.loss)
             jumps += terms.split_by_frequency(jump, resolution)
         reach = abs(hamiltonian.amplitudes) / np.maximum(abs(hamiltonian.frequencies), width)
-        self.states = _reachable(program, terms.join(hamiltonian.where(reach > _FAINT_LINK), *jumps))
+        self.states = _reachable(
+            program, terms.join(hamiltonian.where(reach > _FAINT_LINK), *jumps)
+        )
         self.size = len(self.states)
         self.hamiltonian = self._restrict(hamiltonian)
         self.jumps = [kept for jump in jumps if len((kept := self._restrict(jump)).rows)]

@@ -36,6 +36,8 @@ def reduce_scheme(scheme: Scheme, budget: float) -> Reduction:
     """Drop couplings, least useful first, while F at four durations loses at most `budget`."""
     if len(scheme.dims) != 2 or scheme.dims[1] != 2:
         raise InputError(f"the circuit takes an oscillator and a qubit, not dims {scheme.dims}")
+    if not scheme.is_constant or scheme.target is not None:
+        raise InputError("the circuit plays a constant memory: not a schedule, and not a gate")
     loss, ancilla_loss, notes = _rates(scheme)
 
     def fidelity(without: list[tuple[int, int]], durations: int = _HORIZON) -> float:

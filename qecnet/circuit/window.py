@@ -9,8 +9,8 @@ from qecnet.circuit.compiler import Program, compile_scheme
 from qecnet.circuit.models import Model
 from qecnet.systems.operators import destroy
 
-_CHI_OVER_DRIVE = 30  # as fast as the window can be played with the tones still selective
-_PULSE_AREA = 0.8  # α·t of the strongest drive
+_CHI_OVER_DRIVE = 20  # as fast as the window can be played with the tones still selective
+_PULSE_AREA = 0.5  # α·t of the strongest drive
 
 
 class Window(NamedTuple):

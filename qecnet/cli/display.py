@@ -57,5 +57,7 @@ def print_summary(console: Console, summary: dict[str, Any], folder: Path) -> No
         "Files": str(folder),
         "Curves": shlex.join(["tensorboard", "--logdir", str(folder)]),
     }
+    if abs(summary["objective_value"] - summary["fidelity"]) > 1e-7:
+        facts = {"Objective": f"{summary['objective_value']:.6f} as trained"} | facts
     console.print()
     print_facts(console, facts, summary["warnings"])

@@ -35,9 +35,16 @@ def describe(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
         "Fidelity": f"{results['fidelity']:.6f} at {scheme.duration:g} µs (modified average)",
         "Break-even": verdict(results["fidelity"], results["break_even"]),
         "Other measures": f"average {results['average_fidelity']:.6f}, "
-        f"entanglement {results['entanglement_fidelity']:.6f}",
+        f"entanglement {results['entanglement_fidelity']:.6f}, "
+        f"first mode alone {results['traced_fidelity']:.6f}, "
+        f"up to a unitary {results['unitary_fidelity']:.6f}",
         "Later": "; ".join(f"{f:.4f} at {t:g} µs (break-even {b:.4f})" for t, f, b in later),
     }
+    if results["gate_fidelity"] is not None:
+        gate = f"{results['gate_fidelity']:.6f}; the other rows judge it as a memory"
+        facts = {"Gate fidelity": gate} | facts
+    if results["slices"] > 1:
+        facts["Schedule"] = f"{results['slices']} slices, repeating every {scheme.duration:g} µs"
     if results["decay_rates"] is not None:
         gain = results["gain"]
         facts["Lifetime gain"] = "undefined: no decay" if gain is None else f"{gain:.2f}"

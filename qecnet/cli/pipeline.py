@@ -15,7 +15,7 @@ import qecnet
 from qecnet import files, limits
 from qecnet.analysis import cutoff_check
 from qecnet.cli.run_folder import RunFolder
-from qecnet.dynamics import scheme_fidelity
+from qecnet.dynamics import break_even, scheme_fidelity
 from qecnet.errors import InputError
 from qecnet.scheme import Scheme
 from qecnet.training import (
@@ -59,13 +59,19 @@ class Pipeline:
         system = self.model.system
         strongest = abs(system.hamiltonian(system.bounds + 0j)).sum(1).max()
         decay = sum(d.bounds[1] * abs(d.op.data).max(initial=0) ** 2 for d in system.dissipators)
+        decay += sum(channel.max_rate for channel in system.engineered)
         limits.check_work(strongest, decay, self.model.duration)
+        if self.config.model.objective in ("gate", "biased", "lifetime"):
+            self.model.break_even()  # refuses a wrong logical_dim
 
     def begin(self) -> None:
         """Write a config that reruns the run, with a copy of what it starts from."""
         if self.initial:
             self.initial.save(self.folder.path / "init.npz")
             self.config = self.config.changed("training", init=Path("init.npz"))
+        if self.config.system.file:
+            self.model.system.save(self.folder.path / "system.npz")
+            self.config = self.config.changed("system", file=Path("system.npz"))
         files.write_atomically(self.folder.path / "config.toml", self.config.to_toml())
         for note in self.notes:
             self.console.print(f"--init: {note}")
@@ -111,16 +117,21 @@ class Pipeline:
             state = trainer.fit(model, self.checkpoint if self.checkpoint.exists() else None)
             scheme = model.to_scheme().replace(origin=self.origin)
             scheme.save(path / "scheme.npz")
-            adjoint = scheme_fidelity(scheme, model.objective, "adjoint")
-        difference = abs(adjoint - state.best_fidelity)
+            # The plain fidelity: no penalties or errors, and no stand-in such as a lifetime.
+            measure = getattr(model.objective, "reported", model.objective)
+            fidelity = scheme_fidelity(scheme, measure, model.solver, model.tolerance)
+            adjoint = scheme_fidelity(scheme, measure, "adjoint")
+        difference = abs(adjoint - fidelity)
         warnings = cutoff_check(scheme).warnings()
         if difference > max(_SOLVERS_MAY_DIFFER, 100 * model.tolerance):
             warnings.append(f"the solvers differ by {difference:.1e}: do not trust this result")
         searching = searched.evaluations if searched else 0
         summary = {
             "format_version": SUMMARY_VERSION,
-            "fidelity": state.best_fidelity,
-            "break_even": state.break_even,
+            "fidelity": fidelity,
+            "break_even": break_even(scheme, measure),
+            "objective_value": state.best_fidelity,
+            "objective_break_even": state.break_even,
             "objective": self.config.model.objective,
             "adjoint_fidelity": adjoint,
             "adjoint_difference": difference,

@@ -61,7 +61,7 @@ def _figures(scheme: Scheme, training: dict[str, Any] | None) -> Iterator[tuple[
         return figure
 
     words = len(scheme.code)
-    if is_oscillator(scheme.dims, scheme.jump_ops):
+    if is_oscillator(scheme.dims, scheme.idle_jump_ops):
         rows = words // 3 + 1
         figure = plots.new_figure(3.4 * min(3, words + 1), 2.7 * rows)
         for place, word in enumerate([None, *range(words)], 1):

@@ -2,18 +2,27 @@
 
 import math
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from qecnet import analysis, files, plots
+import numpy as np
+
+from qecnet import analysis, circuit, files, plots
 from qecnet.cli.paper import figures, runs
 from qecnet.cli.run_folder import locked
+from qecnet.config import load_device
 from qecnet.dynamics import scheme_fidelity
 from qecnet.scheme import Scheme
+from qecnet.training.search.tasks import one_thread
+from qecnet.units import MHZ
+
+_DETUNED = 3700 * MHZ  # an oscillator frequency 200 MHz from where the Kerr term cancels
 
 
 def run(arguments: Namespace) -> None:
     folder = Path(arguments.out)
+    load_device()  # a missing extra should be named now, not after the searches
     with locked(folder):
         boards = {
             preset: runs.searched(folder / preset, preset)
@@ -21,7 +30,8 @@ def run(arguments: Namespace) -> None:
         }
         recipe = runs.paper_recipe(folder / "paper-recipe")
         draw(folder, boards, recipe)
-    print(f"The figures and results.json are in {folder}")
+        _draw_circuit(folder, boards["distance2"][0])
+    print(f"The figures, results.json and circuit.json are in {folder}")
 
 
 def draw(folder: Path, boards: dict[str, list[Scheme]], recipe: dict[str, Any]) -> None:
@@ -47,6 +57,30 @@ def draw(folder: Path, boards: dict[str, list[Scheme]], recipe: dict[str, Any]) 
         plots.save_figure(figure, folder / name)
     results = {name: _measure(scheme) for name, scheme in found.items()}
     files.write_json(folder / "results.json", results | {"paper_recipe": recipe["fidelities"]})
+
+
+def _draw_circuit(folder: Path, scheme: Scheme) -> None:
+    """Figure 4(d) and (e), with the two controls that should fail."""
+    device, times = load_device(), np.linspace(0, 2000, 41)
+    program = circuit.compile_scheme(scheme, device)
+    detuned = replace(device, omega_a=_DETUNED)
+    others = {
+        "the paper's tones": circuit.compile_scheme(program.reduction, device, placement="paper"),
+        "no Stark compensation": circuit.compile_scheme(
+            program.reduction, device, compensate_stark=False
+        ),
+        "Kerr not cancelled": circuit.compile_scheme(program.reduction, detuned),
+        "without qubit c": circuit.compile_scheme(program.reduction, device, lossy_qubit=False),
+    }
+    print("simulating the circuit ...", flush=True)
+    with one_thread():
+        curves = {"evenly spaced tones": circuit.simulate(program, times, level=2)}
+        curves |= {name: circuit.simulate(other, times, level=3) for name, other in others.items()}
+    plots.save_figure(figures.figure_4(program, curves), folder / "figure4")
+    values = {
+        name: {"level": c.level, "fidelity": c.fidelity.tolist()} for name, c in curves.items()
+    }
+    files.write_json(folder / "circuit.json", {"times_ms": (times / 1e3).tolist()} | values)
 
 
 def _measure(scheme: Scheme) -> dict[str, Any]:

@@ -19,8 +19,8 @@ from qecnet.config.loading import parse_assignments
 from qecnet.errors import InputError
 
 _RUNS = Path("runs")
-_RUN_FILES = ["config.toml", "summary.json", "scheme.npz", "checkpoints", "starts"]
-_MAY_CHANGE_ON_RESUME = {"training.max_steps", "training.init"}
+_RUN_FILES = ["config.toml", "summary.json", "scheme.npz", "checkpoints", "starts", "init.npz"]
+_MAY_CHANGE_ON_RESUME = {"training.max_steps", "training.init", "system.file"}
 
 
 class RunFolder:
@@ -66,6 +66,7 @@ class RunFolder:
         words = ["qecnet", self.command, "--seed", str(self.config.seed)]
         for key, value in self.config.flat().items():
             if key not in ("seed", "training.init") and value != defaults.get(key):
+                value = "system.npz" if key == "system.file" else value
                 text = json.dumps(value) if isinstance(value, bool | tuple) else value
                 words += ["--set", f"{key}={text}"]
         return shlex.join(words + ["--init", "init.npz"] * bool(self.config.training.init))

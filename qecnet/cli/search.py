@@ -34,11 +34,12 @@ def run(arguments: Namespace) -> None:
         steps = min(_POLISH_STEPS, folder.config.training.max_steps)
         summary = pipeline.fit(result, adam_steps=0, polish=True, max_steps=steps)
         winner = result.leaderboard[0]
-        winner.scheme, winner.fidelity = Scheme.load(folder.path), summary["fidelity"]
+        winner.scheme, winner.fidelity = Scheme.load(folder.path), summary["objective_value"]
         save_leaderboard(
             result.leaderboard,
             folder.path,
-            break_even=summary["break_even"],
+            objective=summary["objective"],
+            break_even=summary["objective_break_even"],
             starts=pipeline.settings.starts,
             failures=result.failures,
         )

@@ -8,11 +8,12 @@ from typing import Any
 from qecnet import files
 from qecnet.config.reading import dotted_keys, read_toml, suggestion, validate
 from qecnet.config.schema import FORMAT_VERSION, Config
+from qecnet.config.system import ALTERNATIVES
 from qecnet.errors import InputError
 
 _PRESETS = Path(__file__).parent.parent / "presets"
 _DEFAULTS = _PRESETS / "distance2.toml"
-_FILE_KEYS = [("training", "init")]  # relative to the config that names them
+_FILE_KEYS = [("training", "init"), ("system", "file")]  # relative to the config that names them
 
 
 def preset_names() -> list[str]:
@@ -27,7 +28,7 @@ def load_config(
     for key, value in (overrides or {}).items():
         for part in reversed(_full_key(key).split(".")):
             value = {part: value}
-        data = merge(data, _anchor_paths(value, Path.cwd()))
+        data = _extend(data, _anchor_paths(value, Path.cwd()))
     return validate(Config, data, f"{source} with its overrides" if overrides else str(source))
 
 
@@ -67,7 +68,7 @@ def _with_ancestors(path: Path, descendants: list[Path]) -> dict[str, Any]:
     if path == _DEFAULTS:
         return data
     parent = _find(str(data.pop("extends", _DEFAULTS.stem)), path.parent)
-    return merge(_with_ancestors(parent, [*descendants, path.resolve()]), data)
+    return _extend(_with_ancestors(parent, [*descendants, path.resolve()]), data)
 
 
 def _anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -77,6 +78,16 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
             path = folder / Path(table[key]).expanduser()
             table[key] = path if path.exists() else table[key]
     return data
+
+
+def _extend(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """`merge`, with what the changes say of the system in other words taken out of the base."""
+    old, new = base.get("system"), changes.get("system")
+    if isinstance(old, dict) and isinstance(new, dict):
+        replaced = {pair[1 - i] for pair in ALTERNATIVES for i in (0, 1) if pair[i] in new}
+        kept = {} if "file" in new else {k: v for k, v in old.items() if k not in replaced}
+        base = base | {"system": kept}
+    return merge(base, changes)
 
 
 def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

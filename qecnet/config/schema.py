@@ -3,50 +3,81 @@
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import tomli_w
-from pydantic import Field, field_validator
+from pydantic import Field, model_validator
 
 from qecnet.config.fields import AnyCase, Count, File, Number, Rate, Section, Time, Whole
+from qecnet.config.system import SystemConfig
 
 if TYPE_CHECKING:
     from qecnet.model import AQECModel
-    from qecnet.systems import System
     from qecnet.training import Callback, Trainer
     from qecnet.training.search import SearchSettings
 
 FORMAT_VERSION = 1
 
 
-class SystemConfig(Section):
-    cutoff: Annotated[Count, Field(ge=2)]
-    distance: int | Literal["all"]
-    loss: Rate
-    ancilla_loss: Rate
-    max_drive: Annotated[Rate, Field(gt=0)]
-    ancilla_loss_bounds: tuple[Rate, Rate] | None = None
-
-    @field_validator("distance", mode="plain")
-    @classmethod
-    def _check_distance(cls, value: Any) -> int | str:
-        text = str(value).strip().lower()
-        if text == "all":
-            return text
-        if not text.isdecimal() or int(text) < 1:
-            raise ValueError(f'must be a whole number of at least 1, or "all", but is {value!r}')
-        return int(text)
-
-    def build(self) -> "System":
-        from qecnet.systems import oscillator_with_ancilla
-
-        return oscillator_with_ancilla(**dict(self))
+_ROOT_HALF = 0.5**0.5
+_GATES: dict[str, list[list[complex]]] = {
+    "x": [[0, 1], [1, 0]],
+    "y": [[0, -1j], [1j, 0]],
+    "z": [[1, 0], [0, -1]],
+    "h": [[_ROOT_HALF, _ROOT_HALF], [_ROOT_HALF, -_ROOT_HALF]],
+    "s": [[1, 0], [0, 1j]],
+    "t": [[1, 0], [0, _ROOT_HALF * (1 + 1j)]],
+}
+_Objectives = Literal[
+    "modified", "average", "entanglement", "traced", "unitary", "lifetime", "gate", "biased"
+]
+_Size = Annotated[Number, Field(ge=0)]
 
 
 class ModelConfig(Section):
     duration: Time
     solver: Annotated[Literal["adjoint", "chebyshev"], AnyCase]
-    objective: Annotated[Literal["modified", "average", "entanglement"], AnyCase]
     tolerance: Number
+    logical_dim: Count
     code: Annotated[str, AnyCase] | None = None
     freeze: Annotated[Literal["none", "code", "drives"], AnyCase]
+    objective: Annotated[_Objectives, AnyCase]
+    gate: Annotated[Literal["x", "y", "z", "h", "s", "t"], AnyCase] | None = None
+    bias: Annotated[Number, Field(gt=0)] | None = None
+    slices: Count | None = None
+    harmonics: Count | None = None
+    photon_penalty: _Size | None = None
+    tone_penalty: _Size | None = None
+    amplitude_error: _Size | None = None
+    detuning_error: Rate | None = None
+    error_samples: Count
+
+    @model_validator(mode="after")
+    def _check_objective(self) -> "ModelConfig":
+        for objective, key in (("gate", "gate"), ("biased", "bias")):
+            if (self.objective == objective) != (getattr(self, key) is not None):
+                raise ValueError(f'objective = "{objective}" and the key {key} go together')
+        return self
+
+    def keywords(self) -> dict[str, Any]:
+        """For `AQECModel`."""
+        from qecnet import demands, objectives, schedules
+
+        plain = {"duration", "solver", "tolerance", "logical_dim", "objective"}
+        found = {key: value for key, value in self if key in plain}
+        if self.gate:
+            found["objective"] = objectives.Gate(_GATES[self.gate])
+        if self.bias:
+            found["objective"] = objectives.Biased(self.bias)
+        if self.harmonics:
+            found["schedule"] = schedules.Fourier(self.harmonics, self.slices)
+        elif self.slices:
+            found["schedule"] = schedules.PiecewiseConstant(self.slices)
+        if self.amplitude_error or self.detuning_error:
+            errors = self.amplitude_error or 0.0, self.detuning_error or 0.0
+            found["miscalibration"] = demands.Miscalibration(*errors, self.error_samples)
+        weights = {
+            demands.PhotonPenalty: self.photon_penalty,
+            demands.TonePenalty: self.tone_penalty,
+        }
+        return found | {"penalties": [kind(weight) for kind, weight in weights.items() if weight]}
 
 
 class TrainingConfig(Section):
@@ -95,9 +126,9 @@ class Config(Section):
         """The model at its random start. `overrides` are keywords of `AQECModel`."""
         from qecnet.model import AQECModel
 
-        settings: dict[str, Any] = dict(self.model) | {"seed": self.seed}
-        code, freeze = settings.pop("code"), settings.pop("freeze")
-        model = AQECModel(self.system.build(), **(settings | overrides))
+        settings = self.model.keywords() | {"seed": self.seed} | overrides
+        model = AQECModel(self.system.build(), **settings)
+        code, freeze = self.model.code, self.model.freeze
         if code:
             model.set_code(code)
         model.freeze(code=freeze == "code", drives=freeze == "drives")

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from qecnet.systems.system import Control, Dissipator, System
+from qecnet.systems.system import Control, Dissipator, EngineeredDissipator, System
 
 
 class Cropped(NamedTuple):
     system: System
     states: np.ndarray  # the original index of each basis state that is left
     controls: np.ndarray  # the original index of each control that is left
+    elements: np.ndarray  # and of each element of an engineered dissipator
 
 
 def shared_states(dims: Sequence[int], within: Sequence[int]) -> np.ndarray:
@@ -26,7 +27,12 @@ def crop(system: System, max_levels: int) -> Cropped:
     dims = tuple(min(size, max_levels) for size in system.dims)
     states = shared_states(dims, system.dims)
     if dims == system.dims:
-        return Cropped(system, states, np.arange(len(system.controls)))
+        return Cropped(
+            system,
+            states,
+            np.arange(len(system.controls)),
+            np.arange(len(system.engineered_elements)),
+        )
     new_index = np.full(system.size, -1)
     new_index[states] = np.arange(len(states))
 
@@ -42,5 +48,8 @@ def crop(system: System, max_levels: int) -> Cropped:
         if (op := cut(control.op)).nnz
     }
     dissipators = [Dissipator(cut(d.op), d.rate, d.bounds, d.name) for d in system.dissipators]
-    small = System(dims, system.drift[np.ix_(states, states)], controls.values(), dissipators)
-    return Cropped(small, states, np.array(list(controls), int))
+    engineered = [EngineeredDissipator(cut(e.op), e.max_rate, e.name) for e in system.engineered]
+    drift = system.drift[np.ix_(states, states)]
+    small = System(dims, drift, controls.values(), dissipators, engineered=engineered)
+    elements = np.flatnonzero((new_index[system.engineered_elements[:, 1:]] >= 0).all(1))
+    return Cropped(small, states, np.array(list(controls), int), elements)

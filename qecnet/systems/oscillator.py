@@ -1,17 +1,22 @@
-"""The paper's device: a lossy oscillator, driven together with a lossier ancilla."""
+"""The paper's device, a lossy oscillator driven with a lossier ancilla, and its real-life terms."""
 
 import itertools
 import math
-from typing import Literal
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal
 
+import numpy as np
 import scipy.sparse
 
 from qecnet import arrays, limits
 from qecnet.errors import InputError
-from qecnet.systems.system import Control, Dissipator, System
+from qecnet.systems.operators import basis_label, mode_levels
+from qecnet.systems.system import Control, Dissipator, EngineeredDissipator, System
 from qecnet.units import MHZ
 
-Level = tuple[int, int]  # photons, ancilla level
+COUPLING_KINDS = ("sideband", "carrier", "oscillator", "detuning", "displacement")
+
+Pair = tuple[tuple[int, int], tuple[int, int]]  # two states, each as photons and ancilla level
 
 
 def oscillator_with_ancilla(
@@ -22,57 +27,128 @@ def oscillator_with_ancilla(
     ancilla_loss: float = 20 * MHZ,
     max_drive: float = 10 * MHZ,
     ancilla_loss_bounds: tuple[float, float] | None = None,
+    couplings: Iterable[str | int] | None = None,
+    ancilla_levels: int = 2,
+    kerr: float = 0.0,
+    dispersive_shift: float = 0.0,
+    anharmonicity: float = 0.0,
+    thermal_occupation: float = 0.0,
+    ancilla_thermal_occupation: float = 0.0,
+    dephasing: float = 0.0,
+    ancilla_dephasing: float = 0.0,
+    two_photon_loss: float = 0.0,
+    engineered_dissipators: int = 0,
+    max_engineered_rate: float = 20 * MHZ,
 ) -> System:
-    """An oscillator a with loss κ𝒟[a], and an ancilla b with loss κ_q𝒟[b]. Rates are in rad/µs.
+    """An oscillator a with loss κ𝒟[a], and an ancilla b with loss κ_q𝒟[b]. All is in rad/µs.
 
     Args:
         cutoff: the number of Fock levels.
-        distance: d allows the drives |m, g⟩⟨n, e| with 0 < |m − n| ≤ d. "all" allows a drive
-            between any two basis states, and a detuning of each.
+        distance: the most photons that one drive may add or remove. "all" with no `couplings`
+            allows a drive between any two basis states, and a detuning of each.
         loss: κ.
         ancilla_loss: κ_q.
         max_drive: the bound on the modulus of each amplitude.
         ancilla_loss_bounds: if given, κ_q is trained within them.
+        couplings: the kinds of drive. "sideband" (the default) is |m, g⟩⟨n, e| with
+            0 < |m − n| ≤ distance; a number k is those with n − m = k; "carrier" is k = 0;
+            "oscillator" is |m, s⟩⟨n, s| within the distance; "detuning" is |m, s⟩⟨m, s|; and
+            "displacement" is a itself.
+        ancilla_levels: 1 for no ancilla, and then the default kind of drive is "oscillator".
+        kerr: K, of (K/2) a†²a².
+        dispersive_shift: χ, of χ a†a b†b.
+        anharmonicity: η, of (η/2) b†²b².
+        thermal_occupation: n̄ of the bath, which gives κ(1 + n̄)𝒟[a] + κn̄𝒟[a†].
+        ancilla_thermal_occupation: the same for b.
+        dephasing: γ, of γ𝒟[a†a].
+        ancilla_dephasing: the same for b.
+        two_photon_loss: κ₂, of κ₂𝒟[a²].
+        engineered_dissipators: the number of trainable jump operators on the oscillator, each
+            with the elements |m⟩⟨n| within the distance.
+        max_engineered_rate: the bound on the squared modulus of each of those elements.
     """
     import qutip
 
-    dims = arrays.to_dims((arrays.to_count(cutoff, "cutoff", 2), 2))
-    a = qutip.tensor(qutip.destroy(dims[0]), qutip.qeye(dims[1]))
-    b = qutip.tensor(qutip.qeye(dims[0]), qutip.destroy(dims[1]))
-    return System(
-        dims,
-        controls=[_transition(dims, *pair, max_drive) for pair in _pairs(dims, distance)],
-        dissipators=[
-            Dissipator(a, loss, name="loss"),
-            Dissipator(b, ancilla_loss, ancilla_loss_bounds, name="ancilla_loss"),
-        ],
+    sizes = arrays.to_count(cutoff, "cutoff", 2), arrays.to_count(ancilla_levels, "ancilla_levels")
+    dims = arrays.to_dims(sizes if ancilla_levels > 1 else sizes[:1])
+    ladder = np.diag(np.sqrt(np.arange(1.0, ancilla_levels)), 1)
+    a = qutip.destroy(cutoff).to("csr").data_as("csr_matrix")
+    a, b = scipy.sparse.kron(a, np.eye(ancilla_levels)), scipy.sparse.kron(np.eye(cutoff), ladder)
+    n, s = mode_levels(sizes)
+    drift = kerr / 2 * n * (n - 1) + dispersive_shift * n * s + anharmonicity / 2 * s * (s - 1)
+
+    reach = cutoff if distance == "all" else arrays.to_count(distance, 'distance (or "all")')
+    kinds = (
+        ["sideband" if ancilla_levels > 1 else "oscillator"]
+        if couplings is None
+        else list(couplings)
     )
-
-
-def _pairs(dims: tuple[int, ...], distance: int | str) -> list[tuple[Level, Level]]:
-    cutoff = dims[0]
-    if distance == "all":
-        _check_count(2 * cutoff**2 + cutoff)
-        levels = itertools.product(range(cutoff), range(2))
-        return list(itertools.combinations_with_replacement(levels, 2))
-    reach = min(arrays.to_count(distance, 'distance (unless it is "all")'), cutoff - 1)
-    _check_count(reach * (2 * cutoff - reach - 1))
-    return [
-        ((m, 0), (n, 1))
-        for m in range(cutoff)
-        for n in range(max(0, m - reach), min(cutoff, m + reach + 1))
-        if n != m
-    ]
-
-
-def _check_count(controls: int) -> None:
-    if controls > limits.MAX_CONTROLS:
+    pairs: Iterable[Pair] = (pair for kind in kinds for pair in _pairs(kind, sizes, reach))
+    if distance == "all" and couplings is None:
+        pairs = itertools.combinations_with_replacement(itertools.product(*map(range, sizes)), 2)
+    listed = list(itertools.islice(pairs, limits.MAX_CONTROLS + 1))
+    if len(listed) > limits.MAX_CONTROLS:
         raise InputError(
-            f"this cutoff and distance give {controls} controls; the limit is {limits.MAX_CONTROLS}"
+            f"this cutoff and distance give too many controls; the limit is {limits.MAX_CONTROLS}"
         )
+    controls = [_transition(dims, sizes, pair, max_drive) for pair in dict.fromkeys(listed)]
+    controls += [Control(a, max_drive, "a")] * ("displacement" in kinds)
+
+    dissipators = _bath("", a, loss, None, thermal_occupation, dephasing)
+    if ancilla_levels > 1:
+        noise = ancilla_loss, ancilla_loss_bounds, ancilla_thermal_occupation, ancilla_dephasing
+        dissipators += _bath("ancilla_", b, *noise)
+    if two_photon_loss:
+        dissipators.append(Dissipator(a @ a, two_photon_loss, name="two_photon_loss"))
+    dissipators.sort(key=lambda dissipator: dissipator.name not in ("loss", "ancilla_loss"))
+
+    count = arrays.to_count(engineered_dissipators, "engineered_dissipators", least=0)
+    limits.check_array_size(count * len(n) ** 2, "the engineered dissipators")
+    allowed = (abs(n[:, None] - n) <= reach) & (s[:, None] == s)
+    engineered = [EngineeredDissipator(allowed, max_engineered_rate) for _ in range(count)]
+    return System(dims, np.diag(drift), controls, dissipators, engineered=engineered)
 
 
-def _transition(dims: tuple[int, ...], ket: Level, bra: Level, bound: float) -> Control:
-    row, column = ([photons * dims[1] + level] for photons, level in (ket, bra))
-    op = scipy.sparse.coo_array(([1.0], (row, column)), shape=(math.prod(dims),) * 2)
-    return Control(op, bound, name=f"|{ket[0]},{'ge'[ket[1]]}><{bra[0]},{'ge'[bra[1]]}|")
+def _bath(
+    prefix: str,
+    op: Any,
+    rate: float,
+    bounds: tuple[float, float] | None,
+    warmth: float,
+    dephasing: float,
+) -> list[Dissipator]:
+    arrays.to_number(rate, f"{prefix}loss", allow_zero=True)
+    arrays.to_number(warmth, f"{prefix}thermal_occupation", allow_zero=True)
+    if bounds and warmth:
+        raise InputError("a trainable ancilla_loss cannot have a thermal occupation")
+    channels = [Dissipator(op, rate * (1 + warmth), bounds, f"{prefix}loss")]
+    others = {"heating": (op.T, rate * warmth), "dephasing": (op.T @ op, dephasing)}
+    return channels + [Dissipator(*c, name=prefix + name) for name, c in others.items() if c[1]]
+
+
+def _pairs(kind: str | int, sizes: tuple[int, int], reach: int) -> Iterator[Pair]:
+    cutoff, levels = sizes
+    reach = min(reach, cutoff - 1)
+    shifts = {
+        "sideband": [k for k in range(-reach, reach + 1) if k],
+        "carrier": [0],
+        "oscillator": range(1, reach + 1),
+        "detuning": [0],
+        "displacement": [],
+    }
+    if kind not in shifts and (not isinstance(kind, int) or isinstance(kind, bool)):
+        raise InputError(
+            f"couplings are whole numbers or {', '.join(COUPLING_KINDS)}; not {kind!r}"
+        )
+    step = int(kind not in ("oscillator", "detuning", "displacement"))
+    if step and levels == 1:
+        raise InputError(f"the coupling {kind!r} needs an ancilla")
+    for m, shift in itertools.product(range(cutoff), shifts.get(kind, [kind])):
+        if 0 <= m + shift < cutoff:
+            yield from (((m, s), (m + shift, s + step)) for s in range(1 if step else levels))
+
+
+def _transition(dims: tuple[int, ...], sizes: tuple[int, int], pair: Pair, bound: float) -> Control:
+    row, column = (photons * sizes[1] + level for photons, level in pair)
+    op = scipy.sparse.coo_array(([1.0], ([row], [column])), shape=(math.prod(dims),) * 2)
+    return Control(op, bound, name=f"|{basis_label(dims, row)}><{basis_label(dims, column)}|")

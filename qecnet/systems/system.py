@@ -10,6 +10,7 @@ import scipy.sparse
 from qecnet import arrays, limits
 from qecnet.arrays import ArrayLike
 from qecnet.errors import InputError
+from qecnet.files import PathLike
 
 
 class Control:
@@ -69,6 +70,20 @@ class Dissipator:
         return f"Dissipator({self.name or self.op.shape}, rate={self.rate:g})"
 
 
+class EngineeredDissipator:
+    """A jump operator that is itself trained: any of the elements that `allowed` marks.
+
+    Each of them is complex, with |element|² ≤ `max_rate`. It stands for a lossy ancilla that is
+    too fast to be worth simulating.
+    """
+
+    def __init__(self, allowed: ArrayLike, max_rate: float, name: str = "") -> None:
+        self.op = arrays.to_sparse(allowed, "an engineered dissipator's allowed elements")
+        self.max_rate = arrays.to_number(max_rate, "an engineered dissipator's max_rate")
+        self.name = name
+        self.dims = arrays.qobj_dims(allowed)
+
+
 class System:
     """A device, which obeys dρ/dt = −i[drift + Σ αⱼHⱼ, ρ] + Σ rateₖ 𝒟[Aₖ]ρ.
 
@@ -79,6 +94,7 @@ class System:
         dissipators: the decay channels, wanted or not.
         reference: the unprotected states whose fidelity is break-even, shape (d, n). By default
             the lowest levels of the first mode, with every other mode in level 0.
+        engineered: jump operators that are trained.
     """
 
     def __init__(
@@ -88,6 +104,7 @@ class System:
         controls: Iterable[Control] = (),
         dissipators: Iterable[Dissipator] = (),
         reference: ArrayLike | None = None,
+        engineered: Iterable[EngineeredDissipator] = (),
     ) -> None:
         self.dims = arrays.to_dims(dims)
         self.size = math.prod(self.dims)
@@ -98,13 +115,19 @@ class System:
         self.dissipators: tuple[Dissipator, ...] = self._checked(
             dissipators, Dissipator, "dissipators"
         )
-        limits.check_array_size(len(self.dissipators) * self.size**2, "the dissipators")
+        self.engineered: tuple[EngineeredDissipator, ...] = self._checked(
+            engineered, EngineeredDissipator, "engineered"
+        )
+        channels = len(self.dissipators) + len(self.engineered)
+        limits.check_array_size(channels * self.size**2, "the dissipators")
         self.reference = None
         if reference is not None:
             kets = arrays.to_kets(reference, "reference", self.dims)
             self.reference = arrays.orthonormalise(kets, "the reference states")
 
-    def _checked(self, parts: Iterable, kind: type[Control | Dissipator], name: str) -> tuple:
+    def _checked(
+        self, parts: Iterable, kind: type[Control | Dissipator | EngineeredDissipator], name: str
+    ) -> tuple:
         parts = tuple(parts) if isinstance(parts, Iterable) else (parts,)
         for index, part in enumerate(parts):
             if not isinstance(part, kind):
@@ -120,6 +143,24 @@ class System:
     def bounds(self) -> np.ndarray:
         """The bound of each control."""
         return np.array([control.bound for control in self.controls], float)
+
+    @cached_property
+    def is_real(self) -> np.ndarray:
+        """Whether each control's amplitude is real."""
+        return np.array([control.is_real for control in self.controls], bool)
+
+    @cached_property
+    def engineered_elements(self) -> np.ndarray:
+        """A row (channel, row, column) for each trainable element of a jump operator."""
+        ops = enumerate(channel.op for channel in self.engineered)
+        listed = [(k, i, j) for k, op in ops for i, j in zip(op.row, op.col, strict=True)]
+        return np.array(listed, np.int64).reshape(-1, 3)
+
+    @cached_property
+    def engineered_bounds(self) -> np.ndarray:
+        """The bound on the modulus of each of those elements."""
+        rates = np.array([channel.max_rate for channel in self.engineered], float)
+        return np.sqrt(rates)[self.engineered_elements[:, 0]]
 
     @cached_property
     def couplings(self) -> scipy.sparse.coo_array:
@@ -147,7 +188,7 @@ class System:
         return np.sqrt(np.asarray(rates, float))[:, None, None] * self.decay_ops
 
     def idle_jump_ops(self) -> np.ndarray:
-        """The noise that cannot be switched off: each trainable rate is at its lower bound."""
+        """The noise that cannot be switched off: trainable rates are at their lower bounds."""
         return self.jump_ops([dissipator.bounds[0] for dissipator in self.dissipators])
 
     def reference_code(self, words: int) -> np.ndarray:
@@ -159,6 +200,25 @@ class System:
                 f"the system has {len(self.reference)} reference states, but the code has {words}"
             )
         return self.reference
+
+    def with_controls(self, indices: Iterable[int]) -> "System":
+        """The same device with only these of its controls."""
+        controls = [self.controls[index] for index in indices]
+        return System(
+            self.dims, self.drift, controls, self.dissipators, self.reference, self.engineered
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write a `.npz` file, which a config can name as `system.file`."""
+        from qecnet.systems.storage import save_system
+
+        save_system(self, path)
+
+    @staticmethod
+    def load(path: PathLike) -> "System":
+        from qecnet.systems.storage import load_system
+
+        return load_system(path)
 
     def __repr__(self) -> str:
         return (

@@ -8,6 +8,7 @@ from qecnet.training.callbacks import (
     TensorBoardLogger,
 )
 from qecnet.training.checkpoint import Checkpoint, load_checkpoint
+from qecnet.training.pruning import prune
 from qecnet.training.trainer import Trainer, TrainerState
 from qecnet.training.warm_start import warm_start
 
@@ -21,5 +22,6 @@ __all__ = [
     "Trainer",
     "TrainerState",
     "load_checkpoint",
+    "prune",
     "warm_start",
 ]

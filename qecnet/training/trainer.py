@@ -113,7 +113,7 @@ class Trainer:
 
     def _set_up(self, model: AQECModel) -> None:
         self.model = model
-        self._trained = [p for p in model.parameters() if p.requires_grad and p.numel()]
+        self._trained = [p for p in model.parameters() if p.requires_grad]
         if not self._trained:
             raise InputError("nothing to train: every parameter is frozen")
         self.adam = torch.optim.Adam(

@@ -6,6 +6,7 @@ from qecnet import arrays
 from qecnet.errors import InputError
 from qecnet.model import AQECModel
 from qecnet.scheme import Scheme
+from qecnet.systems import System
 from qecnet.systems.cropping import shared_states
 from qecnet.systems.fitting import fit_amplitudes
 
@@ -28,8 +29,7 @@ def warm_start(model: AQECModel, scheme: Scheme) -> list[str]:
         )
     common = np.minimum(scheme.dims, system.dims).tolist()
     source, target = shared_states(common, scheme.dims), shared_states(common, system.dims)
-    old, new = np.ix_(source, source), np.ix_(target, target)
-    notes = []
+    notes: list[str] = []
 
     code = np.zeros((model.logical_dim, system.size), complex)
     code[:, target] = scheme.code[:, source]
@@ -37,46 +37,88 @@ def warm_start(model: AQECModel, scheme: Scheme) -> list[str]:
     if (lost := 1 - np.linalg.norm(code, axis=1).min() ** 2) > _NEGLIGIBLE:
         notes.append(f"dropped {lost:.2g} of a code word's weight, which lay above the cutoff")
 
-    whole = scheme.hamiltonian - scheme.drift
-    drive = np.zeros((system.size, system.size), complex)
-    drive[new] = whole[old]
-    above = whole.copy()
-    above[old] = 0
-    amplitudes = fit_amplitudes(system, drive)
-    left_over = drive + system.drift - system.hamiltonian(amplitudes)
-    for dropped, why in ((above, "above the cutoff"), (left_over, "that no control can make")):
-        if count := np.count_nonzero(np.triu(abs(dropped)) > _NEGLIGIBLE * (1 + abs(whole).max())):
-            notes.append(
-                f"dropped {count} couplings {why} (the largest was {abs(dropped).max():.3g} rad/µs)"
-            )
-    excess = abs(amplitudes) / system.bounds
-    if count := np.count_nonzero(excess > 1 + _NEGLIGIBLE):
-        notes.append(
-            f"clipped {count} amplitudes to the bound (from up to {excess.max():.3g} × it)"
-        )
-    model.amplitudes.set(amplitudes)
+    def moved(operators: np.ndarray) -> np.ndarray:
+        placed = np.zeros((*operators.shape[:-2], system.size, system.size), complex)
+        placed[..., target[:, None], target] = operators[..., source[:, None], source]
+        return placed
 
-    if model.root_rates.trainable:
-        rates = np.array([dissipator.rate for dissipator in system.dissipators])
-        for index, dissipator in enumerate(system.dissipators):
-            if not dissipator.trainable:
-                continue
-            name = dissipator.name or f"dissipators[{index}]"
-            rate = _matching_rate(system.decay_ops[index][new], [j[old] for j in scheme.jump_ops])
-            if rate is None:
-                notes.append(f"the scheme has no rate for {name}; it starts at {rates[index]:.3g}")
-                continue
-            rates[index] = np.clip(rate, *dissipator.bounds)
-            if not np.isclose(rates[index], rate):
-                notes.append(f"clipped the rate of {name} from {rate:.3g} to {rates[index]:.3g}")
-        model.root_rates.set(rates)
-    return notes
+    slices = scheme.slices()
+    count = len(model.schedule.basis()) if model.schedule else 1
+    chosen = [slices[int((index + 0.5) * len(slices) / count)] for index in range(count)]
+    if count % len(slices):
+        notes.append(f"resampled the scheme's {len(slices)} slices of time to {count}")
+    drives = np.array([hamiltonian - scheme.drift for hamiltonian, _ in chosen])
+    above = drives.copy()
+    above[:, source[:, None], source] = 0
+    _note_dropped(notes, above, "above the cutoff", drives)
+    jumps, shared = moved(np.array([j for _, j in chosen])), moved(np.ones(drives.shape[1:])) != 0
+    values = [
+        (model.amplitudes, _amplitudes(system, moved(drives), notes)),
+        (model.root_rates, np.array([_rates(system, each, shared, notes) for each in jumps])),
+    ]
+    if system.engineered:
+        values.append((model.engineered, _engineered(system, scheme, jumps, notes)))
+    elif jumps.shape[1] > len(scheme.idle_jump_ops):
+        notes.append("dropped the scheme's engineered dissipators")
+    for module, each_slice in values:
+        module.set(each_slice if model.schedule else each_slice[0])
+    return list(dict.fromkeys(notes))
 
 
-def _matching_rate(op: np.ndarray, jump_ops: list[np.ndarray]) -> float | None:
+def _note_dropped(notes: list[str], dropped: np.ndarray, why: str, drives: np.ndarray) -> None:
+    sizes = np.triu(abs(dropped).max(0))
+    if count := np.count_nonzero(sizes > _NEGLIGIBLE * (1 + abs(drives).max())):
+        notes.append(f"dropped {count} couplings {why} (the largest was {sizes.max():.3g} rad/µs)")
+
+
+def _note_clipped(notes: list[str], excess: np.ndarray, what: str) -> None:
+    if count := np.count_nonzero(excess.max(0) > 1 + _NEGLIGIBLE):
+        notes.append(f"clipped {count} {what} to the bound (from up to {excess.max():.3g} × it)")
+
+
+def _amplitudes(system: System, drives: np.ndarray, notes: list[str]) -> np.ndarray:
+    amplitudes = np.array([fit_amplitudes(system, drive) for drive in drives])
+    made = np.array([system.hamiltonian(each) - system.drift for each in amplitudes])
+    _note_dropped(notes, drives - made, "that no control can make", drives)
+    _note_clipped(notes, abs(amplitudes) / system.bounds, "amplitudes")
+    return amplitudes
+
+
+def _rates(system: System, jumps: np.ndarray, shared: np.ndarray, notes: list[str]) -> np.ndarray:
+    rates = np.array([dissipator.rate for dissipator in system.dissipators])
+    for index, dissipator in enumerate(system.dissipators):
+        if not dissipator.trainable:
+            continue
+        name = dissipator.name or f"dissipators[{index}]"
+        rate = _matching_rate(system.decay_ops[index] * shared, jumps)
+        if rate is None:
+            notes.append(f"the scheme has no rate for {name}; it starts at {rates[index]:.3g}")
+            continue
+        rates[index] = np.clip(rate, *dissipator.bounds)
+        if not np.isclose(rates[index], rate):
+            notes.append(f"clipped the rate of {name} from {rate:.3g} to {rates[index]:.3g}")
+    return rates
+
+
+def _matching_rate(op: np.ndarray, jump_ops: np.ndarray) -> float | None:
     """The rate of the last jump operator that is a multiple of `op`."""
-    for jump in reversed(jump_ops):
+    for jump in jump_ops[::-1]:
         root = np.vdot(op, jump) / (np.vdot(op, op) or 1)
         if root and np.allclose(jump, root * op):
             return float(abs(root) ** 2)
     return None
+
+
+def _engineered(system: System, scheme: Scheme, jumps: np.ndarray, notes: list[str]) -> np.ndarray:
+    """A scheme lists its engineered jump operators after those that it has when idle."""
+    offered = jumps[:, len(scheme.idle_jump_ops) :].copy()
+    channels, rows, columns = system.engineered_elements.T
+    # A jump operator that is exactly zero has no gradient.
+    elements = np.tile(1e-3 * system.engineered_bounds + 0j, (len(jumps), 1))
+    found = channels < offered.shape[1]
+    where = slice(None), channels[found], rows[found], columns[found]
+    elements[:, found], offered[where] = offered[where], 0
+    if count := np.count_nonzero(abs(offered).max(0) > _NEGLIGIBLE):
+        notes.append(f"dropped {count} elements of engineered dissipators that are not allowed")
+    _note_clipped(notes, abs(elements) / system.engineered_bounds, "engineered elements")
+    return elements

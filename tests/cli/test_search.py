@@ -19,7 +19,9 @@ def test_a_search_writes_its_leaderboard_and_a_normal_run_folder(tmp_path, capsy
         assert [float(row["fidelity"]) for row in csv.DictReader(file)] == [
             entry["fidelity"] for entry in entries
         ]
-    assert entries[0]["fidelity"] == (before := summary(folder))["fidelity"]
+    assert entries[0]["fidelity"] == pytest.approx(
+        (before := summary(folder))["fidelity"], abs=1e-12
+    )
     for entry in entries:
         scheme = Scheme.load(folder / entry["scheme"])
         assert scheme_fidelity(scheme) == pytest.approx(entry["fidelity"], abs=1e-7)

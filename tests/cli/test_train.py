@@ -2,10 +2,13 @@ import signal
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from filelock import FileLock
 
-from qecnet import Scheme
+from qecnet import Dissipator, EngineeredDissipator, Scheme, System
+from qecnet.analysis import qutip_fidelity
+from qecnet.objectives import Gate
 from qecnet.training import load_checkpoint
 from tests.cli.commands import SMALL, qecnet, spawn, summary, wait_until
 
@@ -116,3 +119,47 @@ def test_the_standard_problem_is_solved_from_any_seed(tmp_path, seed):
     assert qecnet("train", "--seed", seed, "--out", tmp_path) == 0
     assert summary(tmp_path)["fidelity"] >= 0.9715
     assert summary(tmp_path)["evaluations"] <= 20_000
+
+
+def test_a_system_file_works_with_every_command_and_travels_with_the_run(tmp_path):
+    engineered = EngineeredDissipator(np.eye(4, k=-1), 50)
+    System(4, dissipators=[Dissipator(np.eye(4, k=1), 1)], engineered=[engineered]).save(
+        tmp_path / "é.npz"
+    )
+    (tmp_path / "c.toml").write_text('[system]\nfile = "é.npz"\n[model]\nslices = 2', "utf-8")
+    run = tmp_path / "run"
+    assert (
+        qecnet(
+            "train",
+            tmp_path / "c.toml",
+            "--starts",
+            4,
+            "--steps",
+            5,
+            "--set",
+            "survivor_evaluations=20",
+            "--out",
+            run,
+        )
+        == 0
+    )
+    assert summary(run)["fidelity"] > 0.95
+    (tmp_path / "é.npz").unlink()
+    assert qecnet("train", "--resume", "--out", run) == qecnet("report", run) == 0
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["objective=lifetime"],
+        ["objective=gate", "gate=H", "harmonics=1"],
+        ["objective=biased", "bias=10", "photon_penalty=0.01", "tone_penalty=0.01"],
+        ["logical_dim=4", "amplitude_error=0.05", "detuning_error=1 kHz", "error_samples=2"],
+    ],
+)
+def test_the_summary_gives_the_plain_fidelity_whatever_was_maximised(tmp_path, settings):
+    options = [f"--set={setting}" for setting in settings]
+    assert qecnet("train", *SMALL, *options, "--starts", 1, "--steps", 3, "--out", tmp_path) == 0
+    scheme = Scheme.load(tmp_path)
+    measure = "modified" if scheme.target is None else Gate(scheme.target)
+    assert summary(tmp_path)["fidelity"] == pytest.approx(qutip_fidelity(scheme, measure), abs=1e-7)

@@ -1,10 +1,11 @@
 import math
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qecnet import AQECModel, InputError, units
+from qecnet import AQECModel, InputError, evolve, units
 from qecnet.config import load_config, preset_names
 
 CLEAN = """# Gerät
@@ -93,3 +94,25 @@ def test_from_config_builds_the_standard_problem():
     assert (model.system.dims, model.solver) == ((20, 2), "chebyshev")
     assert model.break_even() == pytest.approx(0.90661245, abs=1e-8)
     assert AQECModel.from_config("paper", solver="adjoint").solver == "adjoint"
+
+
+def test_t1_and_t2_are_the_times_that_one_would_measure():
+    times = {"t1": "2 us", "t2": "1500 ns", "cutoff": 3}
+    system = load_config(overrides=times).system.build()
+    start = np.kron(np.ones((3, 3)) - np.eye(3)[2] - np.eye(3)[2][:, None] > 0, np.diag([1, 0]))
+    rho = evolve(system.drift, system.idle_jump_ops(), start, [1.0], "chebyshev")[0].numpy()
+    assert [rho[2, 2], rho[0, 2]] == pytest.approx([math.exp(-1 / 2), math.exp(-1 / 1.5)])
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        ('[system]\nloss = "1 kHz"\nt1 = "1 ms"', "give loss or t1, not both"),
+        ('[system]\nt1 = "1 us"\nt2 = "3 us"', "cannot exceed"),
+        ('[system]\nfile = "a.npz"\ncutoff = 4', "whole device"),
+        ('[model]\nobjective = "gate"', "go together"),
+    ],
+)
+def test_settings_that_contradict_each_other(tmp_path, lines, message):
+    with pytest.raises(InputError, match=message):
+        load(tmp_path, lines)

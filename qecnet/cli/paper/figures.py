@@ -5,6 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qecnet import codes, plots
+from qecnet.circuit import Curve, Program
+from qecnet.circuit.figures import plot_bandwidth_map, plot_curves
 from qecnet.plots.style import colour
 from qecnet.scheme import Scheme
 from qecnet.training import TrainerState
@@ -40,6 +42,14 @@ def code_figure(scheme: Scheme, analytic: str) -> Figure:
         _wigner(scheme, word, axes[key])
     plots.plot_photons(scheme, axes["P"], codes.named_code(analytic))
     plots.plot_levels(scheme, axes["L"])
+    return figure
+
+
+def figure_4(program: Program, curves: dict[str, Curve]) -> Figure:
+    figure = plots.new_figure(10, 5.2)
+    left, right = figure.subplots(1, 2)
+    plot_bandwidth_map(left)
+    plot_curves(program, curves, right)
     return figure
 
 

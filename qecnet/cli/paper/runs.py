@@ -20,7 +20,8 @@ from qecnet.training import Callback, ModelCheckpoint, Trainer
 from qecnet.training.search.tasks import one_thread
 
 SNAPSHOT_STEPS = (0, 100, 300, 1000, 3000)
-_MOST_SEEDS = 40
+_MOST_SEEDS = 60
+_VERDICT_STEP = 2500  # a run that has no full code by then is given up
 _FULLY_PROTECTED = 0.96  # no partially protected code comes near this fidelity
 
 
@@ -59,6 +60,8 @@ class _Snapshots(Callback):
     def on_step_end(self, trainer: Trainer, model: AQECModel) -> None:
         if trainer.state.step in SNAPSHOT_STEPS:
             self.codes[trainer.state.step] = model.code().detach()
+        if trainer.state.step == _VERDICT_STEP and trainer.state.best_fidelity < _FULLY_PROTECTED:
+            trainer.stop("stuck")
 
     on_fit_start = on_step_end
 

@@ -36,7 +36,9 @@ class Propagation:
             steps = len(times) + int(times[-1] / series.longest_step)
             stored = steps * series.layout.cells * (len(states) + LANES - 1)
             limits.check_array_size(stored, "the states stored for the gradient")
-            if not (closed and hamiltonian[tuple(support.hamiltonian.T)].all()):
+            if not (
+                closed and _all_on(hamiltonian, support.hamiltonian, jump_ops, support.jump_ops)
+            ):
                 n = len(hamiltonian)
                 noise = np.random.default_rng(0).normal(size=(LANES, n, 2 * n))
                 probe = pack(noise.view(complex), series.layout)
@@ -67,3 +69,10 @@ class Propagation:
             if index == 0:
                 unpack(cotangent, layout, by_states[group])
         return (*self.series.take_gradients(), by_states)
+
+
+def _all_on(
+    h: np.ndarray, entries: np.ndarray, jumps: np.ndarray, jump_entries: np.ndarray
+) -> bool:
+    on = h[entries[:, 0], entries[:, 1]].all()
+    return bool(on and (not len(jump_entries) or jumps[tuple(jump_entries.T)].all()))

@@ -24,7 +24,7 @@ def maximise(
     function: Callable[[], Tensor], parameters: Iterable[nn.Parameter], evaluations: int
 ) -> tuple[float, int]:
     """Leave the parameters at the best point seen; return its value and the evaluations used."""
-    trained = [p for p in parameters if p.requires_grad and p.numel()]
+    trained = [p for p in parameters if p.requires_grad]
     if not trained:
         return function().item(), 0
     views = [p.detach().numpy().reshape(-1) for p in trained]

@@ -55,6 +55,14 @@ def set_start(model: AQECModel, kind: str, rng: np.random.Generator) -> None:
         size = 2 * _NOISE if model.words.raw.requires_grad else rng.uniform(0.02, 0.4)
         noise = size * bounds * _gaussian(rng, len(bounds))
         model.amplitudes.set(noise + _recovery_amplitudes(model, anatomy))
+    if model.engineered.raw.requires_grad:
+        system, code = model.system, model.code().numpy(force=True)
+        recoveries = np.zeros((len(system.engineered), system.size, system.size), complex)
+        for recovery, error in zip(recoveries, anatomy.errors, strict=False):
+            recovery[:] = error_to_code(code, error)
+        elements = recoveries[tuple(system.engineered_elements.T)]
+        noise = rng.uniform(0.02, 0.2) * _gaussian(rng, len(elements))
+        model.engineered.set(system.engineered_bounds * (0.7 * elements + noise))
 
 
 def perturb(model: AQECModel, rng: np.random.Generator) -> None:
@@ -64,7 +72,7 @@ def perturb(model: AQECModel, rng: np.random.Generator) -> None:
         code = model.code().numpy(force=True)
         model.set_code(code + size / np.sqrt(8 * code.shape[1]) * _gaussian(rng, *code.shape))
     with torch.no_grad():
-        for parameter in (model.amplitudes.raw, model.root_rates.raw):
+        for parameter in (model.amplitudes.raw, model.root_rates.raw, model.engineered.raw):
             if parameter.requires_grad:
                 # Shrinking as well keeps the many drives that do nothing from piling up.
                 kick = size * rng.normal(size=parameter.shape) * _kick_scale(model.system)

@@ -21,6 +21,8 @@ from qecnet.training.search.starts import perturb, set_start
 
 FORMAT_VERSION = 1
 
+_TIDYING_COST = 1e-4  # of fidelity, which the descent that follows wins back
+
 
 @dataclass
 class Candidate:
@@ -32,17 +34,22 @@ class Candidate:
     fidelity: float
     evaluations: int  # of this task alone
     code: np.ndarray
-    amplitudes: np.ndarray  # the raw parameters, as are the rates
+    amplitudes: np.ndarray  # the raw parameters, as are the next two
     rates: np.ndarray
+    engineered: np.ndarray
 
     def apply_to(self, model: AQECModel, cropped: Cropped | None = None) -> None:
         """Set whatever is not frozen."""
-        states, controls = (cropped.states, cropped.controls) if cropped else (slice(None),) * 2
+        states, controls, elements = cropped[1:] if cropped else (slice(None),) * 3
         if model.words.raw.requires_grad:
             model.set_code(self.code[:, states])
-        if model.amplitudes.raw.requires_grad:
-            model.amplitudes.raw.detach().numpy()[:] = self.amplitudes[controls]
-            model.root_rates.raw.detach().numpy()[:] = self.rates
+        for module, values in (
+            (model.amplitudes, self.amplitudes[controls]),
+            (model.root_rates, self.rates),
+            (model.engineered, self.engineered[elements]),
+        ):
+            if module.raw.requires_grad:
+                module.raw.detach().numpy()[:] = values
 
     def save(self, path: Path) -> None:
         files.write_arrays(path, {"format_version": FORMAT_VERSION} | vars(self))
@@ -88,6 +95,7 @@ class Problem:
             model.words.raw.copy_(original.words.raw[:, cropped.states])
             model.amplitudes.raw.copy_(original.amplitudes.raw[cropped.controls])
             model.root_rates.raw.copy_(original.root_rates.raw)
+            model.engineered.raw.copy_(original.engineered.raw[cropped.elements])
         return model
 
 
@@ -103,7 +111,7 @@ def run_task(problem: Problem, task: Task) -> Candidate:
             parent.apply_to(model, cropped)
         if task.kind == "perturbed":
             perturb(model, rng)
-        elif task.full and model.words.raw.requires_grad:
+        elif parent and model.words.raw.requires_grad:
             _tidy_basis(model)
         fidelity, used = maximise(model.fidelity, model.parameters(), task.evaluations)
 
@@ -113,19 +121,28 @@ def run_task(problem: Problem, task: Task) -> Candidate:
     # Drives above the cheap cutoff start faint but not off, where their gradient could vanish.
     amplitudes = rng.normal(0, 1e-3, problem.model.amplitudes.raw.shape)
     amplitudes[cropped.controls] = model.amplitudes.raw.numpy(force=True)
+    engineered = rng.normal(0, 1e-3, problem.model.engineered.raw.shape)
+    engineered[cropped.elements] = model.engineered.raw.numpy(force=True)
     start, kind = task.name, task.kind
     if parent and task.kind == "continued":
         start, kind = parent.start, parent.kind
     rates = model.root_rates.raw.numpy(force=True)
-    return Candidate(task.name, start, kind, fidelity, used, code, amplitudes, rates)
+    return Candidate(task.name, start, kind, fidelity, used, code, amplitudes, rates, engineered)
 
 
 @torch.no_grad()
 def _tidy_basis(model: AQECModel) -> None:
-    """Turn to the most readable logical basis, unless the objective cares about the basis."""
+    """Turn to the most natural logical basis, unless the objective cares about the basis.
+
+    If the drives rotate the logical state, that is the axis of the rotation: in any other basis
+    the fidelity would be high only after whole turns. Otherwise it is the sparsest.
+    """
     code, before = model.code().numpy(), model.fidelity()
-    model.set_code(sparsest_basis(code))
-    if model.fidelity() < before - 1e-5:
+    hamiltonian = model.hamiltonian().numpy().reshape(-1, *model.drift.shape).mean(0)
+    energies, axes = np.linalg.eigh(code.conj() @ hamiltonian @ code.T)
+    rotates = np.ptp(energies) * model.duration > 1
+    model.set_code(axes.T @ code if rotates else sparsest_basis(code))
+    if model.fidelity() < before - _TIDYING_COST:
         model.set_code(code)
 
 

@@ -135,7 +135,7 @@ def test_a_frozen_code_stays_even_above_the_cheap_cutoff():
 
 def test_codes_match_up_to_basis_rotation_and_displacement():
     def candidate(name, code):
-        return Candidate(name, name, "", 0, 0, np.kron(code, [1, 0]), np.zeros(0), np.zeros(0))
+        return Candidate(name, name, "", 0, 0, np.kron(code, [1, 0]), *np.zeros((3, 0)))
 
     motion = (qt.displace(20, 0.4 - 0.2j) * (0.7j * qt.num(20)).expm()).full()
     moved = qt.rand_unitary(2, seed=0).full() @ codes.sqrt3() @ motion.T

@@ -1,0 +1,31 @@
+"""Fine-tune the ideal scheme for a noisier device, and for drives that are 5% off."""
+
+from pathlib import Path
+
+from common import Example
+
+from qecnet import AQECModel, Scheme, Trainer, analysis, oscillator_with_ancilla
+from qecnet.demands import Miscalibration
+from qecnet.training import warm_start
+
+example = Example()
+ideal = Scheme.load("distance2")
+
+model = AQECModel.from_config(Path(__file__).with_suffix(".toml"))
+warm_start(model, ideal)
+example.record("as-it-is", model.to_scheme())
+Trainer(20 if example.small else 1000, adam_steps=0).fit(model)
+example.record("fine-tuned", model.to_scheme())
+
+errors = Miscalibration(amplitude=0.05)
+model = AQECModel(oscillator_with_ancilla(10), solver="chebyshev", miscalibration=errors)
+warm_start(model, ideal)
+Trainer(15 if example.small else 200, adam_steps=0).fit(model)
+example.record("robust", model.to_scheme())
+for name, scheme in [("plain", ideal), ("robust", model.to_scheme())]:
+    # Fresh Gaussian errors, the same for both, and not the ones that were trained on.
+    sample = analysis.scatter_fidelity(
+        analysis.with_cutoff(scheme, 20), 0.05, 50 if example.small else 400
+    )
+    example.results[f"{name}, under errors"] = sample.mean()
+    print(f"{name} under 5% errors: {sample.mean():.5f} ± {sample.std() / len(sample) ** 0.5:.5f}")

@@ -1,0 +1,74 @@
+"""The file of a `System`: plain arrays, with each kind of operator as one table of entries."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from qecnet import arrays, files, limits
+from qecnet.errors import InputError
+from qecnet.systems.system import Control, Dissipator, EngineeredDissipator, System
+
+FORMAT_VERSION = 1
+
+_KINDS = ("controls", "dissipators", "engineered")
+_PARTS = ("entries", "values", "numbers", "names")
+
+
+def save_system(system: System, path: files.PathLike) -> None:
+    stored: dict[str, Any] = {"format_version": FORMAT_VERSION, "dims": system.dims}
+    stored |= {"drift": system.drift} | (
+        {} if system.reference is None else {"reference": system.reference}
+    )
+    numbers = (
+        [[control.bound] for control in system.controls],
+        [[dissipator.rate, *dissipator.bounds] for dissipator in system.dissipators],
+        [[channel.max_rate] for channel in system.engineered],
+    )
+    for kind, table in zip(_KINDS, numbers, strict=True):
+        parts = getattr(system, kind)
+        entries = [
+            (i, *entry)
+            for i, p in enumerate(parts)
+            for entry in zip(p.op.row, p.op.col, strict=True)
+        ]
+        stored[f"{kind}_entries"] = np.array(entries, np.int64).reshape(-1, 3)
+        stored[f"{kind}_values"] = np.array([v for part in parts for v in part.op.data], complex)
+        stored[f"{kind}_numbers"] = np.array(table, float)
+        stored[f"{kind}_names"] = np.array([part.name for part in parts], str)
+    files.write_arrays(path, stored)
+
+
+def load_system(path: files.PathLike) -> System:
+    required = ["dims", "drift", *(f"{kind}_{part}" for kind in _KINDS for part in _PARTS)]
+    stored = files.read_arrays(Path(path), "system", FORMAT_VERSION, required)
+    try:
+        dims = arrays.to_dims(stored["dims"].tolist())
+        controls, dissipators, engineered = (_unpack(stored, kind, dims) for kind in _KINDS)
+        return System(
+            dims,
+            stored["drift"],
+            [Control(op, bound, name) for op, (bound,), name in controls],
+            [
+                Dissipator(op, rate, (low, high), name)
+                for op, (rate, low, high), name in dissipators
+            ],
+            stored.get("reference"),
+            [EngineeredDissipator(op, rate, name) for op, (rate,), name in engineered],
+        )
+    except (ValueError, TypeError, IndexError) as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _unpack(stored: dict[str, np.ndarray], kind: str, dims: Sequence[int]) -> list[tuple]:
+    entries, values, numbers, names = (stored[f"{kind}_{part}"] for part in _PARTS)
+    if len(names) > limits.MAX_CONTROLS:
+        raise InputError(f"{len(names)} {kind} are too many: the limit is {limits.MAX_CONTROLS}")
+    order = np.argsort(entries[:, 0], kind="stable")
+    groups = np.split(order, np.searchsorted(entries[order, 0], np.arange(1, len(names))))
+    shape = (math.prod(dims),) * 2
+    ops = [scipy.sparse.coo_array((values[g], tuple(entries[g, 1:].T)), shape) for g in groups]
+    return list(zip(ops[: len(names)], numbers.tolist(), names.tolist(), strict=True))

@@ -1,0 +1,60 @@
+"""Trading fidelity for fewer tones."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+
+from qecnet import arrays
+from qecnet.model import AQECModel
+from qecnet.training.search.descent import maximise
+from qecnet.training.search.tasks import one_thread
+
+_IDLE_COST = 1e-7  # drives that are worth less than this go without retraining
+
+
+class Pruned(NamedTuple):
+    tones: int
+    fidelity: float
+    model: AQECModel  # of a system that has only the controls that are left
+
+
+def prune(model: AQECModel, evaluations: int = 150, tries: int = 3) -> Iterator[Pruned]:
+    """Remove drives one at a time, retraining after each, down to none. `model` is left alone.
+
+    At each step the `tries` drives that would be missed least are each removed and the rest
+    retrained, and the best of those is kept.
+    """
+    arrays.to_count(evaluations, "evaluations")
+    arrays.to_count(tries, "tries")
+    while model.system.controls:
+        with one_thread():
+            costs = _removal_costs(model)
+            order = sorted(range(len(costs)), key=costs.__getitem__)
+            idle = [index for index in order if costs[index] < _IDLE_COST]
+            choices = [idle] if idle else [[index] for index in order[:tries]]
+            trials = [_without(model, choice) for choice in choices]
+            model = max(trials, key=lambda m: maximise(m.fidelity, m.parameters(), evaluations)[0])
+            fidelity, _ = maximise(model.fidelity, model.parameters(), 2 * evaluations)
+        yield Pruned(len(model.system.controls), fidelity, model)
+
+
+@torch.no_grad()
+def _removal_costs(model: AQECModel) -> list[float]:
+    trial, whole, costs = model.variant(keep=True), model.fidelity().item(), []
+    for raw in trial.amplitudes.raw:
+        kept = raw.clone()
+        raw.zero_()
+        costs.append(abs(whole - trial.fidelity().item()))
+        raw.copy_(kept)
+    return costs
+
+
+def _without(model: AQECModel, removed: list[int]) -> AQECModel:
+    kept = [index for index in range(len(model.system.controls)) if index not in removed]
+    smaller = model.variant(model.system.with_controls(kept))
+    state = model.state_dict()
+    smaller.load_state_dict(
+        state | {"amplitudes.raw": state["amplitudes.raw"][kept]}, strict=bool(kept)
+    )
+    return smaller

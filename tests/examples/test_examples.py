@@ -1,0 +1,54 @@
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture(params=["small", pytest.param("full", marks=pytest.mark.slow)])
+def run(request, tmp_path, monkeypatch):
+    def run(name):
+        size = ["--small"] * (request.param == "small")
+        monkeypatch.setattr(sys, "argv", [name, "--out", str(tmp_path), *size])
+        monkeypatch.syspath_prepend(EXAMPLES)
+        return runpy.run_path(str(EXAMPLES / f"{name}.py"))["example"].results
+
+    run.full = request.param == "full"
+    return run
+
+
+def test_lifetime(run):
+    results = run("lifetime")
+    assert results["gain, distance2"] > (15 if run.full else 12.2)
+    assert results["gain, all-to-all"] > (45 if run.full else 5)
+
+
+def test_few_tones(run):
+    assert run("few_tones")["fewest tones"] <= 10
+
+
+def test_real_device(run):
+    results = run("real_device")
+    assert results["fine-tuned"] > results["as-it-is"] + 1e-4
+    assert results["robust, under errors"] > results["plain, under errors"]
+
+
+def test_beyond_memory(run):
+    results = run("beyond_memory")
+    assert results["qutrit"] > results["qutrit, break-even"]
+    assert results["protected-gate"] > results["bare-gate"] > 0.85
+    assert results["stabilised-state"] > 0.9 > 0.6 > results["stabilised-state, break-even"]
+
+
+def test_three_qubits(run):
+    results = run("three_qubits")
+    assert (results["qubits that differ"], results["weight"]) == (3, pytest.approx(1, abs=0.02))
+    assert results["three-qubits"] > 0.98 > results["three-qubits, break-even"]
+
+
+def test_four_levels(run):
+    results = run("four_levels")
+    assert results["weight on 1 and 3"] > 0.98
+    assert results["four-levels"] > 0.97
