@@ -137,7 +137,7 @@ class AQECModel(nn.Module):
 
         It starts afresh, or with `keep` at this model's parameters.
         """
-        settings = {name: getattr(self, name) for name in _SETTINGS} | {"seed": 0}
+        settings: dict[str, Any] = {name: getattr(self, name) for name in _SETTINGS} | {"seed": 0}
         model = AQECModel(system or self.system, **(settings | changes))
         frozen = {
             name for name, parameter in self.named_parameters() if not parameter.requires_grad

@@ -199,7 +199,7 @@ def compile_scheme(
 def _place_tones(program: Program, energies: np.ndarray, placement: str) -> Program:
     hardware, scheme = program.hardware, program.reduction.scheme
     levels = scheme.dims[0]
-    frame = energies.reshape(hardware.dims).copy()
+    frame: np.ndarray = energies.reshape(hardware.dims).copy()
     reset_frequency = np.mean(frame[:levels, 0, 1] - frame[:levels, 0, 0])
     frame[-1, 0] = 2 * frame[-2, 0] - frame[-3, 0]  # the spare level has no tones to follow
     if placement == "even":

@@ -31,7 +31,7 @@ def plot_curves(program: Program, curves: dict[str, Curve], ax: Axes | None = No
     times = max((curve.times for curve in curves.values()), key=max)
     shade_break_even(ax, times / 1e3, program.break_even(times))
     for index, (name, curve) in enumerate(curves.items()):
-        style = {"ls": "-" if curve.level == 2 else "--", "color": colour(index)}
+        style: dict = {"ls": "-" if curve.level == 2 else "--", "color": colour(index)}
         ax.plot(curve.times / 1e3, curve.fidelity, label=f"{name} ({curve.label})", **style)
     lowest = min(curve.fidelity.min() for curve in curves.values())
     ax.set(xlabel="time (ms)", ylim=(min(ax.get_ylim()[0], lowest - 0.02), 1))
@@ -49,8 +49,8 @@ def plot_tones(program: Program, line: str, ax: Axes | None = None) -> Axes:
     ax.stem(places, heights, basefmt=" ")
     for place, height, tone in zip(places, heights, tones, strict=True):
         text = tone.transition.replace(" -> ", "→")
-        options = {"textcoords": "offset points", "ha": "center", "fontsize": "x-small"}
-        ax.annotate(text, (place, height), (0, 6), rotation=90, **options)  # type: ignore[arg-type]
+        options: dict = {"textcoords": "offset points", "ha": "center", "fontsize": "x-small"}
+        ax.annotate(text, (place, height), (0, 6), rotation=90, **options)
     ax.set(xlabel=f"MHz from {centre / 1e3:g} GHz", ylabel="coupling/2π (kHz)")
     ax.set(title=rf"$f_{line[1]}$, on $\varepsilon_{tones[0].flux}$", ylim=(0, 1.6 * max(heights)))
     ax.margins(x=0.1)
@@ -59,7 +59,7 @@ def plot_tones(program: Program, line: str, ax: Axes | None = None) -> Axes:
 
 def plot_window(window: Window, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax)
-    for level, style in zip((1, 2, 3), ("o", "-", "--"), strict=True):
+    for level, style in zip((1, 2), ("o", "-"), strict=True):
         for index, (qubit, values) in enumerate(zip("bc", window.excitation(level), strict=True)):
             label = f"{qubit}, {LEVEL_NAMES[level]}"
             ax.plot(window.times, values, style, color=colour(index), mfc="none", label=label)

@@ -32,8 +32,8 @@ class Model:
     def __init__(self, program: Program, level: int) -> None:
         self.level, width = level, program.linewidth
         chi = program.device.spectrum(program.hardware.dims[0]).chi
-        cutoff = max(width, 1.2 * abs(chi).sum()) if level == 2 else width
-        hamiltonian = terms.average(program.hamiltonian(), cutoff, width)
+        self.cutoff = max(width, 1.2 * abs(chi).sum()) if level == 2 else width
+        hamiltonian = terms.average(program.hamiltonian(), self.cutoff, width)
         # Level 3 takes long steps, and so lets the bath tell apart all lines but the g ladder's.
         ladder = np.ptp(np.diff(program.frame.reshape(program.hardware.dims)[:, 0, 0]))
         resolution = width if level == 2 else min(width, 2 * ladder + 1e-7)

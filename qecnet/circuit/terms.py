@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 _NEGLIGIBLE = 1e-7  # of the strongest slow term
 
@@ -60,13 +61,23 @@ def second_order(fast: Terms, window: float) -> Terms:
     return join(*found)
 
 
-def average(terms: Terms, cutoff: float, window: float) -> Terms:
+def average(terms: Terms, cutoff: float, linewidth: float) -> Terms:
     """Keep the terms slower than `cutoff`, and replace the rest by their second-order effect."""
     slow = abs(terms.frequencies) <= cutoff
-    merged = merge(join(terms.where(slow), second_order(terms.where(~slow), window)))
+    # A faint term is left out at once; its pairs would be most of the work.
+    shifts = abs(terms.amplitudes) ** 2 / np.maximum(abs(terms.frequencies), cutoff)
+    fast = terms.where(~slow & (shifts > 1e-12 * linewidth))
+    merged = merge(join(terms.where(slow), second_order(fast, cutoff)))
     sizes = abs(merged.amplitudes)
-    effects = sizes * np.minimum(1, sizes / np.maximum(abs(merged.frequencies) - window, 1e-300))
+    effects = sizes * np.minimum(1, sizes / np.maximum(abs(merged.frequencies) - linewidth, 1e-300))
     return merged.where(effects > _NEGLIGIBLE * effects.max(initial=0))
+
+
+def micromotion(terms: Terms, cutoff: float, size: int, time: float) -> np.ndarray:
+    """The unitary that adds, to a state of the averaged model, the quiver that fast terms cause."""
+    fast = terms.where(abs(terms.frequencies) > cutoff)
+    kick = fast._replace(amplitudes=-fast.amplitudes / fast.frequencies)
+    return scipy.linalg.expm(kick.mean(size, time, time))
 
 
 def merge(terms: Terms) -> Terms:

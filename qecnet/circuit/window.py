@@ -1,10 +1,11 @@
-"""Level 1, the lab-frame circuit in QuTiP, and its comparison with the other levels."""
+"""Level 1, the lab-frame circuit in QuTiP, and its comparison with level 2."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from qecnet.circuit import terms
 from qecnet.circuit.compiler import Program, compile_scheme
 from qecnet.circuit.models import Model
 from qecnet.systems.operators import destroy
@@ -21,9 +22,10 @@ class Window(NamedTuple):
     states: dict[int, np.ndarray]  # for each level, ρ at each time, in the program's frame
     dims: tuple[int, ...]
 
-    def distance(self, level: int, other: int) -> float:
-        """The largest trace distance between two levels."""
-        return _trace_distance(self.states[level], self.states[other])
+    @property
+    def distance(self) -> float:
+        """The largest trace distance between levels 1 and 2."""
+        return _trace_distance(self.states[1], self.states[2])
 
     @property
     def transfer(self) -> float:
@@ -41,7 +43,7 @@ def _trace_distance(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def compare_levels(program: Program, speedup: float | None = None, **options: Any) -> Window:
-    """Run all three levels from a logical superposition that has half lost a photon.
+    """Run levels 1 and 2 from a logical superposition that has half lost a photon.
 
     `options` are those of `compile_scheme`, with which the faster program is made.
     """
@@ -57,13 +59,15 @@ def compare_levels(program: Program, speedup: float | None = None, **options: An
     damaged = np.kron(destroy(scheme.dims[0]), np.eye(2)) @ logical
     ket = program.embed((logical / 2 + damaged)[None])[0]
     rho = np.outer(ket, ket.conj()) / np.vdot(ket, ket).real
-    states = {1: lab_frame(program, rho, times)}
-    for level in (2, 3):
-        model, states[level] = Model(program, level), np.zeros_like(states[1])
-        inside = np.ix_(model.states, model.states)
-        for state, (found,) in zip(states[level], model.run(rho[inside][None], times), strict=True):
-            state[inside] = found
-    return Window(speedup, times, states, program.hardware.dims)
+    model, whole = Model(program, 2), program.hamiltonian()
+    averaged, inside = np.zeros((len(times), *rho.shape), complex), np.ix_(model.states, model.states)
+    for state, (found,) in zip(averaged, model.run(rho[inside][None], times), strict=True):
+        state[inside] = found
+    # The quiver at GHz is tiny at the true strength, but grows with the drives. Take it out.
+    quiver = np.array([terms.micromotion(whole, model.cutoff, len(rho), time) for time in times])
+    exact = lab_frame(program, quiver[0] @ rho @ quiver[0].conj().T, times)
+    exact = quiver.conj().swapaxes(1, 2) @ exact @ quiver
+    return Window(speedup, times, {1: exact, 2: averaged}, program.hardware.dims)
 
 
 def lab_frame(program: Program, rho: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -79,7 +83,8 @@ def lab_frame(program: Program, rho: np.ndarray, times: np.ndarray) -> np.ndarra
     hamiltonian = qutip.QobjEvo([qutip.Qobj(np.diag(hardware.energies)), *parts], tlist=samples)
     rates = zip(program.decay_rates, hardware.lowering, strict=True)
     jumps = [qutip.Qobj(rate**0.5 * op).tidyup().to("csr") for rate, op in rates]
-    options = {"matrix_form": True, "rtol": 1e-7, "atol": 1e-9, "nsteps": 10**8, "method": "dop853"}
+    # Not one of SciPy's integrators, which swallow Ctrl-C.
+    options = {"matrix_form": True, "rtol": 3e-6, "atol": 3e-8, "nsteps": 10**8, "method": "vern9"}
     result = qutip.mesolve(hamiltonian, qutip.Qobj(rho), times, jumps, options=options)
     turns = np.exp(1j * np.outer(times, program.frame))
     return np.array([s.full() for s in result.states]) * turns[:, :, None] * turns[:, None].conj()

@@ -37,9 +37,9 @@ def run(arguments: Namespace) -> None:
         curves = {level: circuit.simulate(program, times, level) for level in (3, 2)}
         window = None
         if not arguments.skip_lab_frame:
-            console.print("Checking them against the lab frame ...")
+            console.print("Checking level 2 against the lab frame ...")
             window = circuit.compare_levels(program, **options)
-            if window.distance(1, 2) > _LEVELS_MAY_DIFFER * window.transfer:
+            if window.distance > _LEVELS_MAY_DIFFER * window.transfer:
                 warnings.append("levels 1 and 2 disagree: do not trust the curves")
 
     summary = _summary(program, curves, window) | {"compiler": options, "warnings": warnings}
@@ -87,8 +87,7 @@ def _summary(
             "window_speedup": window.speedup,
             "window_us": window.times[-1],
             "window_transfer": window.transfer,
-            "window_distance_1_2": window.distance(1, 2),
-            "window_distance_2_3": window.distance(2, 3),
+            "window_distance_1_2": window.distance,
         }
     return {
         "format_version": SUMMARY_VERSION,

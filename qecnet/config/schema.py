@@ -126,7 +126,7 @@ class Config(Section):
         """The model at its random start. `overrides` are keywords of `AQECModel`."""
         from qecnet.model import AQECModel
 
-        settings = self.model.keywords() | {"seed": self.seed} | overrides
+        settings: dict[str, Any] = self.model.keywords() | {"seed": self.seed} | overrides
         model = AQECModel(self.system.build(), **settings)
         code, freeze = self.model.code, self.model.freeze
         if code:

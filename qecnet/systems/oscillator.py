@@ -16,7 +16,7 @@ from qecnet.units import MHZ
 
 COUPLING_KINDS = ("sideband", "carrier", "oscillator", "detuning", "displacement")
 
-Pair = tuple[tuple[int, int], tuple[int, int]]  # two states, each as photons and ancilla level
+Pair = tuple[tuple[int, ...], ...]  # two states, each as photons and ancilla level
 
 
 def oscillator_with_ancilla(
@@ -129,7 +129,7 @@ def _bath(
 def _pairs(kind: str | int, sizes: tuple[int, int], reach: int) -> Iterator[Pair]:
     cutoff, levels = sizes
     reach = min(reach, cutoff - 1)
-    shifts = {
+    shifts: dict[Any, Any] = {
         "sideband": [k for k in range(-reach, reach + 1) if k],
         "carrier": [0],
         "oscillator": range(1, reach + 1),

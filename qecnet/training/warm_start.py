@@ -5,6 +5,7 @@ import numpy as np
 from qecnet import arrays
 from qecnet.errors import InputError
 from qecnet.model import AQECModel
+from qecnet.parameters import Amplitudes, Rates
 from qecnet.scheme import Scheme
 from qecnet.systems import System
 from qecnet.systems.cropping import shared_states
@@ -52,7 +53,7 @@ def warm_start(model: AQECModel, scheme: Scheme) -> list[str]:
     above[:, source[:, None], source] = 0
     _note_dropped(notes, above, "above the cutoff", drives)
     jumps, shared = moved(np.array([j for _, j in chosen])), moved(np.ones(drives.shape[1:])) != 0
-    values = [
+    values: list[tuple[Amplitudes | Rates, np.ndarray]] = [
         (model.amplitudes, _amplitudes(system, moved(drives), notes)),
         (model.root_rates, np.array([_rates(system, each, shared, notes) for each in jumps])),
     ]

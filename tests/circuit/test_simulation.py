@@ -56,8 +56,8 @@ def test_the_lab_frame_agrees_and_would_expose_a_wrong_sign(device, monkeypatch)
     monkeypatch.setattr("qecnet.circuit.window._PULSE_AREA", 0.3)
     window = compare_levels(program, 50)
     assert window.transfer > 0.2
-    assert window.distance(1, 2) < 0.1 * window.transfer
+    assert window.distance < 0.1 * window.transfer
 
     waveforms = Program.waveforms
     monkeypatch.setattr(Program, "waveforms", lambda *x: waveforms(*x) * [[1], [-1]])
-    assert compare_levels(program, 50).distance(1, 2) > 0.3 * window.transfer
+    assert compare_levels(program, 50).distance > 0.3 * window.transfer

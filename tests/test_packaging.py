@@ -1,0 +1,50 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.cli.commands import SMALL, qecnet, summary
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize(
+    ("module", "arguments", "extra"),
+    [
+        ("distributed", ["search", "--dask", "unused"], "cluster"),
+        ("scqubits", ["circuit", "distance1"], "circuit"),
+    ],
+)
+def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch, capsys, module, arguments, extra):
+    monkeypatch.setitem(sys.modules, module, None)
+    assert qecnet(*arguments, "--out", tmp_path / "out") == 2
+    assert f'pip install ".[{extra}]"' in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def test_output_is_clean_in_a_pipe_that_holds_only_ascii():
+    command = [sys.executable, "-m", "qecnet", "evaluate", "distance1"]
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    result = subprocess.run(command, capture_output=True, check=True, env=environment)
+    assert b"0.942171" in result.stdout
+    assert (result.stderr, b"\x1b" in result.stdout, b"\r" in result.stdout) == (b"", False, False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_install_outside_the_checkout_trains_and_reports(tmp_path, source):
+    def run(*command):
+        subprocess.run(list(map(str, command)), check=True, cwd=tmp_path)
+
+    run(sys.executable, "-m", "venv", "venv")
+    programs, package = tmp_path / "venv" / "bin", f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        run(programs / "pip", "wheel", "--quiet", "--no-deps", package)
+        (package,) = tmp_path.glob("qecnet-*.whl")
+    run(programs / "pip", "install", "--quiet", "--no-compile", "-c", ROOT / "constraints.txt", package)
+    run(programs / "qecnet", "train", *SMALL, "--init", "distance1", "--steps", 5, "--out", "run")
+    run(programs / "qecnet", "report", "run")
+    assert summary(tmp_path / "run")["fidelity"] > 0.942
+    assert list(tmp_path.glob("venv/lib/*/site-packages/qecnet/py.typed"))

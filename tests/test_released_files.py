@@ -1,0 +1,62 @@
+"""Files of each released format must always open. Never regenerate them."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from qecnet import AQECModel, Scheme, System
+from qecnet.config import load_circuit_config, load_config
+from qecnet.dynamics import scheme_fidelity
+from qecnet.scheme import shipped_names
+from qecnet.training import load_checkpoint
+from tests.cli.commands import qecnet, summary
+
+FIXTURES = Path(__file__).parent / "fixtures"
+RUN = FIXTURES / "run-1"
+
+
+def test_a_run_opens_and_resumes(tmp_path):
+    stored = summary(RUN)
+    assert scheme_fidelity(Scheme.load(RUN)) == pytest.approx(stored["fidelity"], abs=1e-7)
+    checkpoint = load_checkpoint(RUN / "checkpoints" / "best.pt")
+    model = load_config(RUN / "config.toml").build_model()
+    model.load_state_dict(checkpoint.model)
+    assert model.to_scheme().is_close(Scheme.load(RUN))
+
+    folder = shutil.copytree(RUN, tmp_path / "run")
+    assert qecnet("train", "--resume", "--steps", stored["steps"] + 3, "--out", folder) == 0
+    assert summary(folder)["search_evaluations"] == stored["search_evaluations"]
+    assert summary(folder)["fidelity"] > stored["fidelity"]
+
+
+def test_a_scheme_with_a_schedule_opens():
+    scheme = Scheme.load(FIXTURES / "scheme-2.npz")
+    assert (len(scheme.slices()), scheme_fidelity(scheme)) == (2, pytest.approx(SCHEME2, abs=1e-7))
+
+
+def test_a_system_and_a_circuit_open():
+    model = AQECModel(System.load(FIXTURES / "system-1.npz"), solver="chebyshev")
+    assert [len(parameter) for parameter in model.parameters()] == [2, 4, 2, 14]
+    assert model.break_even() == pytest.approx(0.90661245, abs=1e-7)
+    assert load_circuit_config(FIXTURES / "circuit-1.toml").qubit.ratio == 1.2
+
+
+@pytest.mark.parametrize(
+    ("name", "record"),
+    [
+        ("distance1", 0.94217),
+        ("distance2", 0.97219),
+        ("distance3", 0.97792),
+        ("distance4", 0.97792),
+        ("all-to-all", 0.9811),
+    ],
+)
+def test_shipped_schemes_hold_their_records_within_the_standard_problem(name, record):
+    assert name in shipped_names()
+    scheme, distance = Scheme.load(name), name.removeprefix("distance").replace("-to-all", "")
+    model = load_config(overrides={"distance": distance}).build_model()
+    model.set_code(scheme.code)
+    model.set_hamiltonian(scheme.hamiltonian)
+    assert model.fidelity() >= record
+    assert scheme.origin.startswith("qecnet search")
