@@ -18,8 +18,14 @@ example.record(f"tones-{fewest.tones}", fewest.model.to_scheme())
 
 figure = plots.new_figure(4.5, 3.2)
 ax = figure.subplots()
-ax.plot([step.tones for step in steps], [step.fidelity for step in steps], "o-")
+best = [max(later.fidelity for later in steps[index:]) for index in range(len(steps))]
+ax.plot([step.tones for step in steps], best, "o-")
 ax.axhline(model.break_even(), color="0.4", ls="--", label="break-even")
-ax.set(xlabel="tones", ylabel="fidelity at 0.5 µs", xlim=(-0.5, 16.5), xticks=range(0, 17, 2))
+ax.set(
+    xlabel="most tones allowed",
+    ylabel="fidelity at 0.5 µs",
+    xlim=(-0.5, 16.5),
+    xticks=range(0, 17, 2),
+)
 ax.legend(frameon=False)
 plots.save_figure(figure, example.out / "tones")

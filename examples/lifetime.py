@@ -6,9 +6,9 @@ from qecnet import AQECModel, Scheme, Trainer, analysis, oscillator_with_ancilla
 from qecnet.training import warm_start
 
 example = Example()
-for name, distance, cutoff, steps in [("distance2", 2, 12, 1200), ("all-to-all", "all", 12, 1200)]:
-    system = oscillator_with_ancilla(8 if example.small else cutoff, distance)
-    model = AQECModel(system, 4.0, "chebyshev", objective="lifetime", tolerance=1e-7)
+for name, distance, steps in [("distance2", 2, 800), ("all-to-all", "all", 500)]:
+    system = oscillator_with_ancilla(10 if example.small else 12, distance)
+    model = AQECModel(system, 3.0, "chebyshev", objective="lifetime", tolerance=1e-6)
     warm_start(model, Scheme.load(name))
     Trainer(15 if example.small else steps, adam_steps=0).fit(model)
 

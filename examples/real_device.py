@@ -22,10 +22,11 @@ model = AQECModel(oscillator_with_ancilla(10), solver="chebyshev", miscalibratio
 warm_start(model, ideal)
 Trainer(15 if example.small else 200, adam_steps=0).fit(model)
 example.record("robust", model.to_scheme())
-for name, scheme in [("plain", ideal), ("robust", model.to_scheme())]:
-    # Fresh Gaussian errors, the same for both, and not the ones that were trained on.
-    sample = analysis.scatter_fidelity(
-        analysis.with_cutoff(scheme, 20), 0.05, 50 if example.small else 400
-    )
-    example.results[f"{name}, under errors"] = sample.mean()
-    print(f"{name} under 5% errors: {sample.mean():.5f} ± {sample.std() / len(sample) ** 0.5:.5f}")
+# Fresh Gaussian errors, the same for both schemes, and not the ones that were trained on.
+plain, robust = (
+    analysis.scatter_fidelity(analysis.with_cutoff(scheme, 20), 0.05, 50 if example.small else 400)
+    for scheme in (ideal, model.to_scheme())
+)
+gained, error = (robust - plain).mean(), (robust - plain).std() / len(plain) ** 0.5
+example.results["gained under errors"] = gained
+print(f"under 5% errors: plain {plain.mean():.5f}; robust is {gained:.1e} ± {error:.0e} higher")

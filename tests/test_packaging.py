@@ -17,7 +17,9 @@ ROOT = Path(__file__).parents[1]
         ("scqubits", ["circuit", "distance1"], "circuit"),
     ],
 )
-def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch, capsys, module, arguments, extra):
+def test_a_missing_extra_names_its_install_command(
+    tmp_path, monkeypatch, capsys, module, arguments, extra
+):
     monkeypatch.setitem(sys.modules, module, None)
     assert qecnet(*arguments, "--out", tmp_path / "out") == 2
     assert f'pip install ".[{extra}]"' in capsys.readouterr().err
@@ -43,7 +45,15 @@ def test_an_install_outside_the_checkout_trains_and_reports(tmp_path, source):
     if source == "wheel":
         run(programs / "pip", "wheel", "--quiet", "--no-deps", package)
         (package,) = tmp_path.glob("qecnet-*.whl")
-    run(programs / "pip", "install", "--quiet", "--no-compile", "-c", ROOT / "constraints.txt", package)
+    run(
+        programs / "pip",
+        "install",
+        "--quiet",
+        "--no-compile",
+        "-c",
+        ROOT / "constraints.txt",
+        package,
+    )
     run(programs / "qecnet", "train", *SMALL, "--init", "distance1", "--steps", 5, "--out", "run")
     run(programs / "qecnet", "report", "run")
     assert summary(tmp_path / "run")["fidelity"] > 0.942

@@ -32,7 +32,10 @@ def test_a_run_opens_and_resumes(tmp_path):
 
 def test_a_scheme_with_a_schedule_opens():
     scheme = Scheme.load(FIXTURES / "scheme-2.npz")
-    assert (len(scheme.slices()), scheme_fidelity(scheme)) == (2, pytest.approx(SCHEME2, abs=1e-7))
+    assert (len(scheme.slices()), scheme_fidelity(scheme)) == (
+        2,
+        pytest.approx(0.16643646, abs=1e-7),
+    )
 
 
 def test_a_system_and_a_circuit_open():
@@ -47,9 +50,9 @@ def test_a_system_and_a_circuit_open():
     [
         ("distance1", 0.94217),
         ("distance2", 0.97219),
-        ("distance3", 0.97792),
-        ("distance4", 0.97792),
-        ("all-to-all", 0.9811),
+        ("distance3", 0.97791),
+        ("distance4", 0.97816),
+        ("all-to-all", 0.9814),
     ],
 )
 def test_shipped_schemes_hold_their_records_within_the_standard_problem(name, record):

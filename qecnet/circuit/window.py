@@ -60,7 +60,10 @@ def compare_levels(program: Program, speedup: float | None = None, **options: An
     ket = program.embed((logical / 2 + damaged)[None])[0]
     rho = np.outer(ket, ket.conj()) / np.vdot(ket, ket).real
     model, whole = Model(program, 2), program.hamiltonian()
-    averaged, inside = np.zeros((len(times), *rho.shape), complex), np.ix_(model.states, model.states)
+    averaged, inside = (
+        np.zeros((len(times), *rho.shape), complex),
+        np.ix_(model.states, model.states),
+    )
     for state, (found,) in zip(averaged, model.run(rho[inside][None], times), strict=True):
         state[inside] = found
     # The quiver at GHz is tiny at the true strength, but grows with the drives. Take it out.

@@ -37,6 +37,8 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is too large for a config: the limit is 1 MiB")
     try:
         text = re.sub(r"\r\n?", "\n", decode(raw)).replace("\u00a0", " ").rstrip("\x1a")
+        if not text.strip():
+            raise InputError(f"{path} is empty")
         return tomllib.loads(text)
     except (UnicodeDecodeError, RecursionError):
         raise InputError(f"{path} is not a TOML text file") from None

@@ -122,8 +122,14 @@ class Trainer:
         self.scheduler = torch.optim.lr_scheduler.StepLR(
             self.adam, self.decay_every, self.decay_factor
         )
+        # A long history costs time in each step, and pays only where the drives are many.
+        history = 80 if sum(parameter.numel() for parameter in self._trained) > 600 else 20
         self.lbfgs = torch.optim.LBFGS(
-            self._trained, max_iter=1, max_eval=25, history_size=20, line_search_fn="strong_wolfe"
+            self._trained,
+            max_iter=1,
+            max_eval=25,
+            history_size=history,
+            line_search_fn="strong_wolfe",
         )
         self._named = dict(model.named_parameters())
         self.best_parameters = self._snapshot()

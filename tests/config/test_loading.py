@@ -70,6 +70,7 @@ def test_values_as_people_type_them(tmp_path, clean, typed):
         ('"all"', "true", r"system\.distance"),
         ("distance1", "distanse1", "did you mean distance1"),
         ("distance1", "mon modèle.toml", "circle"),
+        (CLEAN, "\n", "is empty"),
         ("# Gerät", "format_version = 99", "Upgrade"),
     ],
 )

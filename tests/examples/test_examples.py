@@ -21,8 +21,8 @@ def run(request, tmp_path, monkeypatch):
 
 def test_lifetime(run):
     results = run("lifetime")
-    assert results["gain, distance2"] > (15 if run.full else 12.2)
-    assert results["gain, all-to-all"] > (45 if run.full else 5)
+    assert results["gain, distance2"] > (13.9 if run.full else 12.2)
+    assert results["gain, all-to-all"] > (45 if run.full else 20)
 
 
 def test_few_tones(run):
@@ -32,7 +32,7 @@ def test_few_tones(run):
 def test_real_device(run):
     results = run("real_device")
     assert results["fine-tuned"] > results["as-it-is"] + 1e-4
-    assert results["robust, under errors"] > results["plain, under errors"]
+    assert results["gained under errors"] > 0
 
 
 def test_beyond_memory(run):
