@@ -117,23 +117,25 @@ class Biased:
 
 
 class Lifetime:
-    """exp(−ΓT), with Γ the mean decay rate of the logical axes once the start has settled.
+    """About exp(−ΓT), with Γ the mean decay rate of the logical axes once the start has settled.
 
-    The fidelity at a short time mostly counts the error that is being corrected at that instant.
-    Γ leaves that out: it is how fast the logical volume shrinks from T/2 to T. The duration should
-    span a few errors. A share of the earlier decay counts too, or training would start the code
-    where it first worsens and then recovers.
+    The fidelity at a short time mostly counts the error that is being corrected at that instant:
+    a drop that comes once. This takes the shrinking of the logical axes at T, finds that drop by
+    extrapolating from T/2 and T, and forgives the `share` of it, for a drop of up to `most`.
+    Without those limits, training would find codes that first collapse and then recover.
+    The duration should span a few errors.
     """
 
     earlier_times = (0.5,)
     reported = staticmethod(modified_fidelity)
 
-    def __init__(self, early_share: float = 0.1) -> None:
-        self.early_share = arrays.to_number(early_share, "early_share", allow_zero=True)
+    def __init__(self, share: float = 0.8, most: float = 0.05) -> None:
+        self.share = arrays.to_number(share, "share", allow_zero=True)
+        self.most = arrays.to_number(most, "most", allow_zero=True)
 
     def __call__(self, evolution: Evolution) -> Tensor:
         half, whole = (_log_contraction(e.channel) for e in (*evolution.earlier, evolution))
-        return torch.exp(2 * (self.early_share * half + (1 - self.early_share) * (whole - half)))
+        return torch.exp(whole + self.share * (whole - 2 * half).clamp(max=self.most))
 
 
 def _log_contraction(channel: Tensor) -> Tensor:
