@@ -14,7 +14,8 @@ mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize(
 resource.setrlimit(resource.RLIMIT_AS, (mapped + 2**30,) * 2)
 
 header = io.BytesIO()
-np.lib.format.write_array_header_1_0(header, {"descr": "<c16", "fortran_order": False, "shape": (10**6,) * 2})
+claim = {"descr": "<c16", "fortran_order": False, "shape": (10**6,) * 2}
+np.lib.format.write_array_header_1_0(header, claim)
 with zipfile.ZipFile(sys.argv[1], "w") as archive:
     archive.writestr("hamiltonian.npy", header.getvalue())
 

@@ -41,10 +41,10 @@ def test_even_placement_is_evenly_spaced_and_the_papers_is_exact(device):
         program = compile_scheme(
             sqrt3_scheme(), device, placement=placement, compensate_stark=False
         )
-        return np.ptp(np.diff(program.frame.reshape(-1, 6)[:8, 0]))
+        return np.ptp(np.diff(program.frame.reshape(-1, 6)[:7, 0]))
 
     assert ladder_spread("even") < 1e-9
-    assert ladder_spread("paper") == pytest.approx(device.spectrum().bandwidth)
+    assert ladder_spread("paper") == pytest.approx(device.spectrum(7).bandwidth)
 
 
 def test_useless_couplings_are_dropped_and_impossible_ones_named(device):
@@ -63,7 +63,7 @@ def test_useless_couplings_are_dropped_and_impossible_ones_named(device):
     [
         ({"loss": 0.02 * MHZ}, "χ ≫ α fails"),
         ({"coupling": 2 * MHZ}, "collide: they are"),
-        ({"omega_a": 3300 * MHZ}, "bandwidth"),
+        ({"omega_a": 3900 * MHZ}, "bandwidth"),
         ({"ratio": 2.0}, "transmon"),
     ],
 )
