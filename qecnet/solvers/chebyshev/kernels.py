@@ -15,6 +15,7 @@ from qecnet.solvers.chebyshev.simd import (
     Strip,
     add_gathered,
     add_overlap,
+    add_product,
     add_scaled,
     conjugate,
     conjugate_overlap,
@@ -25,13 +26,14 @@ from qecnet.solvers.chebyshev.simd import (
     overlap,
     prefetch,
     store,
-    times_i,
     zero,
 )
 from qecnet.solvers.chebyshev.stencil import END, Stencil
 
 COLUMN, ROW = 1, TILE  # strides of a strip that runs down a column, or along a row
 AREA = TILE * TILE
+_BAND = 5  # tiles of a long row that the gradient takes at once, to stay in the first-level cache
+_UNWEIGHTED = (0.0, 0.0, 0.0)
 _ONE = np.uint64(1)  # unsigned indices spare Numba's test for negative ones
 
 
@@ -56,13 +58,12 @@ def _add_row(
 ) -> Strip:
     """Add a sparse row times the rows of x, or its conjugate times the columns of x."""
     cells = stencil.row_cells if stride == ROW else stencil.column_cells
-    values, e, imaginary = stencil.values, stencil.starts[np.uint64(row)], zero()
+    values, e = stencil.values, stencil.starts[np.uint64(row)]
     while cells[e] != END:
-        strip = load(x, at + cells[e], stride)
-        total = add_scaled(total, values[e].real, strip)
-        imaginary = add_scaled(imaginary, values[e].imag, strip)
+        imag = values[e].imag if stride == ROW else -values[e].imag
+        total = add_product(total, values[e].real, imag, load(x, at + cells[e], stride))
         e += _ONE
-    return add_scaled(total, 1.0 if stride == ROW else -1.0, times_i(imaginary))
+    return total
 
 
 @inline
@@ -112,18 +113,20 @@ def _step(
     x: np.ndarray,
     before: np.ndarray,
     out: np.ndarray,
-    weight: float,
+    weights: tuple[float, float, float],
     series: np.ndarray,
     scratch: np.ndarray,
     upcoming: np.ndarray,
     reverse: bool,
 ) -> None:
-    """out = S x + before. Then series += weight * out, or in reverse out += weight * series.
+    """out = S x + before. Then series += weights · (before, x, out).
 
+    In reverse, out += weights[2] * series instead. With zero weights, `series` is not touched.
     `upcoming` is the part of the tape that is needed next, and is fetched on the way.
     """
     panels = len(layout.origins)
     staged, gather_starts, strip = stencil.staged, stencil.gather_starts, np.uint64(0)
+    weighted = weights[0] != 0 or weights[1] != 0 or weights[2] != 0
     for panel in range(panels):
         for stage in range(len(staged)):
             first = max(0, panel - staged[stage, 1])
@@ -140,10 +143,12 @@ def _step(
             while entry != gather_starts[strip]:
                 total = add_gathered(total, x, stencil.gather_cells, stencil.gather_weights, entry)
                 entry += TILE
-            if reverse:
-                total = add_scaled(total, weight, load(series, at, COLUMN))
-            else:
-                store(series, at, COLUMN, add_scaled(load(series, at, COLUMN), weight, total))
+            if weighted and reverse:
+                total = add_scaled(total, weights[2], load(series, at, COLUMN))
+            elif weighted:
+                part = add_scaled(load(series, at, COLUMN), weights[0], load(before, at, COLUMN))
+                part = add_scaled(part, weights[1], load(x, at, COLUMN))
+                store(series, at, COLUMN, add_scaled(part, weights[2], total))
             store(out, at, COLUMN, total)
         _mirror_panel(layout, panel, out)
 
@@ -181,11 +186,16 @@ def sum_series(
         store(tape[slots[1]], at, COLUMN, load(x, at, COLUMN))
         store(result, at, COLUMN, add_scaled(zero(), coefficients[0], load(x, at, COLUMN)))
     scale = max(norm(x), 1e-150)
-    peak, small_in_a_row = 0.0, 0
+    peak, small_in_a_row, singly = 0.0, 0, max(0, least_terms - 1) // 3 * 3 + 1
     for k in range(1, len(coefficients)):
         before, last, out = tape[slots[k - 1]], tape[slots[k]], tape[slots[k + 1]]
         upcoming = tape[slots[min(k + 2, len(slots) - 1)]]
-        _step(stencil, layout, last, before, out, coefficients[k], result, scratch, upcoming, False)
+        weights = _UNWEIGHTED  # adding three terms at once spares two passes over the sum
+        if k >= singly:
+            weights = 0.0, 0.0, coefficients[k]
+        elif k % 3 == 0:
+            weights = coefficients[k - 2], coefficients[k - 1], coefficients[k]
+        _step(stencil, layout, last, before, out, weights, result, scratch, upcoming, False)
         if k < least_terms and k % 8:  # term sizes vary smoothly: a few samples find the peak
             continue
         size = abs(coefficients[k]) * norm(out) / scale
@@ -207,14 +217,23 @@ def recompute_terms(
     """Fill the slots after the first two by the recurrence."""
     for k in range(2, len(slots)):
         before, last, out = tape[slots[k - 2]], tape[slots[k - 1]], tape[slots[k]]
-        _step(stencil, layout, last, before, out, 0.0, last, scratch, last, True)
+        _step(stencil, layout, last, before, out, _UNWEIGHTED, last, scratch, last, True)
 
 
 @helper
 def _add_generator_gradient(
-    layout: Layout, b: np.ndarray, x: np.ndarray, entries: np.ndarray, gradient: np.ndarray
+    layout: Layout,
+    b: np.ndarray,
+    x: np.ndarray,
+    entries: np.ndarray,
+    gradient: np.ndarray,
+    top: int,
+    stop: int,
 ) -> None:
-    """gradient[e] += (x @ b)[i, k] for each entry e = (i, k); two at a time, if they share i."""
+    """gradient[e] += (x @ b)[i, k] for each entry e = (i, k); two at a time, if they share i.
+
+    The inner index of the product runs over the tiles from `top` to `stop` only.
+    """
     origins, e = layout.origins, 0
     while e < len(entries):
         i, k = entries[e, 0], entries[e, 1]
@@ -222,12 +241,13 @@ def _add_generator_gradient(
         other = entries[e + paired, 1]
         first, second = zero(), zero()
         row_i, row_k, row_other = cell(layout, i, 0), cell(layout, k, 0), cell(layout, other, 0)
-        for at in range(AREA * (i // TILE), AREA * len(origins), AREA):
+        for at in range(AREA * max(top, i // TILE), AREA * stop, AREA):
             left = load(x, row_i + at, ROW)
             first = add_overlap(first, left, load(b, row_k + at, ROW))
             second = add_overlap(second, left, load(b, row_other + at, ROW))
         first, second = conjugate_overlap(first), conjugate_overlap(second)
-        for origin in origins[: i // TILE]:  # left of the diagonal, a row is a conjugated column
+        # Left of the diagonal, a row is a conjugated column.
+        for origin in origins[top : min(stop, i // TILE)]:
             left = load(x, origin + TILE * i, COLUMN)
             first = add_overlap(first, left, load(b, origin + TILE * k, COLUMN))
             second = add_overlap(second, left, load(b, origin + TILE * other, COLUMN))
@@ -265,9 +285,13 @@ def _add_jump_gradient(
 def add_gradients(sweep: Sweep, first: int, stop: int, scratch: np.ndarray) -> None:
     """Add bₖ ⊗ φₖ₋₁ to the gradients of G and L, for a range of k."""
     layout, entries, gradients = sweep.layout, sweep.entries, sweep.gradients
+    panels = len(layout.origins)
+    band = _BAND if panels > 3 * _BAND else panels
     for k in range(stop - 1, first - 1, -1):
         b, x = sweep.ring[k % len(sweep.ring)], sweep.tape[sweep.slots[k]]
-        _add_generator_gradient(layout, b, x, entries[0], gradients[0])
+        for top in range(0, panels, band):
+            stop_tile = min(panels, top + band)
+            _add_generator_gradient(layout, b, x, entries[0], gradients[0], top, stop_tile)
         if len(entries[1]):
             _add_jump_gradient(sweep.stencil, layout, b, x, entries[1], gradients[1], scratch)
 
@@ -281,7 +305,7 @@ def reverse_series(
     for k in range(stop - 1, first - 1, -1):
         b, last, before = ring[k % len(ring)], ring[(k + 1) % len(ring)], ring[(k + 2) % len(ring)]
         upcoming = sweep.tape[sweep.slots[k]] if with_gradients else ring[(k - 1) % len(ring)]
-        weight = sweep.coefficients[k]
-        _step(adjoint, layout, last, before, b, weight, series, scratch, upcoming, True)
+        weights = 0.0, 0.0, sweep.coefficients[k]
+        _step(adjoint, layout, last, before, b, weights, series, scratch, upcoming, True)
         if with_gradients:
             add_gradients(sweep, k, k + 1, scratch)

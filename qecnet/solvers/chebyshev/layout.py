@@ -29,8 +29,7 @@ def aligned_cells(count: int, cells: int) -> np.ndarray:
 def align(memory: np.ndarray, count: int, cells: int) -> np.ndarray:
     """Packed arrays inside float64 memory that has at least one cell to spare."""
     skip = (64 - np.int64(memory.ctypes.data) % 64) % 64 // 8
-    numbers = memory[skip : skip + 2 * LANES * count * cells].view(np.complex128)
-    return numbers.reshape(count, cells, LANES)
+    return memory[skip : skip + 2 * LANES * count * cells].reshape(count, cells, 2 * LANES)
 
 
 @kernel
@@ -76,7 +75,9 @@ def add_packed(matrices: np.ndarray, layout: Layout, packed: np.ndarray) -> None
         for j in range(TILE * max(0, i // TILE - layout.halo), n):
             at = cell(layout, i, j)
             for lane in range(lanes):
-                packed[at, lane] += 0.5 * (matrices[lane, i, j] + np.conj(matrices[lane, j, i]))
+                upper, lower = matrices[lane, i, j], matrices[lane, j, i]
+                packed[at, lane] += 0.5 * (upper.real + lower.real)
+                packed[at, LANES + lane] += 0.5 * (upper.imag - lower.imag)
 
 
 @kernel
@@ -95,5 +96,5 @@ def unpack(packed: np.ndarray, layout: Layout, matrices: np.ndarray) -> None:
         for j in range(i, n):
             at = cell(layout, i, j)
             for lane in range(lanes):
-                matrices[lane, j, i] = np.conj(packed[at, lane])
-                matrices[lane, i, j] = packed[at, lane]
+                element = complex(packed[at, lane], packed[at, LANES + lane])
+                matrices[lane, j, i], matrices[lane, i, j] = np.conj(element), element

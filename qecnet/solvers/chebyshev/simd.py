@@ -1,11 +1,12 @@
 """Vector primitives for the Numba kernels.
 
-A *cell* is one matrix element of four matrices at once: four complex numbers, one cache line.
-A *strip* is four cells, held in registers. The operations emit generic LLVM vector code, which
-LLVM maps to whatever the CPU has (AVX-512, AVX2, NEON). Numba's auto-vectoriser cannot do this:
-it keeps the sums of a sparse row in memory, not in registers.
+A *cell* is one matrix element of four matrices at once, in one cache line: four real parts, then
+four imaginary parts, so that vectors narrower than a cell multiply without shuffles. A *strip* is
+four cells, held in registers. The operations emit generic LLVM vector code, which LLVM maps to
+whatever the CPU has (AVX-512, AVX2, NEON). Numba's auto-vectoriser cannot do this: it keeps the
+sums of a sparse row in memory, not in registers.
 
-Arrays are C-contiguous complex128 and are addressed in cells, without bounds checks.
+Arrays are C-contiguous float64 and are addressed in cells, without bounds checks.
 Numba's disk cache does not notice edits to this file: delete `__pycache__` after one.
 """
 
@@ -81,13 +82,13 @@ def _broadcast(builder: Any, scalar: Any) -> Any:
 
 
 def _swap_parts(builder: Any, cell: Any) -> Any:
-    return _shuffle(builder, cell, [i ^ 1 for i in range(_WIDTH)])
+    return _shuffle(builder, cell, [i ^ LANES for i in range(_WIDTH)])
 
 
 def _negate(builder: Any, cell: Any, part: int) -> Any:
     """Flip the sign of the real (0) or imaginary (1) parts, sparing the multiplier units."""
     bits = ir.VectorType(ir.IntType(64), _WIDTH)
-    signs = ir.Constant(bits, [-(2**63) if i % 2 == part else 0 for i in range(_WIDTH)])
+    signs = ir.Constant(bits, [-(2**63) if i // LANES == part else 0 for i in range(_WIDTH)])
     return builder.bitcast(builder.xor(builder.bitcast(cell, bits), signs), _CELL)
 
 
@@ -143,14 +144,18 @@ def conjugate(typing_context: Any, strip: Any) -> Any:
 
 
 @intrinsic
-def times_i(typing_context: Any, strip: Any) -> Any:
-    """A strip times the imaginary unit."""
+def add_product(typing_context: Any, total: Any, real: Any, imag: Any, strip: Any) -> Any:
+    """total + (real + i imag) * strip."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        cells = _cells(builder, args[0])
-        return _join(builder, [_negate(builder, _swap_parts(builder, c), 0) for c in cells])
+        same, crossed = _broadcast(builder, args[1]), _broadcast(builder, args[2])
+        crossed, sums = _negate(builder, crossed, 0), []
+        for cell, partial in zip(_cells(builder, args[3]), _cells(builder, args[0]), strict=True):
+            partial = _fma(builder, same, cell, partial)
+            sums.append(_fma(builder, crossed, _swap_parts(builder, cell), partial))
+        return _join(builder, sums)
 
-    return _strip(strip), generate
+    return _strip(total, types.float64, types.float64, strip), generate
 
 
 @intrinsic
@@ -205,11 +210,10 @@ def add_overlap(typing_context: Any, total: Any, left: Any, right: Any) -> Any:
     """Add Σ conj(left) * right to partial sums, which only `overlap` can read."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = _cells(builder, args[0])  # two for the real part, then two for the imaginary
-        pairs = zip(_cells(builder, args[1]), _cells(builder, args[2]), strict=True)
-        for i, (a, b) in enumerate(pairs):
-            sums[i % 2] = _fma(builder, a, b, sums[i % 2])
-            sums[2 + i % 2] = _fma(builder, _swap_parts(builder, a), b, sums[2 + i % 2])
+        sums = _cells(builder, args[0])  # only two are used, so that two overlaps fit in registers
+        for a, b in zip(_cells(builder, args[1]), _cells(builder, args[2]), strict=True):
+            sums[0] = _fma(builder, a, b, sums[0])
+            sums[1] = _fma(builder, _swap_parts(builder, a), b, sums[1])
         return _join(builder, sums)
 
     return _strip(total, left, right), generate
@@ -221,7 +225,7 @@ def conjugate_overlap(typing_context: Any, total: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sums = _cells(builder, args[0])
-        return _join(builder, sums[:2] + [builder.fneg(partial) for partial in sums[2:]])
+        return _join(builder, [sums[0], builder.fneg(sums[1]), *sums[2:]])
 
     return _strip(total), generate
 
@@ -239,8 +243,8 @@ def overlap(typing_context: Any, total: Any) -> Any:
 
         sums = _cells(builder, args[0])
         result = context.make_complex(builder, types.complex128)
-        result.real = sum_across(builder.fadd(sums[0], sums[1]))
-        result.imag = sum_across(_negate(builder, builder.fadd(sums[2], sums[3]), 0))
+        result.real = sum_across(sums[0])
+        result.imag = sum_across(_negate(builder, sums[1], 0))
         return result._getvalue()
 
     return types.complex128(total), generate

@@ -8,10 +8,9 @@ from qecnet.solvers.chebyshev.layout import align
 from qecnet.solvers.chebyshev.simd import LANES
 
 MAX_BYTES = 3 * 2**29  # steps are shortened until their tape fits
-_WHOLE_BYTES = 2**28  # up to this size, every term is kept
-_SPARE_BYTES = 2**29  # memory up to this size is reused, as fresh pages are slow to get
+_WHOLE_BYTES = MAX_BYTES  # up to this size, every term is kept
 
-_spare_memory: list[np.ndarray] = []
+_spare_memory: list[np.ndarray] = []  # the last tape's, since fresh pages are slow to get
 
 
 def _block_length(count: int, cells: int) -> int:
@@ -49,13 +48,14 @@ class Tape:
         try:
             self._memory = _spare_memory.pop()
         except IndexError:
-            self._memory = np.empty(size)
+            self._memory = np.empty(0)
         if len(self._memory) < size:
+            del self._memory  # so that the two are never held at once
             self._memory = np.empty(size)
         self.arrays = align(self._memory, used, cells)
 
     def release(self) -> None:
         """Hand the memory on. The tape must not be used again."""
-        if not _spare_memory and self._memory.nbytes <= _SPARE_BYTES:
+        if not _spare_memory:
             _spare_memory.append(self._memory)
         del self._memory, self.arrays
