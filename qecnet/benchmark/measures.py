@@ -112,4 +112,5 @@ def trainer_overhead(steps: int = 1000) -> dict[str, float]:
         bar = ProgressBar(Console(file=StringIO(), force_terminal=True, force_interactive=True))
         callbacks = [bar, TensorBoardLogger(folder), ModelCheckpoint(folder), turns]
         config.build_trainer(callbacks).fit(random_model("distance 2"))
-    return {phase: whole / bare for phase, (whole, bare) in turns.seconds.items()}
+    seconds = turns.seconds | {"both": np.sum(list(turns.seconds.values()), axis=0)}
+    return {phase: whole / bare for phase, (whole, bare) in seconds.items()}
