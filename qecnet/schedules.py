@@ -14,13 +14,16 @@ from qecnet.errors import InputError
 
 @dataclass(frozen=True)
 class PiecewiseConstant:
-    """A free value in each slice."""
+    """A free value in each slice. The slices are played `repeats` times in each duration."""
 
     slices: int
+    repeats: int = 1
 
     def basis(self) -> np.ndarray:
         """[slice, coefficient]"""
-        return np.eye(_checked(self.slices))
+        slices, repeats = _checked(self.slices), arrays.to_count(self.repeats, "repeats")
+        _checked(slices * repeats)
+        return np.tile(np.eye(slices), (repeats, 1))
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,15 @@ def test_a_file_carries_the_schedule_and_qutip_agrees_over_several_periods(tmp_p
     assert "resampled" in warm_start(AQECModel(rich_system()), scheme)[0]
 
 
+def test_repeats_are_periods_of_a_shorter_schedule():
+    short = scramble(AQECModel(rich_system(), 0.02, "chebyshev", schedule=PiecewiseConstant(2)), 2)
+    long = short.variant(keep=True, duration=0.06, schedule=PiecewiseConstant(2, repeats=3))
+    (wanted,) = analysis.fidelity_curve(short.to_scheme(), [0.06])
+    assert long.fidelity().item() == pytest.approx(wanted, abs=1e-7)
+    with pytest.raises(InputError, match="too many"):
+        PiecewiseConstant(3, repeats=2000).basis()
+
+
 def test_a_constant_schedule_changes_nothing():
     model = AQECModel(oscillator_with_ancilla(6), solver="chebyshev", schedule=Fourier(2))
     warm_start(model, fock_scheme(1, 3))

@@ -37,11 +37,11 @@ def run(arguments: Namespace) -> None:
 def draw(folder: Path, boards: dict[str, list[Scheme]], recipe: dict[str, Any]) -> None:
     found = {
         "all-to-all i": boards["all-to-all"][0],
-        "all-to-all ii": boards["all-to-all"][:2][-1],
+        "all-to-all ii": runs.second_find(folder / "all-to-all", boards["all-to-all"][0]),
         "distance 2 i": boards["distance2"][0],
         "distance 2 ii": runs.partially_protected(boards["distance2"]),
         "distance 1 i": boards["distance1"][0],
-        "distance 1 ii": boards["distance1"][:2][-1],
+        "distance 1 ii": runs.second_find(folder / "distance1", boards["distance1"][0]),
         "variant": runs.closest_to("sqrt3-variant", boards["distance2"]),
     }
     columns = "all-to-all", "distance 2", "distance 1"

@@ -42,6 +42,7 @@ class ModelConfig(Section):
     gate: Annotated[Literal["x", "y", "z", "h", "s", "t"], AnyCase] | None = None
     bias: Annotated[Number, Field(gt=0)] | None = None
     slices: Count | None = None
+    repeats: Count | None = None
     harmonics: Count | None = None
     photon_penalty: _Size | None = None
     tone_penalty: _Size | None = None
@@ -50,10 +51,12 @@ class ModelConfig(Section):
     error_samples: Count
 
     @model_validator(mode="after")
-    def _check_objective(self) -> "ModelConfig":
+    def _check_pairs(self) -> "ModelConfig":
         for objective, key in (("gate", "gate"), ("biased", "bias")):
             if (self.objective == objective) != (getattr(self, key) is not None):
                 raise ValueError(f'objective = "{objective}" and the key {key} go together')
+        if self.repeats and (self.harmonics or not self.slices):
+            raise ValueError("repeats needs the key slices, and does not go with harmonics")
         return self
 
     def keywords(self) -> dict[str, Any]:
@@ -69,7 +72,7 @@ class ModelConfig(Section):
         if self.harmonics:
             found["schedule"] = schedules.Fourier(self.harmonics, self.slices)
         elif self.slices:
-            found["schedule"] = schedules.PiecewiseConstant(self.slices)
+            found["schedule"] = schedules.PiecewiseConstant(self.slices, self.repeats or 1)
         if self.amplitude_error or self.detuning_error:
             errors = self.amplitude_error or 0.0, self.detuning_error or 0.0
             found["miscalibration"] = demands.Miscalibration(*errors, self.error_samples)

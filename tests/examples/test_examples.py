@@ -23,6 +23,7 @@ def test_lifetime(run):
     results = run("lifetime")
     assert results["gain, distance2"] > (13.9 if run.full else 12.2)
     assert results["gain, all-to-all"] > (45 if run.full else 20)
+    assert results["gain, periodic"] > (15 if run.full else 1)
 
 
 def test_few_tones(run):

@@ -10,6 +10,7 @@ import torch
 from qecnet import codes
 from qecnet.analysis import phase_space_overlap
 from qecnet.analysis.phase_space import photon_distributions
+from qecnet.analysis.similarity import subspace_overlap
 from qecnet.cli.arguments import build_parser
 from qecnet.cli.search import run as run_search
 from qecnet.config import load_config
@@ -17,11 +18,13 @@ from qecnet.errors import TrainingError
 from qecnet.model import AQECModel
 from qecnet.scheme import Scheme
 from qecnet.training import Callback, ModelCheckpoint, Trainer
-from qecnet.training.search.tasks import one_thread
+from qecnet.training.search.leaderboard import ranked
+from qecnet.training.search.tasks import Candidate, one_thread
 
 SNAPSHOT_STEPS = (0, 100, 300, 1000, 3000)
 _MOST_SEEDS = 60
 _VERDICT_STEP = 2500  # a run that has no full code by then is given up
+_ELSEWHERE = 0.8  # overlap of two codes as they lie
 _FULLY_PROTECTED = 0.96  # no partially protected code comes near this fidelity
 
 
@@ -33,6 +36,17 @@ def searched(folder: Path, preset: str) -> list[Scheme]:
         run_search(build_parser().parse_args(words + resume))
     entries = json.loads((folder / "leaderboard.json").read_bytes())["entries"]
     return [Scheme.load(folder / entry["scheme"]) for entry in entries]
+
+
+def second_find(folder: Path, winner: Scheme) -> Scheme:
+    """The best start of a search that ended elsewhere, if only by a rotation or displacement."""
+    candidates = ranked(map(Candidate.load, (folder / "starts").glob("start-*.npz")))
+    for candidate in candidates:
+        if subspace_overlap(candidate.code, winner.code) < _ELSEWHERE:
+            model = load_config(folder / "config.toml").build_model()
+            candidate.apply_to(model)
+            return model.to_scheme()
+    raise TrainingError("every start of the search ended at one code: give it more starts")
 
 
 def overlap(scheme: Scheme, name: str) -> float:
