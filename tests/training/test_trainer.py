@@ -71,7 +71,9 @@ def test_resuming_is_as_if_never_stopped(tmp_path, pause):
     assert torch.equal(resumed.hamiltonian(), whole.hamiltonian())
 
 
-def test_ctrl_c_saves_first(tmp_path):
+def test_ctrl_c_saves_first(tmp_path, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a batch job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     with pytest.raises(KeyboardInterrupt):
         trainer(tmp_path, 50, At(4, lambda: signal.raise_signal(signal.SIGINT))).fit(small_model())
     saved = torch.load(tmp_path / "last.pt", weights_only=True)["trainer"]["state"]
