@@ -18,8 +18,9 @@ from qecnet.errors import TrainingError
 from qecnet.model import AQECModel
 from qecnet.scheme import Scheme
 from qecnet.training import Callback, ModelCheckpoint, Trainer
+from qecnet.training.search import SearchSettings
 from qecnet.training.search.leaderboard import ranked
-from qecnet.training.search.tasks import Candidate, one_thread
+from qecnet.training.search.tasks import Candidate, Problem, Task, one_thread, run_task
 
 SNAPSHOT_STEPS = (0, 100, 300, 1000, 3000)
 _MOST_SEEDS = 60
@@ -44,7 +45,9 @@ def second_find(folder: Path, winner: Scheme) -> Scheme:
     for candidate in candidates:
         if subspace_overlap(candidate.code, winner.code) < _ELSEWHERE:
             model = load_config(folder / "config.toml").build_model()
-            candidate.apply_to(model)
+            problem = Problem(model, SearchSettings(), 0)
+            task = Task("second", problem.settings.final_evaluations, parent=candidate, full=True)
+            run_task(problem, task).apply_to(model)  # as a finalist would be trained
             return model.to_scheme()
     raise TrainingError("every start of the search ended at one code: give it more starts")
 
