@@ -31,7 +31,7 @@ class TrainerState:
     best_fidelity: float = -math.inf
     break_even: float = math.nan
     stop_reason: str = ""  # "converged", "stuck", "max_steps", "interrupted", or a callback's own
-    history: list[float] = field(default_factory=list)  # the fidelity at each step
+    history: list[float] = field(default_factory=list, repr=False)  # the fidelity at each step
 
 
 class Trainer:

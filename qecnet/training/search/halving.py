@@ -2,7 +2,7 @@
 
 import math
 from contextlib import closing, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from qecnet import arrays
@@ -21,7 +21,7 @@ class SearchResult:
     leaderboard: list[Entry]  # distinct codes, best first
     evaluations: int  # of the gradient, in all rounds
     failures: dict[str, str]  # the tasks that failed every attempt, with the reason
-    candidates: list[Candidate]  # the result of every task
+    candidates: list[Candidate] = field(repr=False)  # the result of every task
 
 
 def search(
