@@ -18,11 +18,24 @@ def train(name: str, model: AQECModel, steps: int) -> Scheme:
     return scheme
 
 
-for name, distance, steps in [("all-to-all", "all", 500), ("distance2", 2, 800)]:
+def lifetime_model(distance: int | str, start: Scheme) -> AQECModel:
     system = oscillator_with_ancilla(10 if example.small else 12, distance)
     model = AQECModel(system, 3.0, "chebyshev", objective="lifetime", tolerance=1e-6)
-    warm_start(model, Scheme.load(name))
-    constant = train(name, model, 15 if example.small else steps)
+    warm_start(model, start)
+    return model
+
+
+# All-to-all schemes of nearly one fidelity lead to very different lifetimes, so try several.
+starts = {"shipped": Scheme.load("all-to-all")}
+for seed in range(0 if example.small else 3):
+    model = AQECModel(oscillator_with_ancilla(12, "all"), solver="chebyshev")
+    example.search(model, starts=12, winners=0, seed=seed)
+    starts[f"seed-{seed}"] = model.to_scheme()
+for name, start in starts.items():
+    train(f"all-to-all-{name}", lifetime_model("all", start), 15 if example.small else 600)
+
+model = lifetime_model(2, Scheme.load("distance2"))
+constant = train("distance2", model, 15 if example.small else 800)
 
 # Drives that cycle quickly also act within the g and e ladders, which constant ones cannot.
 repeats = 8 if example.small else 120

@@ -52,7 +52,7 @@ def test_a_system_and_a_circuit_open():
         ("distance2", 0.97219),
         ("distance3", 0.97791),
         ("distance4", 0.97816),
-        ("all-to-all", 0.9814),
+        ("all-to-all", 0.9817),
     ],
 )
 def test_shipped_schemes_hold_their_records_within_the_standard_problem(name, record):

@@ -22,7 +22,8 @@ def run(request, tmp_path, monkeypatch):
 def test_lifetime(run):
     results = run("lifetime")
     assert results["gain, distance2"] > (13.9 if run.full else 12.2)
-    assert results["gain, all-to-all"] > (45 if run.full else 20)
+    gains = [gain for name, gain in results.items() if name.startswith("gain, all-to-all")]
+    assert max(gains) > (45 if run.full else 20)
     assert results["gain, periodic"] > (15 if run.full else 1)
 
 
