@@ -19,7 +19,7 @@ def train(name: str, model: AQECModel, steps: int) -> Scheme:
 
 
 def lifetime_model(distance: int | str, start: Scheme) -> AQECModel:
-    system = oscillator_with_ancilla(10 if example.small else 12, distance)
+    system = oscillator_with_ancilla(12, distance)
     model = AQECModel(system, 3.0, "chebyshev", objective="lifetime", tolerance=1e-6)
     warm_start(model, start)
     return model
