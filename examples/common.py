@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from qecnet import AQECModel, Scheme, analysis
-from qecnet.dynamics import break_even, scheme_fidelity
-from qecnet.objectives import Objective, get_objective
+from qecnet.objectives import Objective, break_even, get_objective, scheme_fidelity
 from qecnet.training.search import search
 
 

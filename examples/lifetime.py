@@ -4,7 +4,7 @@ import torch
 from common import Example
 
 from qecnet import AQECModel, Scheme, Trainer, analysis, oscillator_with_ancilla
-from qecnet.schedules import PiecewiseConstant
+from qecnet.model.schedules import PiecewiseConstant
 from qecnet.training import warm_start
 
 example = Example()

@@ -5,7 +5,7 @@ from pathlib import Path
 from common import Example
 
 from qecnet import AQECModel, Scheme, Trainer, analysis, oscillator_with_ancilla
-from qecnet.demands import Miscalibration
+from qecnet.objectives import Miscalibration
 from qecnet.training import warm_start
 
 example = Example()

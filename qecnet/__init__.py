@@ -3,9 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from qecnet import _released
 from qecnet.errors import InputError, QecnetError, SolverError, TrainingError
 
 if TYPE_CHECKING:
+    from qecnet.devices import Device, Drive, Mode, Shift, Tone
     from qecnet.model import AQECModel
     from qecnet.scheme import Scheme
     from qecnet.solvers import evolve
@@ -18,17 +20,24 @@ if TYPE_CHECKING:
     )
     from qecnet.training import Trainer
 
+_released.install()
+
 __version__ = "0.1.0"
 __all__ = [
     "AQECModel",
     "Control",
+    "Device",
     "Dissipator",
+    "Drive",
     "EngineeredDissipator",
     "InputError",
+    "Mode",
     "QecnetError",
     "Scheme",
+    "Shift",
     "SolverError",
     "System",
+    "Tone",
     "Trainer",
     "TrainingError",
     "evolve",
@@ -39,7 +48,12 @@ __all__ = [
 _HOMES = {
     "AQECModel": "model",
     "Control": "systems",
+    "Device": "devices",
     "Dissipator": "systems",
+    "Drive": "devices",
+    "Mode": "devices",
+    "Shift": "devices",
+    "Tone": "devices",
     "EngineeredDissipator": "systems",
     "Scheme": "scheme",
     "System": "systems",
@@ -53,19 +67,19 @@ _SUBMODULES = {
     "plots",
     "codes",
     "config",
-    "demands",
-    "schedules",
+    "devices",
     "objectives",
     "solvers",
     "systems",
     "training",
+    "workflows",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"qecnet.{_HOMES[name]}"), name)
-    if name in _SUBMODULES:
+    if name in _SUBMODULES or name in _released.MOVED:
         return import_module(f"qecnet.{name}")
     raise AttributeError(f"module 'qecnet' has no attribute {name!r}")
 

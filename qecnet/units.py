@@ -6,6 +6,7 @@ import unicodedata
 from decimal import Decimal
 
 MHZ = 2 * math.pi  # 1 MHz in rad/µs
+HZ = MHZ / 1e6
 
 _TIMES = {"s": 6, "ms": 3, "us": 0, "ns": -3}  # powers of ten, in µs
 _FREQUENCIES = {"hz": -6, "khz": -3, "mhz": 0, "ghz": 3}  # powers of ten, in MHz

@@ -4,11 +4,12 @@ import zipfile
 
 import pytest
 
-from qecnet import InputError, Scheme, files, limits
+from qecnet import InputError, Scheme
+from qecnet.inputs import files, limits
 
 KILLED_WRITER = """
 import os, signal, sys
-from qecnet import files
+from qecnet.inputs import files
 
 def die_after_some_calls(frame, event, argument):
     global left

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qecnet import AQECModel, oscillator_with_ancilla
-from qecnet.dynamics import Motion
+from qecnet.objectives import MasterEquation
 from qecnet.solvers import Lindbladian
 from tests.test_model import scramble
 
@@ -15,7 +15,7 @@ def test_every_output_and_gradient_matches_the_torch_steps(seed, words, distance
     model = AQECModel(system, 0.05, "chebyshev", logical_dim=words, tolerance=1e-12)
     scramble(model, seed, 1.0)
     lindbladian = Lindbladian(model.hamiltonian(), model.jump_ops())
-    motion = Motion([lindbladian], 0.05, "chebyshev", 1e-12)
+    motion = MasterEquation([lindbladian], 0.05, "chebyshev", 1e-12)
     results = []
     for evolution in (model(), motion.evolution_for(model.objective, model.code(), system.dims)):
         torch.manual_seed(seed)

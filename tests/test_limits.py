@@ -7,7 +7,7 @@ UNDER_A_CAP = """
 import io, resource, sys, zipfile
 import numpy as np, qutip as qt, scipy.sparse as sparse
 import qecnet
-from qecnet.schedules import PiecewiseConstant
+from qecnet.model.schedules import PiecewiseConstant
 
 qecnet.AQECModel(qecnet.oscillator_with_ancilla(2))  # loads the libraries
 mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()

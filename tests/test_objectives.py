@@ -9,8 +9,15 @@ from hypothesis import strategies as st
 
 from qecnet import Scheme
 from qecnet.analysis import logical_decay
-from qecnet.dynamics import scheme_fidelity
-from qecnet.objectives import Biased, Evolution, Gate, Lifetime, modified_fidelity, unitary_fidelity
+from qecnet.objectives import (
+    Biased,
+    Evolution,
+    Gate,
+    Lifetime,
+    modified_fidelity,
+    scheme_fidelity,
+    unitary_fidelity,
+)
 from tests.reference import exact_evolve, hard_systems, random_matrix
 from tests.schemes import sqrt3_scheme
 

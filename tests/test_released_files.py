@@ -7,7 +7,7 @@ import pytest
 
 from qecnet import AQECModel, Scheme, System
 from qecnet.config import load_circuit_config, load_config
-from qecnet.dynamics import scheme_fidelity
+from qecnet.objectives import scheme_fidelity
 from qecnet.scheme import shipped_names
 from qecnet.training import load_checkpoint
 from tests.cli.commands import qecnet, summary

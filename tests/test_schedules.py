@@ -4,10 +4,8 @@ import qutip as qt
 import torch
 
 from qecnet import AQECModel, InputError, Scheme, analysis, oscillator_with_ancilla
-from qecnet.demands import Miscalibration, PhotonPenalty, TonePenalty
-from qecnet.dynamics import scheme_fidelity
-from qecnet.objectives import Gate
-from qecnet.schedules import Fourier, PiecewiseConstant
+from qecnet.model.schedules import Fourier, PiecewiseConstant
+from qecnet.objectives import Gate, Miscalibration, PhotonPenalty, TonePenalty, scheme_fidelity
 from qecnet.training import warm_start
 from tests.schemes import fock_scheme
 from tests.test_model import scramble

@@ -1,9 +1,11 @@
 """Numbers about a scheme."""
 
+from qecnet.analysis.cutoffs import cutoff_check
 from qecnet.analysis.evaluation import evaluate
 from qecnet.analysis.fidelity import bloch_fidelity, break_even_curve, fidelity_curve
 from qecnet.analysis.lifetime import lifetime_gain, logical_decay
 from qecnet.analysis.phase_space import photon_distributions, wigner
+from qecnet.analysis.resizing import with_cutoff
 from qecnet.analysis.sensitivity import (
     amplitude_sensitivity,
     detuning_sensitivity,
@@ -11,7 +13,8 @@ from qecnet.analysis.sensitivity import (
 )
 from qecnet.analysis.similarity import nearest_named_code, phase_space_overlap
 from qecnet.analysis.structure import couplings_in_use, hamiltonian_distance, knill_laflamme
-from qecnet.analysis.trust import cutoff_check, qutip_fidelity, with_cutoff
+from qecnet.analysis.survival import lifetime_us
+from qecnet.analysis.trust import qutip_fidelity
 
 __all__ = [
     "amplitude_sensitivity",
@@ -25,6 +28,7 @@ __all__ = [
     "hamiltonian_distance",
     "knill_laflamme",
     "lifetime_gain",
+    "lifetime_us",
     "logical_decay",
     "nearest_named_code",
     "phase_space_overlap",

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from qecnet.analysis import sensitivity, structure, trust
+from qecnet.analysis.cutoffs import cutoff_check
+from qecnet.analysis.device_evaluation import evaluate_device
 from qecnet.analysis.fidelity import break_even_curve, fidelity_curve
 from qecnet.analysis.lifetime import lifetime_gain, logical_decay
-from qecnet.analysis.phase_space import photon_distributions
-from qecnet.analysis.similarity import nearest_named_code
-from qecnet.dynamics import break_even, scheme_fidelity
 from qecnet.errors import SolverError
-from qecnet.objectives import Gate
+from qecnet.objectives import Gate, best_decoder, break_even, evolve_scheme, scheme_fidelity
 from qecnet.scheme import Scheme
-from qecnet.systems.operators import basis_label, is_oscillator
+from qecnet.systems.operators import basis_label
 
 FORMAT_VERSION = 1
 
@@ -25,8 +24,10 @@ _DETUNING_PHASE = 0.1  # δ·T, in radians
 
 def evaluate(scheme: Scheme) -> dict[str, Any]:
     """`docs/analysis.md` explains each key. Rates are in 1/µs or rad/µs, and times in µs."""
+    if scheme.device:
+        return {"format_version": FORMAT_VERSION} | evaluate_device(scheme)
     fidelity = scheme_fidelity(scheme)
-    cutoff, independent = trust.cutoff_check(scheme), trust.qutip_fidelity(scheme)
+    cutoff, independent = cutoff_check(scheme), trust.qutip_fidelity(scheme)
     warnings = cutoff.warnings()
     if abs(independent - fidelity) > _SOLVERS_MAY_DIFFER:
         warnings.append(f"QuTiP differs by {independent - fidelity:.1e}: do not trust this result")
@@ -37,6 +38,7 @@ def evaluate(scheme: Scheme) -> dict[str, Any]:
             "the logical state rotates about an axis other than Z, so between multiples of the "
             f"duration the fidelity is lower, by {dip:.2f} or more"
         )
+    decoder = best_decoder(next(evolve_scheme(scheme, [scheme.duration])))
     times = scheme.duration * np.array([1, 2, 4, 10, 20])
     return {
         "format_version": FORMAT_VERSION,
@@ -46,20 +48,24 @@ def evaluate(scheme: Scheme) -> dict[str, Any]:
         "entanglement_fidelity": scheme_fidelity(scheme, "entanglement"),
         "traced_fidelity": scheme_fidelity(scheme, "traced"),
         "unitary_fidelity": scheme_fidelity(scheme, "unitary"),
+        "decoded_fidelity": decoder.fidelity,
+        "decoder_gap": decoder.gap,
         "gate_fidelity": None
         if scheme.target is None
         else scheme_fidelity(scheme, Gate(scheme.target)),
         "slices": len(scheme.slices()),
         "duration": scheme.duration,
         "dims": list(scheme.dims),
+        "storage": list(scheme.storage),
         "curve": {
             "times": times.tolist(),
             "fidelity": fidelity_curve(scheme, times).tolist(),
             "break_even": break_even_curve(scheme, times).tolist(),
         },
         **_lifetime(scheme, warnings),
-        **_structure(scheme),
-        "cutoff_check": cutoff._asdict(),
+        **structure.code_facts(scheme),
+        **_drives(scheme),
+        "cutoff_check": cutoff.as_data(),
         "qutip_fidelity": independent,
         "sensitivity": _sensitivity(scheme),
         "origin": scheme.origin,
@@ -85,22 +91,9 @@ def _lifetime(scheme: Scheme, warnings: list[str]) -> dict[str, Any]:
     }
 
 
-def _structure(scheme: Scheme) -> dict[str, Any]:
-    photons, levels = photon_distributions(scheme.code, scheme.dims), np.arange(scheme.dims[0])
-    means, couplings = photons @ levels, structure.couplings_in_use(scheme)
-    nearest = None
-    if len(scheme.code) == 2 and is_oscillator(scheme.dims, scheme.idle_jump_ops):
-        name, overlap = nearest_named_code(scheme.code, scheme.dims)
-        nearest = {"name": name, "overlap": overlap}
+def _drives(scheme: Scheme) -> dict[str, Any]:
+    couplings = structure.couplings_in_use(scheme)
     return {
-        "knill_laflamme": [
-            {"jump_op": index, "violation": violation}
-            for index, violation in structure.knill_laflamme(scheme).items()
-        ],
-        "photon_number": float(means.mean()),
-        "photon_means": means.tolist(),
-        "photon_variances": np.maximum(photons @ levels**2 - means**2, 0).tolist(),
-        "photon_distributions": photons.tolist(),
         "hamiltonian_distance": structure.hamiltonian_distance(scheme),
         "distance_in_use": structure.hamiltonian_distance(scheme, couplings),
         "couplings": [
@@ -112,7 +105,6 @@ def _structure(scheme: Scheme) -> dict[str, Any]:
             }
             for row, column, amplitude in couplings
         ],
-        "nearest_code": nearest,
     }
 
 

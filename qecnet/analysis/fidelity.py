@@ -2,38 +2,47 @@
 
 import numpy as np
 
-from qecnet.arrays import ArrayLike
-from qecnet.dynamics import evolve_scheme
 from qecnet.errors import InputError
-from qecnet.objectives import Objective, get_objective
+from qecnet.inputs.arrays import ArrayLike
+from qecnet.objectives import (
+    Objective,
+    best_decoder,
+    best_unprotected,
+    evolve_scheme,
+    get_objective,
+)
 from qecnet.scheme import Scheme
 
 
 def fidelity_curve(
-    scheme: Scheme, times: ArrayLike, objective: str | Objective = "modified"
+    scheme: Scheme, times: ArrayLike, objective: str | Objective | None = None
 ) -> np.ndarray:
-    """The fidelity at each of the sorted `times`, in µs."""
-    measure = get_objective(objective)
+    """The fidelity, by default the scheme's own `measure`, at each of the sorted `times`, in µs."""
+    measure = get_objective(objective or scheme.measure)
     if hasattr(measure, "earlier_times"):
         raise InputError("this objective looks at several times, and so has no curve")
     return np.array([float(measure(evolution)) for evolution in evolve_scheme(scheme, times)])
 
 
 def break_even_curve(
-    scheme: Scheme, times: ArrayLike, objective: str | Objective = "modified"
+    scheme: Scheme, times: ArrayLike, objective: str | Objective | None = None
 ) -> np.ndarray:
     """The fidelity of the same device's unprotected storage."""
-    return fidelity_curve(scheme.unprotected(), times, objective)
+    return fidelity_curve(best_unprotected(scheme, objective), times, objective)
 
 
 def bloch_fidelity(scheme: Scheme, time: float, theta: ArrayLike, phi: ArrayLike) -> np.ndarray:
     """F[θ, φ] of cos(θ/2)ψ₀ + e^(iφ) sin(θ/2)ψ₁ at `time`, after undoing the mean Z rotation.
 
-    Its mean over the sphere is the modified average fidelity.
+    On a device, it is after the best decoder. Its mean over the sphere is the scheme's fidelity.
     """
     if len(scheme.code) != 2:
         raise InputError(f"the Bloch sphere needs 2 code words, not {len(scheme.code)}")
-    channel = next(evolve_scheme(scheme, [time])).channel.numpy()
+    evolution = next(evolve_scheme(scheme, [time]))
+    channel = evolution.channel.numpy()
+    if scheme.device:
+        kraus = best_decoder(evolution).kraus
+        channel = np.einsum("rka,ijab,rlb->ijkl", kraus, evolution.stored().numpy(), kraus.conj())
     polar, azimuth = np.meshgrid(theta, phi, indexing="ij")
     start = np.array([np.cos(polar / 2), np.exp(1j * azimuth) * np.sin(polar / 2)])
     target = np.array([start[0], start[1] * np.exp(1j * np.angle(channel[1, 0, 1, 0]))])

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from qecnet.dynamics import Motion
 from qecnet.errors import InputError, SolverError
+from qecnet.objectives import MasterEquation, best_unprotected
 from qecnet.scheme import Scheme
 
 _MOST_BLOCKS = 80
@@ -30,6 +30,10 @@ def logical_decay(scheme: Scheme) -> LogicalDecay:
     words = len(scheme.code)
     if words < 2:
         raise InputError("a single state holds no logical information to decay")
+    if scheme.device:
+        raise InputError(
+            "tones have no constant decay modes: use analysis.lifetime_us for a device"
+        )
     step, count = _time_step(scheme), words**2 - 1
     basis = block = _traceless_operators(scheme.code)
     images = np.zeros((0, basis.shape[1]))
@@ -56,7 +60,7 @@ def lifetime_gain(scheme: Scheme) -> float:
 
     It is infinite for a code that never decays, and NaN if the reference does not either.
     """
-    protected, bare = (logical_decay(s).rates.sum() for s in (scheme, scheme.unprotected()))
+    protected, bare = (logical_decay(s).rates.sum() for s in (scheme, best_unprotected(scheme)))
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(bare / protected)
 
@@ -91,7 +95,7 @@ def _as_real(matrices: np.ndarray) -> np.ndarray:
 
 def _propagate(scheme: Scheme, vectors: np.ndarray, time: float) -> np.ndarray:
     states = _as_hermitian(vectors.reshape(-1, scheme.size, scheme.size))
-    motion = Motion.of(scheme, tolerance=1e-11)
+    motion = MasterEquation.of(scheme, tolerance=1e-11)
     return _as_real(motion.advance(torch.from_numpy(states), 0, time, time).numpy())
 
 

@@ -1,19 +1,30 @@
-"""The first mode of a code, as an oscillator: its state, photons and Wigner function."""
+"""A mode of a code, as an oscillator: its state, photons and Wigner function."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from qecnet.systems.operators import stored_quanta
 
-def mode_state(words: np.ndarray, dims: Sequence[int]) -> np.ndarray:
-    """The first mode's density matrix, for an even mixture of the rows of `words`."""
-    split = words.reshape(len(words), dims[0], -1)
+
+def mode_first(words: np.ndarray, dims: Sequence[int], mode: int) -> tuple[np.ndarray, list[int]]:
+    """The same kets and their dims, with one mode moved to the front."""
+    moved = np.moveaxis(words.reshape(len(words), *dims), 1 + mode, 1)
+    return moved.reshape(len(words), -1), list(moved.shape[1:])
+
+
+def mode_state(words: np.ndarray, dims: Sequence[int], mode: int = 0) -> np.ndarray:
+    """One mode's density matrix, for an even mixture of the rows of `words`."""
+    split = mode_first(words, dims, mode)[0].reshape(len(words), dims[mode], -1)
     return np.einsum("wma,wna->mn", split, split.conj()) / len(words)
 
 
-def photon_distributions(words: np.ndarray, dims: Sequence[int]) -> np.ndarray:
-    """The probability of each level of the first mode, for each word."""
-    return (abs(words.reshape(len(words), dims[0], -1)) ** 2).sum(2)
+def photon_distributions(
+    words: np.ndarray, dims: Sequence[int], storage: Sequence[int] = (0,)
+) -> np.ndarray:
+    """The probability of each number of quanta in the `storage` modes, for each word."""
+    quanta = stored_quanta(dims, storage)
+    return np.array([np.bincount(quanta, abs(word.ravel()) ** 2) for word in words])
 
 
 def phase_space_axis(levels: int, points: int = 161) -> np.ndarray:
@@ -22,8 +33,8 @@ def phase_space_axis(levels: int, points: int = 161) -> np.ndarray:
     return np.linspace(-reach, reach, points)
 
 
-def wigner(words: np.ndarray, dims: Sequence[int], axis: np.ndarray) -> np.ndarray:
+def wigner(words: np.ndarray, dims: Sequence[int], axis: np.ndarray, mode: int = 0) -> np.ndarray:
     """W[p, x] of `mode_state`, with x = (a + a†)/√2 and p = i(a† − a)/√2."""
     import qutip
 
-    return qutip.wigner(qutip.Qobj(mode_state(words, dims)), axis, axis)
+    return qutip.wigner(qutip.Qobj(mode_state(words, dims, mode)), axis, axis)

@@ -1,12 +1,15 @@
 """What a scheme is made of: how correctable its code is, and which couplings do the work."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qecnet.analysis.fidelity import occupations
+from qecnet.analysis.phase_space import mode_first, photon_distributions
+from qecnet.analysis.similarity import nearest_named_code
+from qecnet.errors import InputError
 from qecnet.scheme import Scheme
-from qecnet.systems.operators import mode_levels
+from qecnet.systems.operators import is_oscillator, stored_quanta
 
 
 class Coupling(NamedTuple):
@@ -36,6 +39,11 @@ def knill_laflamme(scheme: Scheme) -> dict[int, float]:
     return violations
 
 
+def _refuse_device(scheme: Scheme) -> None:
+    if scheme.device:
+        raise InputError("a device's drives are not elements of one H: they are scheme.tones")
+
+
 def _peak(matrices: np.ndarray) -> np.ndarray:
     """Each element at the slice of time in which it is largest."""
     stack = matrices.reshape(-1, *matrices.shape[-2:])
@@ -43,13 +51,14 @@ def _peak(matrices: np.ndarray) -> np.ndarray:
 
 
 def hamiltonian_distance(scheme: Scheme, couplings: list[Coupling] | None = None) -> int:
-    """The most levels of the first mode that one element of H, or of `couplings`, spans."""
+    """The most quanta of the storage that one element of H, or of `couplings`, spans."""
+    _refuse_device(scheme)
     if couplings is None:
         sizes = abs(_peak(scheme.hamiltonian))
         rows, columns = np.nonzero(sizes > 1e-9 * sizes.max())
     else:
         rows, columns = np.array([c[:2] for c in couplings], int).reshape(-1, 2).T
-    photons = mode_levels(scheme.dims)[0]
+    photons = stored_quanta(scheme.dims, scheme.storage)
     return int(abs(photons[rows] - photons[columns]).max(initial=0))
 
 
@@ -62,8 +71,34 @@ def couplings_in_use(
     its two states holds over `emptiest` of the population, and it is over `weakest` of the
     strongest such drive.
     """
+    _refuse_device(scheme)
     reached = occupations(scheme).max(0) > emptiest
     drive = np.triu(_peak(scheme.hamiltonian - scheme.drift)) * (reached[:, None] | reached)
     pairs = np.argwhere(abs(drive) > weakest * abs(drive).max())
     found = [Coupling(int(i), int(j), complex(drive[i, j])) for i, j in pairs]
     return sorted(found, key=lambda coupling: -round(abs(coupling.amplitude), 6))
+
+
+def code_facts(scheme: Scheme) -> dict[str, Any]:
+    """The keys of `evaluate` that describe the code alone."""
+    photons = photon_distributions(scheme.code, scheme.dims, scheme.storage)
+    levels = np.arange(photons.shape[1])
+    means, (mode, *others), nearest = photons @ levels, scheme.storage, None
+    if (
+        len(scheme.code) == 2
+        and not others
+        and is_oscillator(scheme.dims, scheme.idle_jump_ops, mode)
+    ):
+        name, overlap = nearest_named_code(*mode_first(scheme.code, scheme.dims, mode))
+        nearest = {"name": name, "overlap": overlap}
+    return {
+        "knill_laflamme": [
+            {"jump_op": index, "violation": violation}
+            for index, violation in knill_laflamme(scheme).items()
+        ],
+        "photon_number": float(means.mean()),
+        "photon_means": means.tolist(),
+        "photon_variances": np.maximum(photons @ levels**2 - means**2, 0).tolist(),
+        "photon_distributions": photons.tolist(),
+        "nearest_code": nearest,
+    }

@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qecnet import arrays, files
 from qecnet.analysis import break_even_curve
-from qecnet.arrays import ArrayLike
-from qecnet.circuit import terms
 from qecnet.circuit.device import Device
 from qecnet.circuit.hardware import Hardware
 from qecnet.circuit.reduction import LINES, Reduction, reduce_scheme
 from qecnet.circuit.spectrum import transmon_advice
+from qecnet.devices import frames
 from qecnet.errors import InputError
+from qecnet.inputs import arrays, files
+from qecnet.inputs.arrays import ArrayLike
 from qecnet.scheme import Scheme
+from qecnet.solvers.terms import Terms, join
 from qecnet.units import MHZ
 
 PLACEMENTS = ("even", "paper")
@@ -86,19 +87,19 @@ class Program:
             drives[tone.flux - 1] += tone.amplitude * np.cos(tone.frequency * times + tone.phase)
         return drives
 
-    def hamiltonian(self) -> terms.Terms:
+    def hamiltonian(self) -> Terms:
         """The whole circuit Hamiltonian in `frame`: every tone on every matrix element."""
-        parts = [terms.in_frame(np.diag(self.hardware.energies - self.frame), self.frame)]
+        parts = [frames.in_frame(np.diag(self.hardware.energies - self.frame), self.frame)]
         for tone, sign in itertools.product(self.tones, (1, -1)):
             half = tone.amplitude / 2 * np.exp(1j * sign * tone.phase)
             matrix = half * self.hardware.drives[tone.flux - 1]
-            parts.append(terms.in_frame(matrix, self.frame, sign * tone.frequency))
-        return terms.join(*parts)
+            parts.append(frames.in_frame(matrix, self.frame, sign * tone.frequency))
+        return join(*parts)
 
     def stark_shifts(self) -> np.ndarray:
         """How far the tones that miss a state push it."""
         whole = self.hamiltonian()
-        shifts = terms.second_order(whole.where(abs(whole.frequencies) > self.linewidth), 1e-7)
+        shifts = frames.second_order(whole.where(abs(whole.frequencies) > self.linewidth), 1e-7)
         return shifts.mean(len(self.frame), 0, 0).diagonal().real
 
     def warnings(self) -> list[str]:

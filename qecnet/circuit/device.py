@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from qecnet import arrays
 from qecnet.circuit.spectrum import Spectrum
 from qecnet.errors import InputError
+from qecnet.inputs import arrays
 from qecnet.units import MHZ
 
 GHZ = 1000 * MHZ

@@ -8,12 +8,13 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from qecnet import limits
-from qecnet.circuit import terms
 from qecnet.circuit.compiler import Program
+from qecnet.devices import frames
 from qecnet.errors import InputError
+from qecnet.inputs import limits
 from qecnet.solvers import evolve
-from qecnet.solvers.chebyshev.simd import kernel
+from qecnet.solvers.simd import kernel
+from qecnet.solvers.terms import Terms, join
 
 _FAINT_DECAY = 1e-5  # of the photon loss rate
 _FAINT_LINK = 1e-3  # the amplitude that a term must bring to a state, for that state to be kept
@@ -33,29 +34,27 @@ class Model:
         self.level, width = level, program.linewidth
         chi = program.device.spectrum(program.hardware.dims[0]).chi
         self.cutoff = max(width, 1.2 * abs(chi).sum()) if level == 2 else width
-        hamiltonian = terms.average(program.hamiltonian(), self.cutoff, width)
+        hamiltonian = frames.average(program.hamiltonian(), self.cutoff, width)
         # Level 3 takes long steps, and so lets the bath tell apart all lines but the g ladder's.
         ladder = np.ptp(np.diff(program.frame.reshape(program.hardware.dims)[:, 0, 0]))
         resolution = width if level == 2 else min(width, 2 * ladder + 1e-7)
         jumps = []
         for rate, op in zip(program.decay_rates, program.hardware.lowering, strict=True):
-            jump = terms.in_frame(rate**0.5 * op, program.frame)
+            jump = frames.in_frame(rate**0.5 * op, program.frame)
             jump = jump.where(abs(jump.amplitudes) ** 2 > _FAINT_DECAY * program.device.loss)
-            jumps += terms.split_by_frequency(jump, resolution)
+            jumps += frames.split_by_frequency(jump, resolution)
         reach = abs(hamiltonian.amplitudes) / np.maximum(abs(hamiltonian.frequencies), width)
-        self.states = _reachable(
-            program, terms.join(hamiltonian.where(reach > _FAINT_LINK), *jumps)
-        )
+        self.states = _reachable(program, join(hamiltonian.where(reach > _FAINT_LINK), *jumps))
         self.size = len(self.states)
         self.hamiltonian = self._restrict(hamiltonian)
         self.jumps = [kept for jump in jumps if len((kept := self._restrict(jump)).rows)]
         self._superoperator = _as_superoperator(self.jumps, self.size)
         self.fastest_decay = sum(program.decay_rates) + program.device.loss * len(chi)
-        every = terms.join(*self.jumps)
+        every = join(*self.jumps)
         strong = abs(every.amplitudes) ** 2 > 0.1 * program.device.loss
         self.drift = abs(every.frequencies[strong]).max(initial=0)
 
-    def _restrict(self, whole: terms.Terms) -> terms.Terms:
+    def _restrict(self, whole: Terms) -> Terms:
         kept = whole.where(np.isin(whole.rows, self.states) & np.isin(whole.columns, self.states))
         rows, columns = np.searchsorted(self.states, [kept.rows, kept.columns])
         return kept._replace(rows=rows, columns=columns)
@@ -108,7 +107,7 @@ class Model:
         return scipy.sparse.coo_array((values, (rows, columns)), shape=(self.size**2,) * 2)
 
 
-def _reachable(program: Program, links: terms.Terms) -> np.ndarray:
+def _reachable(program: Program, links: Terms) -> np.ndarray:
     size = len(program.frame)
     graph = scipy.sparse.csr_array(
         (abs(links.amplitudes), (links.columns, links.rows)), (size, size)
@@ -118,7 +117,7 @@ def _reachable(program: Program, links: terms.Terms) -> np.ndarray:
     return np.flatnonzero(np.isfinite(distances))
 
 
-def _as_superoperator(jumps: list[terms.Terms], n: int) -> terms.Terms:
+def _as_superoperator(jumps: list[Terms], n: int) -> Terms:
     """Σ 𝒟[L], acting on flattened matrices."""
     parts, every = [], np.arange(n)[:, None]
     for jump in jumps:
@@ -127,14 +126,14 @@ def _as_superoperator(jumps: list[terms.Terms], n: int) -> terms.Terms:
         values = one.amplitudes * other.amplitudes.conj()
         omegas = one.frequencies - other.frequencies
         parts.append(
-            terms.Terms(one.rows * n + other.rows, one.columns * n + other.columns, values, omegas)
+            Terms(one.rows * n + other.rows, one.columns * n + other.columns, values, omegas)
         )
         same = one.rows == other.rows  # these make up L†L
         i, j = other.columns[same], one.columns[same]
         halves, omegas = np.tile(-values[same] / 2, n), np.tile(omegas[same], n)
-        parts.append(terms.Terms((i * n + every).ravel(), (j * n + every).ravel(), halves, omegas))
-        parts.append(terms.Terms((every * n + j).ravel(), (every * n + i).ravel(), halves, omegas))
-    return terms.merge(terms.join(*parts))
+        parts.append(Terms((i * n + every).ravel(), (j * n + every).ravel(), halves, omegas))
+        parts.append(Terms((every * n + j).ravel(), (every * n + i).ravel(), halves, omegas))
+    return frames.merge(join(*parts))
 
 
 @kernel

@@ -34,6 +34,10 @@ def can_make(row: int, column: int) -> bool:
 
 def reduce_scheme(scheme: Scheme, budget: float) -> Reduction:
     """Drop couplings, least useful first, while F at four durations loses at most `budget`."""
+    if scheme.device:
+        raise InputError("this scheme is already the tones of a device: see its tones.csv")
+    if scheme.storage != (0,):
+        raise InputError(f"the circuit stores its code in the first mode, not in {scheme.storage}")
     if len(scheme.dims) != 2 or scheme.dims[1] != 2:
         raise InputError(f"the circuit takes an oscillator and a qubit, not dims {scheme.dims}")
     if not scheme.is_constant or scheme.target is not None:

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from qecnet import arrays
-from qecnet.arrays import ArrayLike
 from qecnet.circuit.compiler import Program
 from qecnet.circuit.models import Model
-from qecnet.dynamics import hermitian_states, observe, outer_products
 from qecnet.errors import InputError
-from qecnet.objectives import modified_fidelity
+from qecnet.inputs import arrays
+from qecnet.inputs.arrays import ArrayLike
+from qecnet.objectives import hermitian_states, modified_fidelity, observe, outer_products
 
 LEVEL_NAMES = {1: "level 1: lab frame", 2: "level 2: time domain", 3: "level 3: averaged"}
 

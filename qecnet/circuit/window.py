@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qecnet.circuit import terms
 from qecnet.circuit.compiler import Program, compile_scheme
 from qecnet.circuit.models import Model
+from qecnet.devices import frames
 from qecnet.systems.operators import destroy
 
 _CHI_OVER_DRIVE = 20  # as fast as the window can be played with the tones still selective
@@ -67,7 +67,7 @@ def compare_levels(program: Program, speedup: float | None = None, **options: An
     for state, (found,) in zip(averaged, model.run(rho[inside][None], times), strict=True):
         state[inside] = found
     # The quiver at GHz is tiny at the true strength, but grows with the drives. Take it out.
-    quiver = np.array([terms.micromotion(whole, model.cutoff, len(rho), time) for time in times])
+    quiver = np.array([frames.micromotion(whole, model.cutoff, len(rho), time) for time in times])
     exact = lab_frame(program, quiver[0] @ rho @ quiver[0].conj().T, times)
     exact = quiver.conj().swapaxes(1, 2) @ exact @ quiver
     return Window(speedup, times, {1: exact, 2: averaged}, program.hardware.dims)

@@ -28,7 +28,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"qecnet: error: {str(error) or 'out of memory'}", file=sys.stderr)
         bad_path = PermissionError, FileNotFoundError, NotADirectoryError, FileExistsError
         return 2 if isinstance(error, (InputError, *bad_path)) else 1
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SystemExit) as interruption:
+        for note in getattr(interruption, "__notes__", ()):
+            print(note, file=sys.stderr)
+        if isinstance(interruption, SystemExit):
+            raise
         return 130
     finally:
         signal.signal(signal.SIGTERM, before)

@@ -1,10 +1,11 @@
 """The command line's grammar."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
+from typing import Any
 
 from qecnet import __version__
 
-_SCHEME = "a scheme file, a run folder, or a shipped scheme such as distance2"
+_SCHEME = "a scheme file, a run folder, a shipped scheme, or a device file with words and tones"
 
 
 def build_parser() -> ArgumentParser:
@@ -20,7 +21,7 @@ def build_parser() -> ArgumentParser:
     train = command("train", "screen several starts, then train the best")
     _add_run_arguments(train)
     train.add_argument("--steps", type=int, metavar="N", help="cap the steps after screening")
-    train.add_argument("--solver", metavar="NAME", help="chebyshev or adjoint")
+    train.add_argument("--solver", metavar="NAME", help="auto, chebyshev or adjoint")
     train.add_argument("--init", metavar="FILE", help="fine-tune a checkpoint or a scheme")
 
     search = command("search", "search for the best scheme, and rank the distinct codes")
@@ -55,12 +56,20 @@ def build_parser() -> ArgumentParser:
     return parser
 
 
+def keywords(arguments: Namespace) -> dict[str, Any]:
+    """Parsed arguments, as the keywords of the command's function in `qecnet.workflows`."""
+    from qecnet.config.loading import parse_assignments
+
+    found = {key: value for key, value in vars(arguments).items() if key not in ("command", "set")}
+    return found | ({"overrides": parse_assignments(arguments.set)} if "set" in arguments else {})
+
+
 def _add_run_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "config",
         nargs="?",
         metavar="CONFIG",
-        help="a TOML file, or a preset: distance1, distance2 (default), all-to-all, paper",
+        help="a TOML file, or a preset: distance1, distance2 (default), all-to-all, paper, shirol",
     )
     parser.add_argument("--out", metavar="DIR", help="the run folder (default: a new one in runs/)")
     parser.add_argument("--seed", type=int, metavar="S", help="of the random starts")

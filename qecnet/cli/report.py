@@ -1,79 +1,10 @@
 """`qecnet report`."""
 
-import base64
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from functools import partial
-from pathlib import Path
-from typing import Any
 
-import jinja2
-from matplotlib.figure import Figure
-
-import qecnet
-from qecnet import files, plots
-from qecnet.analysis import evaluate
-from qecnet.cli.evaluate import describe
-from qecnet.cli.run_folder import output_folder
-from qecnet.scheme import Scheme
-from qecnet.systems.operators import is_oscillator
-from qecnet.training import load_checkpoint
-from qecnet.units import MHZ
+from qecnet import workflows
+from qecnet.cli.arguments import keywords
 
 
 def run(arguments: Namespace) -> None:
-    source = Path(arguments.scheme)
-    scheme, folder = Scheme.load(source), output_folder(arguments, "report")
-    results, training = evaluate(scheme), _training_state(source, scheme)
-    figures = [
-        {
-            "caption": caption,
-            "png": base64.b64encode(plots.save_figure(figure, folder / name)).decode(),
-        }
-        for name, caption, figure in _figures(scheme, training)
-    ]
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("qecnet.cli"), autoescape=True)
-    page = templates.get_template("report.html.j2").render(
-        title=source.absolute().name,
-        facts=describe(scheme, results),
-        results=results,
-        figures=figures,
-        megahertz=MHZ,
-        version=qecnet.__version__,
-    )
-    files.write_atomically(folder / "report.html", page)
-    print(folder / "report.html")
-
-
-def _training_state(source: Path, scheme: Scheme) -> dict[str, Any] | None:
-    """From the run that made this scheme, if it lies beside it."""
-    path = (source if source.is_dir() else source.parent) / "checkpoints" / "best.pt"
-    if not path.exists() or not load_checkpoint(path).scheme.is_close(scheme):
-        return None
-    last = path.with_name("last.pt")
-    return load_checkpoint(last if last.exists() else path).trainer["state"]
-
-
-def _figures(scheme: Scheme, training: dict[str, Any] | None) -> Iterator[tuple[str, str, Figure]]:
-    def single(draw: Callable[..., Any], width: float = 4.5) -> Figure:
-        figure = plots.new_figure(width, 3.2)
-        draw(ax=figure.subplots())
-        return figure
-
-    words = len(scheme.code)
-    if is_oscillator(scheme.dims, scheme.idle_jump_ops):
-        rows = words // 3 + 1
-        figure = plots.new_figure(3.4 * min(3, words + 1), 2.7 * rows)
-        for place, word in enumerate([None, *range(words)], 1):
-            plots.plot_wigner(scheme, word, figure.add_subplot(rows, min(3, words + 1), place))
-        yield "wigner", "Wigner functions; x = (a + a†)/√2 and p = i(a† − a)/√2.", figure
-    yield "photons", "The first mode's levels.", single(partial(plots.plot_photons, scheme))
-    yield "levels", "The drives in use.", single(partial(plots.plot_levels, scheme))
-    yield "fidelity", "Fidelity against time.", single(partial(plots.plot_fidelity, scheme))
-    if words == 2:
-        yield "bloch", "Each logical state's fidelity.", single(partial(plots.plot_bloch, scheme))
-    yield "sensitivity", "Miscalibration.", single(partial(plots.plot_sensitivity, scheme))
-    if training and len(training["history"]):
-        history = training["history"].tolist()
-        curve = partial(plots.plot_learning_curve, history, training["break_even"])
-        yield "learning", "Training, after any screening or search.", single(curve)
+    print(workflows.report(**keywords(arguments)))

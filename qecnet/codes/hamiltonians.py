@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qecnet import arrays
-from qecnet.arrays import ArrayLike
 from qecnet.codes.named import sqrt3
+from qecnet.inputs import arrays
+from qecnet.inputs.arrays import ArrayLike
 from qecnet.systems.operators import destroy
 from qecnet.units import MHZ
 

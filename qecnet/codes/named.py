@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import scipy.stats
 
-from qecnet import arrays
 from qecnet.errors import InputError
+from qecnet.inputs import arrays
 
 _ROOT3, _ROOT17 = math.sqrt(3), math.sqrt(17)
 _SQRT3_ZERO = {0: math.sqrt(1 - 1 / _ROOT3), 3: 3**-0.25}

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
-from qecnet import files, units
+from qecnet import units
 from qecnet.config.fields import AnyCase, Count, Number, Rate, Section
 from qecnet.config.loading import merge
 from qecnet.config.reading import read_toml, validate
+from qecnet.inputs import files
 
 if TYPE_CHECKING:
     from qecnet.circuit import Device

@@ -1,18 +1,20 @@
 """Finding a config, following its `extends`, and applying overrides."""
 
+import copy
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from qecnet import files
 from qecnet.config.reading import dotted_keys, read_toml, suggestion, validate
-from qecnet.config.schema import FORMAT_VERSION, Config
+from qecnet.config.schema import FORMAT_VERSION, Config, flattened
 from qecnet.config.system import ALTERNATIVES
 from qecnet.errors import InputError
+from qecnet.inputs import files
 
 _PRESETS = Path(__file__).parent.parent / "presets"
 _DEFAULTS = _PRESETS / "distance2.toml"
+_DEVICE_DEFAULTS = Path(__file__).parent / "device-defaults.toml"
 _FILE_KEYS = [("training", "init"), ("system", "file")]  # relative to the config that names them
 
 
@@ -26,10 +28,17 @@ def load_config(
     """A preset or a TOML file, with `overrides` such as {"system.cutoff": 10} applied."""
     data = _with_ancestors(_find(str(source), Path()), [])
     for key, value in (overrides or {}).items():
-        for part in reversed(_full_key(key).split(".")):
-            value = {part: value}
-        data = _extend(data, _anchor_paths(value, Path.cwd()))
+        change = _nested(data, _full_key(key, data).split("."), value)
+        data = _extend(data, _anchor_paths(change, Path.cwd()))
     return validate(Config, data, f"{source} with its overrides" if overrides else str(source))
+
+
+def default_settings(device: bool) -> dict[str, Any]:
+    """What `Config.flat` has where a file says nothing."""
+    changes = flattened(read_toml(_DEVICE_DEFAULTS)) if device else {}
+    return load_config().flat() | {
+        k: tuple(v) if isinstance(v, list) else v for k, v in changes.items()
+    }
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
@@ -68,7 +77,25 @@ def _with_ancestors(path: Path, descendants: list[Path]) -> dict[str, Any]:
     if path == _DEFAULTS:
         return data
     parent = _find(str(data.pop("extends", _DEFAULTS.stem)), path.parent)
-    return _extend(_with_ancestors(parent, [*descendants, path.resolve()]), data)
+    base = _with_ancestors(parent, [*descendants, path.resolve()])
+    if "modes" in data and parent == _DEFAULTS:
+        del base["system"], base["model"]["duration"]
+        base = merge(base, read_toml(_DEVICE_DEFAULTS))
+    return _extend(base, data)
+
+
+def _nested(base: Any, parts: list[str], value: Any) -> Any:
+    """What sets `value` at that place in `base`. A number in the key counts within a list."""
+    if not parts:
+        return value
+    key, *rest = parts
+    if not (isinstance(base, list) and key.isdecimal()):
+        return {key: _nested(base.get(key) if isinstance(base, dict) else None, rest, value)}
+    if (index := int(key)) >= len(base):
+        raise InputError(f"there is no item {index} in a list of {len(base)}: they count from 0")
+    item = _nested(base[index], rest, value)
+    item = merge(base[index], item) if rest and isinstance(base[index], dict) else item
+    return [*base[:index], item, *base[index + 1 :]]
 
 
 def _anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -81,12 +108,21 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _extend(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """`merge`, with what the changes say of the system in other words taken out of the base."""
-    old, new = base.get("system"), changes.get("system")
-    if isinstance(old, dict) and isinstance(new, dict):
-        replaced = {pair[1 - i] for pair in ALTERNATIVES for i in (0, 1) if pair[i] in new}
-        kept = {} if "file" in new else {k: v for k, v in old.items() if k not in replaced}
-        base = base | {"system": kept}
+    """`merge`, with what the changes say in other words taken out of the base."""
+    base = copy.deepcopy(base)
+    places = [(base.get("system"), changes.get("system"), ALTERNATIVES)]
+    places.append((base.get("model"), changes.get("model"), [("code", "words")]))
+    if isinstance(modes := changes.get("modes"), dict) and isinstance(base.get("modes"), dict):
+        from qecnet.devices.parts import ALTERNATIVES as OF_MODES
+
+        places += [(base["modes"].get(name), new, OF_MODES) for name, new in modes.items()]
+    for old, new, pairs in places:
+        if isinstance(old, dict) and isinstance(new, dict):
+            replaced = [pair[1 - i] for pair in pairs for i in (0, 1) if pair[i] in new]
+            for key in list(old) if "file" in new else replaced:
+                old.pop(key, None)
+            if isinstance(new.get("words"), list) and new["words"]:
+                old["logical_dim"] = len(new["words"])
     return merge(base, changes)
 
 
@@ -98,9 +134,14 @@ def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def _full_key(key: str) -> str:
+def _full_key(key: str, data: dict[str, Any]) -> str:
     """A key may leave out its section, where only one section has it."""
-    known = dotted_keys(Config)
+    known = [full for full in dotted_keys(Config) if "*" not in full]
+    if isinstance(data.get("modes"), dict):
+        known = [full for full in known if not full.startswith("system.")]
+        for table in ("modes", "drives"):
+            each = [full for full in dotted_keys(Config) if full.startswith(f"{table}.*.")]
+            known += [full.replace("*", name, 1) for name in data.get(table, ()) for full in each]
     matches = [full for full in known if full.endswith(f".{key}")]
     if key not in known and len(matches) > 1:
         raise InputError(f"{key} could be {' or '.join(matches)}: say which")

@@ -5,13 +5,14 @@ import difflib
 import re
 import tomllib
 import typing
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from qecnet import limits
 from qecnet.errors import InputError
+from qecnet.inputs import limits
 
 _Schema = TypeVar("_Schema", bound=BaseModel)
 _MOST_ERRORS = 5
@@ -75,28 +76,38 @@ def validate(schema: type[_Schema], data: dict[str, Any], source: str) -> _Schem
 def _explain(schema: type[BaseModel], problem: Any) -> str:
     key = ".".join(str(part) for part in problem["loc"])
     if problem["type"] == "extra_forbidden":
-        return f"{key}: unknown key{suggestion(key, dotted_keys(schema))}"
+        parent, known = key.rpartition(".")[0], dotted_keys(schema)
+        beside = [k.rpartition(".") for k in known if "*" in k and k.count(".") == key.count(".")]
+        known = [f"{parent}.{last}" for at, _, last in beside if fnmatch(parent, at)] or [
+            k for k in known if "*" not in k
+        ]
+        return f"{key}: unknown key{suggestion(key, known)}"
     if problem["type"] == "value_error":
         return f"{key}: {problem['ctx']['error']}".removeprefix(": ")
     if problem["type"] == "missing":
         return f"{key}: is missing"
-    if problem["type"] == "model_type":
+    if problem["type"] == "tuple_type":
+        return f"{key}: must be a list{', written as [[shifts]]' * (key == 'shifts')}"
+    if problem["type"] in ("model_type", "dict_type"):
         return f"{key}: must be a table, such as [{key}]"
     return f"{key}: {problem['msg'].removeprefix('Input ')}, but is {problem['input']!r}"
 
 
 def dotted_keys(schema: type[BaseModel]) -> list[str]:
-    keys = []
-    for name, field in schema.model_fields.items():
-        keys.append(name)
-        for inner in (field.annotation, *typing.get_args(field.annotation)):
-            if (
-                not typing.get_args(inner)
-                and isinstance(inner, type)
-                and issubclass(inner, BaseModel)
-            ):
-                keys += [f"{name}.{key}" for key in dotted_keys(inner)]
-    return keys
+    """A * stands for a name of the user's, or for a place in a list."""
+
+    def within(annotation: Any) -> list[str]:
+        arguments = typing.get_args(annotation)
+        if not arguments and isinstance(annotation, type) and issubclass(annotation, BaseModel):
+            return [f".{key}" for key in dotted_keys(annotation)]
+        star = ".*" * (typing.get_origin(annotation) in (dict, tuple))
+        return [star + key for argument in arguments for key in within(argument)]
+
+    return [
+        (field.alias or name) + rest
+        for name, field in schema.model_fields.items()
+        for rest in ("", *within(field.annotation))
+    ]
 
 
 def suggestion(word: str, choices: list[str]) -> str:

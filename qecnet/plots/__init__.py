@@ -1,6 +1,6 @@
 """Figures. Each `plot_` function draws on `ax`, or on a new figure, and returns the axes."""
 
-from qecnet.plots.code import plot_levels, plot_photons, plot_wigner
+from qecnet.plots.code import plot_levels, plot_photons, plot_tones, plot_wigner
 from qecnet.plots.curves import plot_bloch, plot_fidelity, plot_learning_curve, plot_sensitivity
 from qecnet.plots.style import new_figure, save_figure
 
@@ -12,6 +12,7 @@ __all__ = [
     "plot_levels",
     "plot_photons",
     "plot_sensitivity",
+    "plot_tones",
     "plot_wigner",
     "save_figure",
 ]

@@ -7,6 +7,8 @@ from matplotlib.ticker import MaxNLocator
 
 from qecnet.analysis import couplings_in_use, photon_distributions, wigner
 from qecnet.analysis.phase_space import phase_space_axis
+from qecnet.devices.tones import addressed, frequencies
+from qecnet.errors import InputError
 from qecnet.plots.style import axes_or_new, colour
 from qecnet.scheme import Scheme
 from qecnet.systems.operators import basis_label
@@ -17,7 +19,7 @@ _COLOUR_ORDER = [-1, 1, 2, -2, 0]  # the paper's three types of coupling come fi
 
 
 def _levels_in_use(scheme: Scheme) -> int:
-    photons = photon_distributions(scheme.code, scheme.dims).max(0)
+    photons = photon_distributions(scheme.code, scheme.dims, scheme.storage).max(0)
     return int(np.flatnonzero(photons > 1e-3 * photons.max()).max()) + 1
 
 
@@ -33,7 +35,9 @@ def plot_wigner(
     ax = axes_or_new(ax)
     axis = phase_space_axis(_levels_in_use(scheme) + 2)
     axis *= (reach or axis[-1]) / axis[-1]
-    values = wigner(scheme.code if word is None else scheme.code[[word]], scheme.dims, axis)
+    values = wigner(
+        scheme.code if word is None else scheme.code[[word]], scheme.dims, axis, scheme.storage[0]
+    )
     limit, edge = abs(values).max(), axis[-1] + (axis[1] - axis[0]) / 2
     image = ax.imshow(
         values, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=(-edge, edge, -edge, edge)
@@ -51,8 +55,8 @@ def plot_wigner(
 def plot_photons(scheme: Scheme, ax: Axes | None = None, compare: np.ndarray | None = None) -> Axes:
     """Each word's photon distribution; and as rings that of `compare`, an array (d, levels)."""
     ax = axes_or_new(ax)
-    photons = photon_distributions(scheme.code, scheme.dims)
-    width, shown = 0.8 / len(photons), min(scheme.dims[0], _levels_in_use(scheme) + 1)
+    photons = photon_distributions(scheme.code, scheme.dims, scheme.storage)
+    width, shown = 0.8 / len(photons), min(photons.shape[1], _levels_in_use(scheme) + 1)
     for index, distribution in enumerate(photons):
         places = np.arange(shown) + (index - (len(photons) - 1) / 2) * width
         label = rf"$|\psi_{{{index}}}\rangle$"
@@ -75,7 +79,8 @@ def plot_levels(scheme: Scheme, ax: Axes | None = None) -> Axes:
     """
     ax = axes_or_new(ax)
     rest, couplings = scheme.size // scheme.dims[0], couplings_in_use(scheme)
-    shown = max([_levels_in_use(scheme), *(c.column // rest + 1 for c in couplings)])
+    occupied = np.flatnonzero(photon_distributions(scheme.code, scheme.dims).max(0) > 1e-3).max()
+    shown = max([occupied + 1, *(c.column // rest + 1 for c in couplings)])
     for row in range(rest):
         ax.hlines([row] * shown, np.arange(shown) - 0.3, np.arange(shown) + 0.3, "k", zorder=3)
     strongest = max((abs(coupling.amplitude) for coupling in couplings), default=0)
@@ -106,4 +111,31 @@ def plot_levels(scheme: Scheme, ax: Axes | None = None) -> Axes:
             frameon=False,
             columnspacing=1,
         )
+    return ax
+
+
+def plot_tones(scheme: Scheme, drive: str, ax: Axes | None = None) -> Axes:
+    """The rates of one drive's tones, over the transitions that they may address."""
+    if not (device := scheme.device):
+        raise InputError("only a scheme on a device has tones: use plot_levels")
+    ax, bound = axes_or_new(ax), 1e3 * device.drive(drive).max_rate / MHZ
+    lines, tones = device.transitions[drive], [t for t in scheme.tones if t.drive == drive]
+    excitations = lines.sources - device.at_rest[lines.sources]
+    shown = np.isin(
+        excitations, [excitations[addressed(device, t)] for t in tones] or excitations.min()
+    )
+    centre = round(lines.frequencies[shown].mean() / MHZ)
+    places = lines.frequencies[shown] / MHZ - centre
+    ax.vlines(places, 0, 1.1 * bound, "0.8", lw=3, label="transitions")
+    if len(places) <= 12 and np.diff(np.sort(places)).min(initial=np.inf) > np.ptp(places) / 20:
+        for place, source in zip(places, lines.sources[shown], strict=True):
+            label = ",".join(map(str, device.levels[:, source]))
+            ax.text(place, 1.12 * bound, label, ha="center", fontsize="x-small", color="0.4")
+    ax.axhline(bound, color="0.4", ls="--", lw=1, label="max_rate")
+    offsets, rates = frequencies(tones) / MHZ - centre, [1e3 * t.rate / MHZ for t in tones]
+    ax.vlines(offsets, 0, rates, colour(0))
+    ax.plot(offsets, rates, "o", color=colour(0), label="tones")
+    ax.set(xlabel=f"frequency − {centre} MHz (MHz)", ylabel="rate (kHz)", ylim=(0, 1.45 * bound))
+    ax.set_title(drive, parse_math=False)
+    ax.legend(frameon=False, ncols=3, loc="upper center", fontsize="small")
     return ax

@@ -18,6 +18,11 @@ from qecnet.scheme import Scheme
 LONG_TIME = 20  # durations; the paper trains at 0.5 µs and shows 10 µs
 
 
+def _long_time(scheme: Scheme) -> float:
+    """A device's duration is already near its lifetime."""
+    return (4 if scheme.device else LONG_TIME) * scheme.duration
+
+
 def shade_break_even(ax: Axes, times: np.ndarray, break_even: np.ndarray) -> None:
     floor = max(0.0, break_even.min() - 0.1)
     ax.fill_between(
@@ -36,7 +41,7 @@ def plot_fidelity(
 ) -> Axes:
     """Fidelity against time, over the region at or below break-even. `line` styles the curve."""
     ax = axes_or_new(ax)
-    times = np.linspace(0, until or LONG_TIME * scheme.duration, 101)
+    times = np.linspace(0, until or _long_time(scheme), 101)
     values = fidelity_curve(scheme, times)
     if break_even:
         shade_break_even(ax, times, break_even_curve(scheme, times))
@@ -50,7 +55,7 @@ def plot_fidelity(
 def plot_bloch(scheme: Scheme, ax: Axes | None = None, *, time: float | None = None) -> Axes:
     """Each logical state's fidelity, with a dashed contour where it crosses average break-even."""
     ax = axes_or_new(ax)
-    time = time or LONG_TIME * scheme.duration
+    time = time or _long_time(scheme)
     theta, phi = np.linspace(0, 1, 91), np.linspace(0, 2, 181)
     values = bloch_fidelity(scheme, time, np.pi * theta, np.pi * phi)
     level = break_even_curve(scheme, [time])[0]
@@ -81,7 +86,7 @@ def plot_learning_curve(
 def plot_sensitivity(scheme: Scheme, ax: Axes | None = None) -> Axes:
     """Fidelity against an error that all drive amplitudes share."""
     ax = axes_or_new(ax)
-    errors = np.linspace(-0.3, 0.3, 25)
+    errors = np.linspace(-0.3, 0.3, 7 if scheme.device else 25)
     ax.plot(100 * errors, amplitude_sensitivity(scheme, errors), color=colour(0))
     ax.set(xlabel="error of all amplitudes (%)", ylabel=f"fidelity at {scheme.duration:g} µs")
     ax.ticklabel_format(axis="y", useOffset=False)

@@ -6,49 +6,90 @@ that is wrong by many orders of magnitude. So this solver inserts times of its o
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 from torchdiffeq import odeint_adjoint
 
-from qecnet import limits
 from qecnet.errors import SolverError
+from qecnet.inputs import limits
 from qecnet.solvers.lindbladian import Lindbladian
+from qecnet.solvers.sparse import Block, SparseLindbladian, evolve_in_sectors
 
 _MAX_DECAY_PER_INTERVAL = 5.0  # so going backwards amplifies an error by about e⁵ at most
 
 
 def propagate(
-    lindbladian: Lindbladian, states: Tensor, times: np.ndarray, tolerance: float
+    lindbladian: Lindbladian | SparseLindbladian,
+    states: Tensor,
+    times: np.ndarray,
+    tolerance: float,
 ) -> Tensor:
     """See `Solver`."""
+    if isinstance(lindbladian, SparseLindbladian):
+        return evolve_in_sectors(_propagate_block, lindbladian, states, times, tolerance)
     hamiltonian, jump_ops, _ = lindbladian
     decay = (jump_ops.mH @ jump_ops).sum(0)
     fastest = _fastest_decay(jump_ops.detach(), decay.detach())
     spread = _spread(hamiltonian.detach())
-    limits.check_work(spread, fastest, times[-1])
+
+    def derivative(time: Tensor, rho: Tensor, generator: Tensor, jumps: Tensor) -> Tensor:
+        change = generator @ rho + rho @ generator.mH
+        for jump in jumps:
+            change = change + jump @ rho @ jump.mH
+        return change
 
     # 𝓛 preserves Hermiticity, so a + ib carries two Hermitian matrices for the price of one.
     padded = torch.cat([states, torch.zeros_like(states[: len(states) % 2])])
     paired = padded[0::2] + 1j * padded[1::2]
-    inputs = [paired, -1j * hamiltonian - decay / 2, jump_ops.clone()]
+    parameters = [-1j * hamiltonian - decay / 2, jump_ops]
+    path = _integrate(derivative, paired, parameters, times, tolerance, spread, fastest)
+    parts = torch.stack([(path + path.mH) / 2, (path - path.mH) / 2j], dim=2)
+    return parts.flatten(1, 2)[:, : len(states)]
+
+
+def _propagate_block(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
+    turning = block if block.frequencies is None else block.in_interaction_picture()
+    rows, columns = (torch.as_tensor(i, device=vectors.device) for i in (block.rows, block.columns))
+
+    def derivative(
+        time: Tensor, x: Tensor, diagonal: Tensor, values: Tensor, frequencies: Tensor | None = None
+    ) -> Tensor:
+        if frequencies is not None:
+            values = values * torch.exp(1j * time.real * frequencies.real)
+        return (diagonal * x).index_add(1, rows, values * x.index_select(1, columns))
+
+    parameters = [turning.diagonal, turning.amplitudes]
+    if turning.frequencies is not None:
+        parameters.append(turning.frequencies + 0j)
+    spread = turning.fastest_oscillation() + turning.norm()
+    fastest = 2 * float(block.diagonal.real.detach().abs().max())
+    path = _integrate(derivative, vectors, parameters, times, tolerance, spread, fastest)
+    return path if block.frequencies is None else path * block.phases(times)
+
+
+def _integrate(
+    derivative: Callable[..., Tensor],
+    start: Tensor,
+    parameters: list[Tensor],
+    times: np.ndarray,
+    tolerance: float,
+    spread: float,
+    fastest: float,
+) -> Tensor:
+    """Solve dx/dt = derivative(t, x, *parameters), given its fastest oscillation and decay."""
+    limits.check_work(spread, fastest, times[-1])
+    inputs = [x.clone() for x in (start, *parameters)]
     # Copies, because torchdiffeq's inner gradients would fire the hooks of `inputs` too.
-    generator, jump_ops = inputs[1].clone(), inputs[2].clone()
-    trained = [x for x in (generator, jump_ops) if x.requires_grad]
-
-    def derivative(time: Tensor, rho: Tensor) -> Tensor:
-        change = generator @ rho + rho @ generator.mH
-        for jump in jump_ops:
-            change = change + jump @ rho @ jump.mH
-        return change
-
+    copies = [x.clone() for x in inputs[1:]]
     needs_gradient = any(x.requires_grad for x in inputs)
     grid, wanted = _stabilising_grid(times, fastest if needs_gradient else 0.0)
-    limits.check_array_size(len(grid) * paired.numel(), "the adjoint solver's stored states")
+    limits.check_array_size(len(grid) * start.numel(), "the adjoint solver's stored states")
     # The errors of all steps add up where an oscillation is undamped.
     step_tolerance = max(tolerance / max(1.0, spread * times[-1] / 100), 1e-14)
-    instants = torch.as_tensor(grid, device=states.device)
+    instants = torch.as_tensor(grid, device=start.device)
     options = {
         "step_t": instants,  # land on each time, as interpolation is of lower order
         # torchdiffeq's own choice fails for a complex state that does not move.
@@ -56,23 +97,21 @@ def propagate(
     }
     try:
         path = odeint_adjoint(
-            derivative,
-            paired,
+            lambda time, x: derivative(time, x, *copies),
+            inputs[0],
             instants,
             method="dopri8",
             rtol=step_tolerance,
-            atol=step_tolerance / len(hamiltonian),
+            atol=step_tolerance / math.sqrt(start[0].numel()),
             options=options,
-            adjoint_params=trained,
+            adjoint_params=[x for x in copies if x.requires_grad],
             adjoint_options=options | {"norm": "seminorm"},
         )
     except AssertionError as error:  # torchdiffeq's way to report an underflowing step
         raise SolverError(f"the adjoint solver failed: {error}") from None
     if needs_gradient:
         _normalise_cotangent(path, inputs)
-    path = path[wanted]
-    parts = torch.stack([(path + path.mH) / 2, (path - path.mH) / 2j], dim=2)
-    return parts.flatten(1, 2)[:, : len(states)]
+    return path[wanted]
 
 
 def _spread(hamiltonian: Tensor) -> float:

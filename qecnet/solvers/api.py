@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qecnet import arrays, limits
-from qecnet.arrays import ArrayLike
 from qecnet.errors import InputError
+from qecnet.inputs import arrays, limits
+from qecnet.inputs.arrays import ArrayLike
 from qecnet.solvers.lindbladian import DEFAULT_TOLERANCE, Lindbladian, Solver
 
-SOLVERS = ("adjoint", "chebyshev")
+SOLVERS = ("adjoint", "chebyshev", "auto")
 
 
 def get_solver(name: str) -> Solver:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from qecnet.solvers.sparse import SparseLindbladian
+
 DEFAULT_TOLERANCE = 1e-8
 
 
@@ -27,7 +29,11 @@ class Lindbladian(NamedTuple):
     jump_ops: Tensor  # (k, n, n), √rate included
     support: Support | None = None
 
+    def later(self, time: float) -> "Lindbladian":
+        """The same equation, with its clock started at `time`."""
+        return self
+
 
 # A solver takes 𝓛, Hermitian matrices (b, n, n) with norms near 1, strictly increasing positive
 # times (m,) and a tolerance. It returns the matrices at those times, (m, b, n, n).
-Solver = Callable[[Lindbladian, Tensor, np.ndarray, float], Tensor]
+Solver = Callable[[Lindbladian | SparseLindbladian, Tensor, np.ndarray, float], Tensor]

@@ -50,6 +50,8 @@ def crop(system: System, max_levels: int) -> Cropped:
     dissipators = [Dissipator(cut(d.op), d.rate, d.bounds, d.name) for d in system.dissipators]
     engineered = [EngineeredDissipator(cut(e.op), e.max_rate, e.name) for e in system.engineered]
     drift = system.drift[np.ix_(states, states)]
-    small = System(dims, drift, controls.values(), dissipators, engineered=engineered)
+    small = System(
+        dims, drift, controls.values(), dissipators, engineered=engineered, storage=system.storage
+    )
     elements = np.flatnonzero((new_index[system.engineered_elements[:, 1:]] >= 0).all(1))
     return Cropped(small, states, np.array(list(controls), int), elements)

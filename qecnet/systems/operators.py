@@ -4,15 +4,27 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse
 
 
 def destroy(levels: int) -> np.ndarray:
     return np.diag(np.sqrt(np.arange(1.0, levels)), 1)
 
 
+def embed(op: np.ndarray, mode: int, dims: Sequence[int]) -> scipy.sparse.csr_array:
+    """An operator of one mode, on the whole space."""
+    before, after = (scipy.sparse.eye_array(math.prod(d)) for d in (dims[:mode], dims[mode + 1 :]))
+    return scipy.sparse.kron(scipy.sparse.kron(before, op, "csr"), after, "csr")
+
+
 def mode_levels(dims: Sequence[int]) -> np.ndarray:
     """[mode, state] is that mode's level in that basis state."""
     return np.array(np.unravel_index(np.arange(math.prod(dims)), dims))
+
+
+def stored_quanta(dims: Sequence[int], storage: Sequence[int]) -> np.ndarray:
+    """The number of quanta that the storage modes hold in each basis state."""
+    return mode_levels(dims)[list(storage)].sum(0)
 
 
 def basis_label(dims: Sequence[int], index: int) -> str:
@@ -23,8 +35,8 @@ def basis_label(dims: Sequence[int], index: int) -> str:
     return ",".join(map(str, levels))
 
 
-def is_oscillator(dims: Sequence[int], jump_ops: np.ndarray) -> bool:
-    """Whether the first mode loses photons as an oscillator does, so that it has a phase space."""
-    a = np.kron(destroy(dims[0]), np.eye(math.prod(dims[1:])))
+def is_oscillator(dims: Sequence[int], jump_ops: np.ndarray, mode: int = 0) -> bool:
+    """Whether a mode loses photons as an oscillator does, so that it has a phase space."""
+    a = embed(destroy(dims[mode]), mode, dims).toarray()
     overlaps = [abs(np.vdot(a, jump)) / (np.linalg.norm(jump) or 1) for jump in jump_ops]
-    return dims[0] > 2 and bool(max(overlaps, default=0) > (1 - 1e-9) * np.linalg.norm(a))
+    return dims[mode] > 2 and bool(max(overlaps, default=0) > (1 - 1e-9) * np.linalg.norm(a))

@@ -1,15 +1,18 @@
 """The paper's device, a lossy oscillator driven with a lossier ancilla, and its real-life terms."""
 
+import inspect
 import itertools
+import json
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
 
-from qecnet import arrays, limits
 from qecnet.errors import InputError
+from qecnet.inputs import arrays, limits
 from qecnet.systems.operators import basis_label, mode_levels
 from qecnet.systems.system import Control, Dissipator, EngineeredDissipator, System
 from qecnet.units import MHZ
@@ -67,6 +70,8 @@ def oscillator_with_ancilla(
             with the elements |m⟩⟨n| within the distance.
         max_engineered_rate: the bound on the squared modulus of each of those elements.
     """
+    couplings = None if couplings is None else list(couplings)
+    recipe = OscillatorRecipe(dict(locals()))
     import qutip
 
     sizes = arrays.to_count(cutoff, "cutoff", 2), arrays.to_count(ancilla_levels, "ancilla_levels")
@@ -106,7 +111,38 @@ def oscillator_with_ancilla(
     limits.check_array_size(count * len(n) ** 2, "the engineered dissipators")
     allowed = (abs(n[:, None] - n) <= reach) & (s[:, None] == s)
     engineered = [EngineeredDissipator(allowed, max_engineered_rate) for _ in range(count)]
-    return System(dims, np.diag(drift), controls, dissipators, engineered=engineered)
+    return System(
+        dims,
+        np.diag(drift),
+        controls,
+        dissipators,
+        engineered=engineered,
+        oscillators=(0, 1)[: 1 + (ancilla_levels > 2)],
+        rebuild=recipe,
+    )
+
+
+@dataclass(frozen=True)
+class OscillatorRecipe:
+    """The arguments of `oscillator_with_ancilla`. Unlike a function, they can be kept in a file."""
+
+    keywords: dict[str, Any]
+
+    def __call__(self, dims: Sequence[int]) -> System:
+        sizes: dict[str, Any] = dict(zip(("cutoff", "ancilla_levels"), dims, strict=False))
+        return oscillator_with_ancilla(**(self.keywords | sizes))
+
+    def to_json(self) -> str:
+        return json.dumps(self.keywords, default=lambda value: value.tolist())
+
+    @classmethod
+    def from_json(cls, text: str) -> "OscillatorRecipe":
+        try:
+            keywords = json.loads(text)
+            inspect.signature(oscillator_with_ancilla).bind(**keywords)
+        except (ValueError, TypeError, RecursionError) as error:
+            raise InputError(f"the recipe of the system is damaged: {error}") from None
+        return cls(keywords)
 
 
 def _bath(

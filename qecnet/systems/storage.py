@@ -8,18 +8,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from qecnet import arrays, files, limits
 from qecnet.errors import InputError
+from qecnet.inputs import arrays, files, limits
+from qecnet.systems.oscillator import OscillatorRecipe
 from qecnet.systems.system import Control, Dissipator, EngineeredDissipator, System
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a system whose first mode alone is the storage is written as version 1
 
 _KINDS = ("controls", "dissipators", "engineered")
 _PARTS = ("entries", "values", "numbers", "names")
 
 
 def save_system(system: System, path: files.PathLike) -> None:
-    stored: dict[str, Any] = {"format_version": FORMAT_VERSION, "dims": system.dims}
+    stored: dict[str, Any] = {"dims": system.dims}
+    stored |= {"format_version": 1 if system.storage == (0,) else 2}
+    stored |= roles_to_arrays(**system.mode_roles())
     stored |= {"drift": system.drift} | (
         {} if system.reference is None else {"reference": system.reference}
     )
@@ -58,9 +61,29 @@ def load_system(path: files.PathLike) -> System:
             ],
             stored.get("reference"),
             [EngineeredDissipator(op, rate, name) for op, (rate,), name in engineered],
+            **roles_from_arrays(stored),
         )
     except (ValueError, TypeError, IndexError) as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def roles_to_arrays(
+    storage: Sequence[int], oscillators: Sequence[int] | None, rebuild: Any
+) -> dict[str, Any]:
+    """What a file can keep of `System.mode_roles`: a function of the user's is left out."""
+    stored: dict[str, Any] = {} if tuple(storage) == (0,) else {"storage": np.array(storage)}
+    if oscillators is not None:
+        stored["oscillators"] = np.array(oscillators, int)
+    return stored | ({"recipe": rebuild.to_json()} if isinstance(rebuild, OscillatorRecipe) else {})
+
+
+def roles_from_arrays(stored: dict[str, Any]) -> dict[str, Any]:
+    roles: dict[str, Any] = {
+        key: np.ravel(stored[key]).tolist() for key in ("storage", "oscillators") if key in stored
+    }
+    if "recipe" in stored:
+        roles["rebuild"] = OscillatorRecipe.from_json(str(stored["recipe"]))
+    return roles
 
 
 def _unpack(stored: dict[str, np.ndarray], kind: str, dims: Sequence[int]) -> list[tuple]:

@@ -1,16 +1,17 @@
 """`System`, and the controls and dissipators that it is made of."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from qecnet import arrays, limits
-from qecnet.arrays import ArrayLike
 from qecnet.errors import InputError
-from qecnet.files import PathLike
+from qecnet.inputs import arrays, limits
+from qecnet.inputs.arrays import ArrayLike
+from qecnet.inputs.files import PathLike
 
 
 class Control:
@@ -88,13 +89,17 @@ class System:
     """A device, which obeys dρ/dt = −i[drift + Σ αⱼHⱼ, ρ] + Σ rateₖ 𝒟[Aₖ]ρ.
 
     Args:
-        dims: the number of levels of each mode. The storage mode comes first.
+        dims: the number of levels of each mode.
         drift: the Hamiltonian with every drive off, shape (n, n) with n = prod(dims), in rad/µs.
         controls: the drives that may be used.
         dissipators: the decay channels, wanted or not.
         reference: the unprotected states whose fidelity is break-even, shape (d, n). By default
-            the lowest levels of the first mode, with every other mode in level 0.
+            the lowest levels of the best storage mode, with every other mode in level 0.
         engineered: jump operators that are trained.
+        storage: the indices of the modes that hold the code.
+        oscillators: the indices of the modes that are truncated oscillators, whose cutoff is to
+            be checked. By default, all that may be.
+        rebuild: makes the same system for other `dims`, so that the cutoffs can be checked.
     """
 
     def __init__(
@@ -105,8 +110,17 @@ class System:
         dissipators: Iterable[Dissipator] = (),
         reference: ArrayLike | None = None,
         engineered: Iterable[EngineeredDissipator] = (),
+        *,
+        storage: Iterable[int] | int = (0,),
+        oscillators: Iterable[int] | None = None,
+        rebuild: Callable[[tuple[int, ...]], "System"] | None = None,
     ) -> None:
         self.dims = arrays.to_dims(dims)
+        self.storage = arrays.to_storage(storage, self.dims)
+        self.oscillators = arrays.to_modes(oscillators, "oscillators", self.dims)
+        if not (rebuild is None or callable(rebuild)):
+            raise InputError(f"rebuild must be a function of the dims, but is {rebuild!r}")
+        self.rebuild = rebuild
         self.size = math.prod(self.dims)
         self.drift = np.zeros((self.size, self.size), complex)
         if drift is not None:
@@ -122,7 +136,7 @@ class System:
         limits.check_array_size(channels * self.size**2, "the dissipators")
         self.reference = None
         if reference is not None:
-            kets = arrays.to_kets(reference, "reference", self.dims)
+            kets = arrays.to_kets(reference, "reference", self.dims, self.storage)
             self.reference = arrays.orthonormalise(kets, "the reference states")
 
     def _checked(
@@ -194,7 +208,7 @@ class System:
     def reference_code(self, words: int) -> np.ndarray:
         """The states that define break-even for a code of this many words, shape (words, n)."""
         if self.reference is None:
-            return lowest_levels(self.dims, words)
+            return bare_codes(self.dims, words, self.storage)[0]
         if len(self.reference) != words:
             raise InputError(
                 f"the system has {len(self.reference)} reference states, but the code has {words}"
@@ -204,9 +218,12 @@ class System:
     def with_controls(self, indices: Iterable[int]) -> "System":
         """The same device with only these of its controls."""
         controls = [self.controls[index] for index in indices]
-        return System(
-            self.dims, self.drift, controls, self.dissipators, self.reference, self.engineered
-        )
+        parts = self.drift, controls, self.dissipators, self.reference, self.engineered
+        return System(self.dims, *parts, **self.mode_roles())
+
+    def mode_roles(self) -> dict[str, Any]:
+        """The keywords that say what the modes are, for a copy or for a `Scheme`."""
+        return {"storage": self.storage, "oscillators": self.oscillators, "rebuild": self.rebuild}
 
     def save(self, path: PathLike) -> None:
         """Write a `.npz` file, which a config can name as `system.file`."""
@@ -227,9 +244,19 @@ class System:
         )
 
 
-def lowest_levels(dims: Sequence[int], count: int) -> np.ndarray:
-    """The first `count` basis states, counting up the first mode before exciting the next."""
-    indices = np.ravel_multi_index(np.unravel_index(np.arange(count), dims, order="F"), dims)
+def lowest_levels(dims: Sequence[int], count: int, first: Sequence[int] = ()) -> np.ndarray:
+    """The first `count` basis states, counting up one mode before exciting the next.
+
+    The modes go in their order, after those that are listed as `first`.
+    """
+    order = [*first, *(mode for mode in range(len(dims)) if mode not in first)]
+    levels = np.unravel_index(np.arange(count), [dims[mode] for mode in order], order="F")
     states = np.zeros((count, math.prod(dims)), complex)
-    states[np.arange(count), indices] = 1
+    states[np.arange(count), np.ravel_multi_index(np.array(levels)[np.argsort(order)], dims)] = 1
     return states
+
+
+def bare_codes(dims: Sequence[int], count: int, storage: Sequence[int]) -> list[np.ndarray]:
+    """The lowest levels of each storage mode that has enough; or else of all of them together."""
+    single = [lowest_levels(dims, count, [mode]) for mode in storage if dims[mode] >= count]
+    return single or [lowest_levels(dims, count, storage)]

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qecnet import files
 from qecnet.errors import InputError
+from qecnet.inputs import files
 from qecnet.scheme import Scheme
 
 FORMAT = "qecnet-checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # written only for a scheme of version 3
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Checkpoint:
             key: torch.from_numpy(value) if isinstance(value, np.ndarray) else value
             for key, value in self.scheme.to_arrays().items()
         }
-        header = {"format": FORMAT, "format_version": FORMAT_VERSION}
+        header = {"format": FORMAT, "format_version": max(1, self.scheme.format_version - 1)}
         buffer = BytesIO()
         torch.save(header | vars(self) | {"scheme": scheme}, buffer)
         files.write_atomically(path, buffer.getvalue())

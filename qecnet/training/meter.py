@@ -8,12 +8,17 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 _SECONDS_BETWEEN_LINES = 10.0
 
 
+def make_console(quiet: bool = False) -> Console:
+    """Users' text is never read as markup, and paths are never wrapped."""
+    return Console(highlight=False, markup=False, emoji=False, soft_wrap=True, quiet=quiet)
+
+
 class Meter:
     def __init__(self, total: int, console: Console | None = None) -> None:
         self.total, self.console = total, console or Console(highlight=False)
         self._due, self._unprinted = 0.0, ""
         self._bar = None
-        if self.console.is_interactive and not self.console.is_jupyter:
+        if self.console.is_interactive and not (self.console.is_jupyter or self.console.quiet):
             text = TextColumn("{task.description}", markup=False)
             columns = BarColumn(20), MofNCompleteColumn(), TimeElapsedColumn(), text
             self._bar = Progress(*columns, console=self.console, refresh_per_second=4)
@@ -29,7 +34,7 @@ class Meter:
             self._print()
 
     def _print(self) -> None:
-        if self._unprinted:
+        if self._unprinted and not self.console.quiet:
             print(self._unprinted, file=self.console.file, flush=True)
         self._due, self._unprinted = time.monotonic() + _SECONDS_BETWEEN_LINES, ""
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import torch
 
-from qecnet import arrays
+from qecnet.errors import InputError
+from qecnet.inputs import arrays
 from qecnet.model import AQECModel
 from qecnet.training.search.descent import maximise
 from qecnet.training.search.tasks import one_thread
@@ -27,6 +28,8 @@ def prune(model: AQECModel, evaluations: int = 150, tries: int = 3) -> Iterator[
     """
     arrays.to_count(evaluations, "evaluations")
     arrays.to_count(tries, "tries")
+    if model.device:
+        raise InputError("prune takes the controls of a System: for a device, lower max_tones")
     while model.system.controls:
         with one_thread():
             costs = _removal_costs(model)

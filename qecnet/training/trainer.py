@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qecnet import arrays
 from qecnet.errors import InputError, SolverError, TrainingError
-from qecnet.files import PathLike
+from qecnet.inputs import arrays
+from qecnet.inputs.files import PathLike
 from qecnet.model import AQECModel
 from qecnet.training.callbacks import Callback, EarlyStopping
 from qecnet.training.checkpoint import load_checkpoint
@@ -131,7 +131,7 @@ class Trainer:
             history_size=history,
             line_search_fn="strong_wolfe",
         )
-        self._named = dict(model.named_parameters())
+        self._named = model.state_dict(keep_vars=True)
         self.best_parameters = self._snapshot()
         self._latest: dict[str, Any] = {}
         with torch.no_grad():

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from qecnet import arrays
+from qecnet.devices import Tone
+from qecnet.devices.tones import addressed, retuned
 from qecnet.errors import InputError
+from qecnet.inputs import arrays
 from qecnet.model import AQECModel
-from qecnet.parameters import Amplitudes, Rates
+from qecnet.model.parameters import Amplitudes, Rates
 from qecnet.scheme import Scheme
 from qecnet.systems import System
 from qecnet.systems.cropping import shared_states
@@ -28,6 +30,12 @@ def warm_start(model: AQECModel, scheme: Scheme) -> list[str]:
             f"cannot start from a scheme with {len(scheme.code)} words on dims {scheme.dims}: "
             f"the model has {model.logical_dim} words on dims {system.dims}"
         )
+    if bool(scheme.device) != bool(model.device) or scheme.storage != system.storage:
+        kinds = ["a device" if x.device else "a system" for x in (scheme, model)]
+        raise InputError(
+            f"cannot start {kinds[1]} with storage {system.storage} from a scheme of {kinds[0]} "
+            f"with storage {scheme.storage}"
+        )
     common = np.minimum(scheme.dims, system.dims).tolist()
     source, target = shared_states(common, scheme.dims), shared_states(common, system.dims)
     notes: list[str] = []
@@ -37,6 +45,9 @@ def warm_start(model: AQECModel, scheme: Scheme) -> list[str]:
     model.set_code(arrays.orthonormalise(code, "the code words, cut to the new cutoff,"))
     if (lost := 1 - np.linalg.norm(code, axis=1).min() ** 2) > _NEGLIGIBLE:
         notes.append(f"dropped {lost:.2g} of a code word's weight, which lay above the cutoff")
+
+    if model.device:
+        return notes + _copy_tones(model, scheme)
 
     def moved(operators: np.ndarray) -> np.ndarray:
         placed = np.zeros((*operators.shape[:-2], system.size, system.size), complex)
@@ -64,6 +75,30 @@ def warm_start(model: AQECModel, scheme: Scheme) -> list[str]:
     for module, each_slice in values:
         module.set(each_slice if model.schedule else each_slice[0])
     return list(dict.fromkeys(notes))
+
+
+def _copy_tones(model: AQECModel, scheme: Scheme) -> list[str]:
+    """Each tone keeps its rate, its phase and its detuning from its own transition."""
+    old, new, kept = scheme.device, model.device, list[Tone]()
+    assert old is not None
+    assert new is not None
+    for tone in sorted(scheme.tones, key=lambda tone: -tone.rate):
+        before = old.drive(tone.drive)
+        drive = next((d for d in new.drives if d.name == tone.drive), None)
+        if not drive or (sorted(drive.raises), sorted(drive.lowers)) != (
+            sorted(before.raises),
+            sorted(before.lowers),
+        ):
+            continue
+        lines = new.transitions[tone.drive]
+        exists = list(tone.source) in new.levels[:, lines.sources].T.tolist()
+        if exists and sum(other.drive == tone.drive for other in kept) < drive.max_tones:
+            own = lines.frequencies[addressed(new, tone)]
+            shift = own - old.transitions[tone.drive].frequencies[addressed(old, tone)]
+            kept.append(retuned(new, tone, tone.frequency + shift))
+    dropped = len(scheme.tones) - len(kept)
+    notes = [f"dropped {dropped} tones that this device cannot play"] * bool(dropped)
+    return notes + model.set_tones(sorted(kept, key=lambda tone: tuple(tone.source)))
 
 
 def _note_dropped(notes: list[str], dropped: np.ndarray, why: str, drives: np.ndarray) -> None:

@@ -3,7 +3,7 @@ import pytest
 import qutip as qt
 
 from qecnet import Scheme, analysis
-from qecnet.dynamics import scheme_fidelity
+from qecnet.objectives import scheme_fidelity
 from tests.schemes import sqrt3_scheme
 
 

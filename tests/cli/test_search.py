@@ -4,7 +4,7 @@ import json
 import pytest
 
 from qecnet import Scheme
-from qecnet.dynamics import scheme_fidelity
+from qecnet.objectives import scheme_fidelity
 from tests.cli.commands import SMALL, qecnet, summary
 
 QUICK = [*SMALL, "--starts", 8, "--workers", 1, "--set", "generations=0", "--set", "finalists=3"]

@@ -1,6 +1,6 @@
 import numba
 
-from qecnet.solvers.chebyshev.simd import kernel
+from qecnet.solvers.simd import kernel
 
 
 def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):

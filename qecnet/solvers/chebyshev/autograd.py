@@ -10,12 +10,19 @@ from torch.autograd.function import once_differentiable
 from qecnet.errors import InputError
 from qecnet.solvers.chebyshev.propagation import Propagation
 from qecnet.solvers.lindbladian import Lindbladian, Support
+from qecnet.solvers.sparse import SparseLindbladian
+from qecnet.solvers.sparse.choice import quickest
 
 
 def propagate(
-    lindbladian: Lindbladian, states: Tensor, times: np.ndarray, tolerance: float
+    lindbladian: Lindbladian | SparseLindbladian,
+    states: Tensor,
+    times: np.ndarray,
+    tolerance: float,
 ) -> Tensor:
-    """See `Solver`."""
+    """See `Solver`. The series is for dense matrices: a device takes the other compiled path."""
+    if isinstance(lindbladian, SparseLindbladian):
+        return quickest(lindbladian, states, times, tolerance)
     hamiltonian, jump_ops, support = lindbladian
     if torch.is_grad_enabled() and any(x.requires_grad for x in (hamiltonian, jump_ops, states)):
         support = support or Support.from_masks(

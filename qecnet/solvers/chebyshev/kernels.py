@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qecnet.solvers.chebyshev.layout import Layout, aligned_cells, cell
-from qecnet.solvers.chebyshev.simd import (
+from qecnet.solvers.chebyshev.stencil import END, Stencil
+from qecnet.solvers.simd import (
     TILE,
     Strip,
     add_gathered,
@@ -28,7 +29,6 @@ from qecnet.solvers.chebyshev.simd import (
     store,
     zero,
 )
-from qecnet.solvers.chebyshev.stencil import END, Stencil
 
 COLUMN, ROW = 1, TILE  # strides of a strip that runs down a column, or along a row
 AREA = TILE * TILE

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qecnet.solvers.chebyshev.simd import LANES, TILE, inline, kernel
+from qecnet.solvers.simd import LANES, TILE, inline, kernel
 
 
 class Layout(NamedTuple):

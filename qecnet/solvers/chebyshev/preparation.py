@@ -5,7 +5,7 @@ These are compiled too, because in NumPy they would take as long as the series i
 
 import numpy as np
 
-from qecnet.solvers.chebyshev.simd import kernel
+from qecnet.solvers.simd import kernel
 
 _LANCZOS_STEPS = 14
 

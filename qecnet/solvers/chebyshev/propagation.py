@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from qecnet import limits
+from qecnet.inputs import limits
 from qecnet.solvers.chebyshev.layout import add_packed, pack, unpack
 from qecnet.solvers.chebyshev.series import Series, Step
-from qecnet.solvers.chebyshev.simd import LANES
 from qecnet.solvers.lindbladian import Support
+from qecnet.solvers.simd import LANES
 
 
 class Propagation:

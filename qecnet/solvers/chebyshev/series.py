@@ -14,16 +14,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qecnet import limits
 from qecnet.errors import SolverError
+from qecnet.inputs import limits
 from qecnet.solvers.chebyshev import kernels
 from qecnet.solvers.chebyshev.backward import run_backwards
 from qecnet.solvers.chebyshev.layout import aligned_cells, make_layout
 from qecnet.solvers.chebyshev.preparation import coefficients, collect_gradients, scale_operators
-from qecnet.solvers.chebyshev.simd import TILE
 from qecnet.solvers.chebyshev.stencil import make_stencil
 from qecnet.solvers.chebyshev.tape import MAX_BYTES, Tape, tape_bytes
 from qecnet.solvers.lindbladian import Support
+from qecnet.solvers.simd import TILE
 
 _MAX_PHASE = 600.0  # of one step, so that the tape of a long evolution stays small
 _MAX_DECAY = 100.0  # ct of one step, so that neither e^(−ct) nor ‖φₖ‖² leaves the float range

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from qecnet import files
+from qecnet.inputs import files
 from qecnet.model import AQECModel
 from qecnet.training.callbacks.base import Callback
 from qecnet.training.checkpoint import Checkpoint

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from qecnet import arrays
+from qecnet.inputs import arrays
 from qecnet.model import AQECModel
 from qecnet.training.callbacks.base import Callback
 

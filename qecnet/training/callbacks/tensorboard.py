@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qecnet import arrays
 from qecnet.analysis.phase_space import phase_space_axis, wigner
-from qecnet.files import PathLike
+from qecnet.inputs import arrays
+from qecnet.inputs.files import PathLike
 from qecnet.model import AQECModel
 from qecnet.training.callbacks.base import Callback
 
@@ -90,8 +90,9 @@ class TensorBoardLogger(Callback):
         from matplotlib import colormaps
 
         code, dims = model.code().numpy(force=True), model.system.dims
-        axis = phase_space_axis(dims[0], points=81)
-        words = [wigner(word[None], dims, axis) for word in code]
+        modes = model.system.storage
+        axis = phase_space_axis(max(dims[mode] for mode in modes), points=81)
+        words = [np.hstack([wigner(w[None], dims, axis, mode) for mode in modes]) for w in code]
         maps = {"code": np.mean(words, 0)} | {f"word_{i}": w for i, w in enumerate(words)}
         for name, values in maps.items():
             shades = 0.5 + 0.5 * values[::-1] / abs(values).max()  # white is zero; p points up

@@ -5,10 +5,12 @@ from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from qecnet import arrays
 from qecnet.errors import InputError
-from qecnet.files import PathLike
+from qecnet.inputs import arrays
+from qecnet.inputs.files import PathLike
 from qecnet.model import AQECModel
+from qecnet.objectives import scheme_fidelity
+from qecnet.training.search.device_problem import DeviceProblem
 from qecnet.training.search.journal import Journal, Progress
 from qecnet.training.search.leaderboard import CodeMatcher, Entry, ranked
 from qecnet.training.search.pools import Pool, open_pool
@@ -56,7 +58,8 @@ def search(
     settings = replace(settings or SearchSettings(), **changes)
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise InputError("nothing to search for: every parameter is frozen")
-    problem = Problem(model, settings, arrays.to_count(seed, "seed", least=0))
+    kind = DeviceProblem if model.device else Problem
+    problem = kind(model, settings, arrays.to_count(seed, "seed", least=0))
     matcher = CodeMatcher(model.system)
     with one_thread(), nullcontext(pool) if pool else closing(open_pool(workers, dask)) as opened:
         journal = Journal(problem, opened, folder, resume, progress)
@@ -139,9 +142,11 @@ def _entries(
     for leader in leaders:
         model = problem.build(full=True)
         leader.apply_to(model)
-        entries.append(Entry(model.to_scheme(), leader.fidelity, 0, 0, leader.kind))
+        scheme = model.to_scheme()
+        value = scheme_fidelity(scheme, model.objective) if model.device else leader.fidelity
+        entries.append(Entry(scheme, value, 0, 0, leader.kind))
     for last in {candidate.start: candidate for candidate in everything}.values():
         if (index := matcher.match(last, leaders)) is not None:
             entries[index].found += last.kind != "perturbed"
             entries[index].found_by_perturbation += last.kind == "perturbed"
-    return entries
+    return entries[:1] + sorted(entries[1:], key=lambda entry: -entry.fidelity)

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from qecnet import files
 from qecnet.errors import InputError, TrainingError
+from qecnet.inputs import files
 from qecnet.training.search.pools import Pool
 from qecnet.training.search.tasks import FORMAT_VERSION, Candidate, Problem, Task
 
@@ -78,7 +78,7 @@ def _claim(folder: Path, problem: Problem, resume: bool) -> None:
     fingerprint = _fingerprint(problem)
     if not path.exists():
         content = {"settings": settings, "fingerprint": fingerprint}
-        files.write_json(path, {"format_version": FORMAT_VERSION} | content)
+        files.write_json(path, {"format_version": 2 if problem.model.device else 1} | content)
         return
     if not resume:
         raise InputError(f"{folder} already holds a search: resume it, or choose another folder")
@@ -100,4 +100,4 @@ def _fingerprint(problem: Problem) -> list[float]:
         for parameter in model.parameters():
             if parameter.requires_grad:
                 parameter.copy_(torch.from_numpy(rng.normal(0, 0.1, parameter.shape)))
-        return [model.fidelity().item(), model.system.size, len(model.system.controls)]
+        return [model.fidelity().item(), model.system.size, len(model.amplitudes.bounds)]

@@ -1,7 +1,5 @@
 """Telling codes apart, and the ranked list of distinct ones."""
 
-import csv
-import io
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from qecnet import files
 from qecnet.analysis import similarity
-from qecnet.analysis.phase_space import photon_distributions
+from qecnet.analysis.phase_space import mode_first, photon_distributions
+from qecnet.inputs import files
 from qecnet.scheme import Scheme
 from qecnet.systems import System
 from qecnet.systems.operators import is_oscillator
@@ -26,7 +24,8 @@ class CodeMatcher:
 
     def __init__(self, system: System) -> None:
         self.dims = system.dims
-        self.in_phase_space = is_oscillator(system.dims, system.decay_ops)
+        self.mode, *others = system.storage
+        self.in_phase_space = not others and is_oscillator(system.dims, system.decay_ops, self.mode)
         self._centred: dict[str, np.ndarray] = {}
 
     def overlap(self, first: Candidate, second: Candidate) -> float:
@@ -39,7 +38,7 @@ class CodeMatcher:
 
     def _state(self, candidate: Candidate) -> np.ndarray:
         if candidate.name not in self._centred:
-            state = similarity.centred_state(candidate.code, self.dims)
+            state = similarity.centred_state(*mode_first(candidate.code, self.dims, self.mode))
             self._centred[candidate.name] = state / np.linalg.norm(state)
         return self._centred[candidate.name]
 
@@ -74,7 +73,7 @@ class Entry:
     kind: str  # of the start that did best
 
     def row(self, rank: int) -> dict[str, Any]:
-        photons = photon_distributions(self.scheme.code, self.scheme.dims)
+        photons = photon_distributions(self.scheme.code, self.scheme.dims, self.scheme.storage)
         levels = ["{" + ",".join(map(str, np.flatnonzero(word > 0.02))) + "}" for word in photons]
         return {
             "rank": rank,
@@ -94,10 +93,6 @@ def save_leaderboard(entries: list[Entry], folder: files.PathLike, **facts: Any)
     rows = [entry.row(rank) for rank, entry in enumerate(entries, 1)]
     for entry, row in zip(entries, rows, strict=True):
         entry.scheme.save(folder / row["scheme"])
-    table = io.StringIO()
-    writer = csv.DictWriter(table, list(rows[0]))
-    writer.writeheader()
-    writer.writerows(rows)
-    files.write_atomically(folder / "leaderboard.csv", table.getvalue())
+    files.write_csv(folder / "leaderboard.csv", list(rows[0]), rows)
     content = {"format_version": FORMAT_VERSION, **facts, "entries": rows}
     files.write_json(folder / "leaderboard.json", content)

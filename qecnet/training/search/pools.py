@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any, Protocol
 
-from qecnet import arrays
 from qecnet.errors import InputError
+from qecnet.inputs import arrays
 from qecnet.training.search.tasks import Candidate, Problem, Task, run_task
 
 Outcome = tuple[Task, Candidate | BaseException]

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from qecnet import arrays
 from qecnet.errors import InputError
+from qecnet.inputs import arrays
 
 START_KINDS = ("knill_laflamme", "random", "sparse", "symmetric")
 

@@ -5,7 +5,7 @@ import torch
 
 from qecnet.codes import error_to_code
 from qecnet.model import AQECModel
-from qecnet.parameters import CodeWords
+from qecnet.model.parameters import CodeWords
 from qecnet.systems import System
 from qecnet.systems.fitting import fit_amplitudes
 from qecnet.systems.operators import mode_levels
@@ -18,7 +18,8 @@ _NOISE = 0.01  # an exactly symmetric start could never leave its symmetry
 class Anatomy:
     """Which states of a system can store information, and which channels are errors or exits."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, declared: bool = False) -> None:
+        """Unless the storage is `declared`, or is not the default, slow modes count as storage."""
         jumps = system.jump_ops([dissipator.rate for dissipator in system.dissipators])
         levels = mode_levels(system.dims)
         decay = (abs(jumps) ** 2).sum(1)  # [channel, state]
@@ -26,13 +27,15 @@ class Anatomy:
         rates = np.array([decay[:, single].sum() for single in singles])
         is_ancilla = rates > _ANCILLA_RATIO * rates[0]
         is_ancilla &= rates[0] > 0
+        if declared or system.storage != (0,):
+            is_ancilla = ~np.isin(np.arange(len(levels)), system.storage)
         self.storage = np.flatnonzero(levels[is_ancilla].sum(0) == 0)
         self.excitations = levels.sum(0)[self.storage]
         # An exit empties an excited ancilla, and leaves the storage states alone.
         self.exits = [
             system.decay_ops[decay[:, single].sum(1).argmax()]
             for single, ancilla in zip(singles, is_ancilla, strict=True)
-            if ancilla
+            if ancilla and decay[:, single].any()
         ]
         inside = np.ix_(self.storage, self.storage)
         errors = [jump for jump in system.idle_jump_ops() if jump[inside].any()]
@@ -46,7 +49,7 @@ def set_start(model: AQECModel, kind: str, rng: np.random.Generator) -> None:
     if model.words.raw.requires_grad:
         code = _NOISE * _gaussian(rng, model.logical_dim, model.system.size)
         if len(anatomy.storage) >= model.logical_dim:
-            words = _WORDS[kind](anatomy, model.logical_dim, rng)
+            words = draw_words(kind, anatomy, model.logical_dim, rng)
             code[:, anatomy.storage] += words / np.linalg.norm(words, axis=1, keepdims=True)
         model.set_code(code)
     if model.amplitudes.raw.requires_grad:
@@ -63,6 +66,11 @@ def set_start(model: AQECModel, kind: str, rng: np.random.Generator) -> None:
         elements = recoveries[tuple(system.engineered_elements.T)]
         noise = rng.uniform(0.02, 0.2) * _gaussian(rng, len(elements))
         model.engineered.set(system.engineered_bounds * (0.7 * elements + noise))
+
+
+def draw_words(kind: str, anatomy: Anatomy, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Rows on the storage states."""
+    return _WORDS[kind](anatomy, count, rng)
 
 
 def perturb(model: AQECModel, rng: np.random.Generator) -> None:

@@ -2,25 +2,27 @@
 
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, fields
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
-from qecnet import files
 from qecnet.codes import sparsest_basis
+from qecnet.inputs import files
 from qecnet.model import AQECModel
 from qecnet.systems.cropping import Cropped, crop
 from qecnet.training.search.descent import maximise
 from qecnet.training.search.settings import SearchSettings
 from qecnet.training.search.starts import perturb, set_start
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # written only for a device
 
+_SMALL_SYSTEM = 128
 _TIDYING_COST = 1e-4  # of fidelity, which the descent that follows wins back
 
 
@@ -34,15 +36,20 @@ class Candidate:
     fidelity: float
     evaluations: int  # of this task alone
     code: np.ndarray
-    amplitudes: np.ndarray  # the raw parameters, as are the next two
+    amplitudes: np.ndarray  # the raw parameters, as are the next two; on a device, the rates
     rates: np.ndarray
     engineered: np.ndarray
+    tones: np.ndarray | None = None  # on a device, the frequency of each slot; NaN if unused
 
     def apply_to(self, model: AQECModel, cropped: Cropped | None = None) -> None:
         """Set whatever is not frozen."""
         states, controls, elements = cropped[1:] if cropped else (slice(None),) * 3
         if model.words.raw.requires_grad:
             model.set_code(self.code[:, states])
+        if model.tones:
+            if model.tones.raw.requires_grad:
+                model.set_tones(model.tones.described(self.tones, self.amplitudes))
+            return
         for module, values in (
             (model.amplitudes, self.amplitudes[controls]),
             (model.root_rates, self.rates),
@@ -52,16 +59,20 @@ class Candidate:
                 module.raw.detach().numpy()[:] = values
 
     def save(self, path: Path) -> None:
-        files.write_arrays(path, {"format_version": FORMAT_VERSION} | vars(self))
+        files.write_arrays(
+            path,
+            {"format_version": 1 + (self.tones is not None)}
+            | {key: value for key, value in vars(self).items() if value is not None},
+        )
 
     @classmethod
     def load(cls, path: Path) -> "Candidate":
-        names = [field.name for field in fields(cls)]
+        names = [field.name for field in fields(cls) if field.name != "tones"]
         stored = files.read_arrays(path, "search start", FORMAT_VERSION, names)
         values: list = [
             stored[name] if stored[name].ndim else stored[name].item() for name in names
         ]
-        return cls(*values)
+        return cls(**dict(zip(names, values, strict=True)), tones=stored.get("tones"))
 
 
 @dataclass
@@ -98,36 +109,51 @@ class Problem:
             model.engineered.raw.copy_(original.engineered.raw[cropped.elements])
         return model
 
+    def start(self, model: AQECModel, task: Task, rng: np.random.Generator) -> None:
+        """Put a model from `build` where the task begins."""
+        if task.parent is None:
+            set_start(model, task.kind, rng)
+            return
+        task.parent.apply_to(model, self.whole if task.full else self.cheap)
+        if task.kind == "perturbed":
+            perturb(model, rng)
+        elif model.words.raw.requires_grad:
+            _tidy_basis(model)
+
+    def finish(
+        self, model: AQECModel, task: Task, value: float, rng: np.random.Generator
+    ) -> dict[str, Any]:
+        """The fields of a `Candidate` that say where the model has ended."""
+        cropped = self.whole if task.full else self.cheap
+        code = np.zeros((model.logical_dim, self.model.system.size), complex)
+        code[:, cropped.states] = model.code().numpy(force=True)
+        # Drives above the cheap cutoff start faint but not off, where their gradient could vanish.
+        amplitudes = rng.normal(0, 1e-3, self.model.amplitudes.raw.shape)
+        amplitudes[cropped.controls] = model.amplitudes.raw.numpy(force=True)
+        engineered = rng.normal(0, 1e-3, self.model.engineered.raw.shape)
+        engineered[cropped.elements] = model.engineered.raw.numpy(force=True)
+        rates = model.root_rates.raw.numpy(force=True)
+        return {
+            "fidelity": value,
+            "code": code,
+            "amplitudes": amplitudes,
+            "rates": rates,
+            "engineered": engineered,
+        }
+
 
 def run_task(problem: Problem, task: Task) -> Candidate:
     """The result depends on the problem, the seed and the task, and on nothing else."""
     rng = np.random.default_rng([problem.seed, zlib.crc32(task.name.encode())])
-    cropped, parent = problem.whole if task.full else problem.cheap, task.parent
     with one_thread(), torch.enable_grad():
         model = problem.build(task.full)
-        if parent is None:
-            set_start(model, task.kind, rng)
-        else:
-            parent.apply_to(model, cropped)
-        if task.kind == "perturbed":
-            perturb(model, rng)
-        elif parent and model.words.raw.requires_grad:
-            _tidy_basis(model)
-        fidelity, used = maximise(model.fidelity, model.parameters(), task.evaluations)
-
-    system = problem.model.system
-    code = np.zeros((model.logical_dim, system.size), complex)
-    code[:, cropped.states] = model.code().numpy(force=True)
-    # Drives above the cheap cutoff start faint but not off, where their gradient could vanish.
-    amplitudes = rng.normal(0, 1e-3, problem.model.amplitudes.raw.shape)
-    amplitudes[cropped.controls] = model.amplitudes.raw.numpy(force=True)
-    engineered = rng.normal(0, 1e-3, problem.model.engineered.raw.shape)
-    engineered[cropped.elements] = model.engineered.raw.numpy(force=True)
+        problem.start(model, task, rng)
+        value, used = maximise(model.fidelity, model.parameters(), task.evaluations)
+        end = problem.finish(model, task, value, rng)
     start, kind = task.name, task.kind
-    if parent and task.kind == "continued":
-        start, kind = parent.start, parent.kind
-    rates = model.root_rates.raw.numpy(force=True)
-    return Candidate(task.name, start, kind, fidelity, used, code, amplitudes, rates, engineered)
+    if task.parent and task.kind == "continued":
+        start, kind = task.parent.start, task.parent.kind
+    return Candidate(task.name, start, kind, evaluations=used, **end)
 
 
 @torch.no_grad()
@@ -161,3 +187,8 @@ def one_thread() -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(before)
+
+
+def threads_for(dimension: int) -> AbstractContextManager[None]:
+    """`one_thread` for a small system, in which more only get in each other's way."""
+    return one_thread() if dimension <= _SMALL_SYSTEM else nullcontext()

@@ -1,0 +1,211 @@
+"""The training model of a device: constant in time, with crosstalk to second order.
+
+In a frame where the resonant terms stand still, all others are fast. Those leave Stark shifts and
+Raman couplings in H, and dress the jump operators with the states that they half excite. A jump
+operator then falls into lines that the bath tells apart. This is the effective-operator method of
+Reiter and Sørensen, PRA 85, 032111, for several frequencies.
+
+Such a frame exists only for tones whose frequencies add up around each loop. So the model holds
+its tones on the nearest such combs, and lets them move only together.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qecnet.devices import frames
+from qecnet.devices.device import Device
+from qecnet.devices.full import Couplings, jump_terms
+from qecnet.devices.locking import Frame
+from qecnet.devices.parts import Tone
+from qecnet.devices.tones import addressed, frequencies
+from qecnet.solvers.sparse import Pattern, SparseLindbladian
+from qecnet.solvers.sparse.generator import add_up
+from qecnet.solvers.terms import Terms, join, matches
+
+_SAME = 1e-6  # rad/µs
+_FAINT_DECAY = 1e-6  # of the storage's loss rate
+_CLOSED = 0.02  # rad: a phase around a loop that makes no difference
+_MOST_MIXING = 0.25  # an amplitude over its detuning
+
+
+class AveragedModel:
+    """The averaged master equation of a device, for tones near `tones`.
+
+    Attributes:
+        offsets: what takes the frequencies of `tones` to the nearest closed combs.
+        free: the projector on the changes of frequency that keep the combs closed.
+        reliable: whether, at the largest rates allowed, the fast terms are weak enough.
+    """
+
+    def __init__(self, device: Device, tones: Sequence[Tone]) -> None:
+        self.device, self.tones = device, tuple(tones)
+        self._couplings = couplings = Couplings(device, tones)
+        self._slopes = couplings.signs[:, None] * np.eye(len(tones))[couplings.tones]
+        self._room = _room(device, tones)
+        self._bare, self._operators = jump_terms(device, driven=bool(tones))
+        lines = frames.line_labels(self._bare.frequencies, self._line_gaps(), self._operators)
+        frame = Frame(device.size, len(tones), lines.max(initial=-1) + 1)
+
+        # Terms are stopped in the order of their importance, as later ones may be left oscillating.
+        terms, own, nearest = couplings.terms, *self._resonant()
+        rests = device.at_rest[self._bare.rows] == self._bare.rows
+        frame.lock(terms.where(own), self._slopes[own], self._room)
+        self._lock_jumps(frame, rests, lines)
+        frame.lock(terms.where(nearest), self._slopes[nearest], self._room)
+        slow = abs(frame.frequencies(terms, self._slopes)) < _SAME
+        slow &= abs(terms.frequencies) <= 2 * device.linewidth + abs(terms.frequencies[own]).max(
+            initial=0
+        )
+        self._slow, self._fast = np.flatnonzero(slow), np.flatnonzero(~slow)
+        strongest = self._strongest()
+        self._pairs, ramans = self._lock_ramans(frame, strongest)
+        self._lock_jumps(frame, ~rests, lines)
+
+        self.offsets, self.free, self._shifts = frame.offsets, frame.free, frame.shifts()
+        decay = np.bincount(self._bare.columns, abs(self._bare.amplitudes) ** 2, device.size)
+        self._damping = (decay[strongest.rows] - decay[strongest.columns]) / 2
+        self._saturation = abs(strongest.amplitudes) ** 2
+        mixing = self._saturation / (strongest.frequencies**2 + self._damping**2 + 1e-300)
+        visited = np.isin(
+            strongest.columns, [*device.at_rest, *terms.rows[own], *terms.columns[own]]
+        )
+        self.reliable = bool(mixing[visited].max(initial=0) < _MOST_MIXING**2)
+
+        hamiltonian = join(terms.where(slow), ramans)
+        places, self._element_of = np.unique(np.array(hamiltonian[:2]), axis=1, return_inverse=True)
+        self._pattern = Pattern(device.size, places, self._dress_jumps(frame, strongest))
+        self._in_step = self._coherent_pairs(frame)
+
+    def holds(self, duration: float) -> bool:
+        """Whether this is a model of its `tones` as they are, over that long."""
+        return self.reliable and self.is_closed(duration)
+
+    def is_closed(self, duration: float) -> bool:
+        return bool(abs(self.offsets).max(initial=0) * duration <= _CLOSED)
+
+    def _line_gaps(self) -> np.ndarray:
+        """Elements of a jump operator that are closer than this are not told apart."""
+        rates = np.array([channel.rate for channel in self.device.channels(bool(self.tones))])
+        return np.maximum(self.device.linewidth, 8 * rates)[self._operators]
+
+    def _resonant(self) -> tuple[np.ndarray, np.ndarray]:
+        """The terms that the tones address; and all that are near, each with its nearest tone."""
+        terms, count = self._couplings.terms, len(self._couplings.tones) // 2
+        starts = np.searchsorted(self._couplings.tones[:count], np.arange(len(self.tones)))
+        own = starts + np.array([addressed(self.device, tone) for tone in self.tones], int)
+        order = np.argsort(abs(terms.frequencies[:count]), kind="stable")
+        places = (terms.rows * self.device.size + terms.columns)[order]
+        nearest = order[np.sort(np.unique(places, return_index=True)[1])]
+        return own, nearest[abs(terms.frequencies[nearest]) <= self.device.linewidth]
+
+    def _strongest(self) -> Terms:
+        """The fast terms, with every tone at its largest rate."""
+        device, fast = self.device, self._couplings.terms.where(self._fast)
+        bounds = [
+            device.drive(t.drive).max_rate
+            / device.transitions[t.drive].elements[addressed(device, t)]
+            for t in self.tones
+        ]
+        factors = np.array(bounds)[self._couplings.tones[self._fast]]
+        return fast._replace(amplitudes=fast.amplitudes * factors)
+
+    def _lock_jumps(self, frame: Frame, chosen: np.ndarray, lines: np.ndarray) -> None:
+        means = np.bincount(lines, self._bare.frequencies) / np.bincount(lines)
+        jumps = self._bare._replace(frequencies=self._bare.frequencies - means[lines])
+        frame.lock(jumps.where(chosen), np.zeros((chosen.sum(), 1)), self._room, lines[chosen])
+
+    def _lock_ramans(self, frame: Frame, fast: Terms) -> tuple[np.ndarray, Terms]:
+        """The pairs of fast terms that stand still together, and the terms that they make."""
+        first, second = frames.slow_pairs(fast, self.device.linewidth)
+        ramans = frames.pair_terms(fast, first, second, np.ones(len(fast.rows)))
+        slopes = self._slopes[self._fast[second]] - self._slopes[self._fast[first]]
+        order = np.flatnonzero(first < second)
+        order = order[np.argsort(abs(ramans.frequencies[order]), kind="stable")]
+        frame.lock(ramans.where(order), slopes[order], self._room)
+        still = abs(frame.frequencies(ramans, slopes)) < _SAME
+        return np.array([first[still], second[still]]), ramans.where(still)
+
+    def _dress_jumps(self, frame: Frame, fast: Terms) -> np.ndarray:
+        """The places of the elements of L + LS − SL, where S mixes in the half-excited states."""
+        bare, count = self._bare, len(self._bare.rows)
+        jump, before = matches(bare.columns, fast.rows)
+        other, after = matches(bare.rows, fast.columns)
+        # The bare elements are those times an extra term, which is 1.
+        jumps = np.concatenate([np.arange(count), jump, other])
+        terms = np.concatenate([np.full(count, len(fast.rows)), before, after])
+        signs = np.repeat([1.0, 1.0, -1.0], [count, len(jump), len(other)])
+        rows = np.concatenate([bare.rows, bare.rows[jump], fast.rows[after]])
+        columns = np.concatenate([bare.columns, fast.columns[before], bare.columns[other]])
+        turning = np.append(frame.frequencies(fast, self._slopes[self._fast]), 0)[terms]
+        turning += frame.frequencies(bare, np.zeros((count, len(self.tones))))[jumps]
+        # Terms that add other numbers of quanta belong to other lines, whatever their detuning.
+        steps = self.device.levels[:, rows] - self.device.levels[:, columns]
+        kinds = np.unique([self._operators[jumps], *steps], axis=1, return_inverse=True)[1]
+        lines = frames.line_labels(turning, np.full(len(rows), _SAME), kinds)
+
+        factors = signs * bare.amplitudes[jumps]
+        sizes = abs(
+            factors * np.append(fast.amplitudes * self._inverse(fast.frequencies), 1)[terms]
+        )
+        faint = _FAINT_DECAY * self.device.loss_rates[list(self.device.storage)].max()
+        kept = (sizes**2 > faint) | (terms == len(fast.rows))
+        places, merged = np.unique(
+            np.array([rows, columns, lines])[:, kept], axis=1, return_inverse=True
+        )
+        self._dressing = factors[kept], terms[kept], merged
+        return places
+
+    def _coherent_pairs(self, frame: Frame) -> np.ndarray:
+        """The elements of ρ whose part in the storage's state does not average out."""
+        device = self.device
+        turning = device.nonlinear_energies + frame.sample()[1]
+        excitations = np.arange(device.size) - device.at_rest
+        gaps = np.full(device.size, _SAME)
+        labels = frames.line_labels(turning - turning[device.at_rest], gaps, excitations)
+        return labels[:, None] == labels
+
+    def _inverse(self, detunings: Tensor | np.ndarray) -> Tensor | np.ndarray:
+        """1/(detuning − i·damping) of each fast term, kept finite by its own strength."""
+        convert = detunings.new_tensor if isinstance(detunings, Tensor) else np.asarray
+        damping, saturation = convert(self._damping), convert(self._saturation)
+        return (detunings + 1j * damping) / (detunings**2 + damping**2 + saturation)
+
+    def _frame_shifts(self, offsets: Tensor) -> Tensor:
+        matrix, constant = map(offsets.new_tensor, self._shifts)
+        return matrix @ offsets + constant
+
+    def lindbladian(self, amplitudes: Tensor, offsets: Tensor) -> SparseLindbladian:
+        """For complex `amplitudes` of the tones, and `offsets` that keep the combs closed."""
+        terms = self._couplings.at(amplitudes, offsets)
+        fast = terms.where(self._fast)
+        inverse = self._inverse(fast.frequencies)
+        ramans = frames.pair_terms(fast, self._pairs[0], self._pairs[1], inverse)
+        elements = torch.cat([terms.amplitudes[self._slow], ramans.amplitudes])
+        factors, mixed, merged = self._dressing
+        mixing = torch.cat([-fast.amplitudes * inverse, amplitudes.new_ones(1)])
+        return SparseLindbladian(
+            self._pattern,
+            -self._frame_shifts(offsets),
+            add_up(elements, self._element_of, self._pattern.hamiltonian.shape[1]),
+            None,
+            add_up(
+                mixing.new_tensor(factors) * mixing[mixed], merged, self._pattern.jumps.shape[1]
+            ),
+        )
+
+    def view(self, offsets: Tensor, time: float) -> Tensor:
+        """The factor on each element of ρ that leads to the frame of the full model."""
+        turning = self._frame_shifts(offsets) + offsets.new_tensor(self.device.nonlinear_energies)
+        phases = torch.exp(-1j * time * turning)
+        return torch.outer(phases, phases.conj()) * offsets.new_tensor(self._in_step)
+
+
+def _room(device: Device, tones: Sequence[Tone]) -> np.ndarray:
+    """How far each tone may be moved to close a loop: within its line, and not on to another."""
+    places, drives = frequencies(tones), np.array([tone.drive for tone in tones], str)
+    rivals = (drives[:, None] == drives) & ~np.eye(len(tones), dtype=bool)
+    gaps = np.where(rivals, abs(places[:, None] - places), np.inf).min(1, initial=np.inf)
+    return np.minimum(device.linewidth / 2, gaps / 3)

@@ -1,0 +1,204 @@
+"""`Device`: modes, the shifts between them, and the processes that can be pumped."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, replace
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qecnet.devices import noise
+from qecnet.devices.parts import Drive, Mode, Shift, check_length
+from qecnet.errors import InputError
+from qecnet.inputs import limits
+from qecnet.systems import Dissipator, System
+from qecnet.systems.operators import destroy, embed, mode_levels
+
+_TIE = 1e-8  # rad/µs: frequencies that differ by rounding alone
+
+
+class Transitions(NamedTuple):
+    """All that a drive's process does: O = Σ element · |target⟩⟨source|, lowest source first."""
+
+    targets: np.ndarray
+    sources: np.ndarray
+    elements: np.ndarray
+    frequencies: np.ndarray  # in the lab frame
+
+    def nearest(self, frequency: float) -> int:
+        """The index of the one nearest in frequency; of a tie, the lowest."""
+        distances = abs(self.frequencies - frequency)
+        return int(np.argmax(distances <= distances.min() + _TIE))
+
+
+class Device:
+    """Hardware as a laboratory describes it, in the product basis of its dressed modes.
+
+    Without tones the Hamiltonian is diagonal, and holds the terms of each `Mode` and `Shift`.
+
+    Attributes:
+        dims: the number of levels of each mode, with the product `size`.
+        storage: the indices of the modes that hold the code.
+        levels: [mode, state] is that mode's level in that basis state.
+        energies: of each basis state, in the lab frame.
+        dephasing: of each mode; where it has a `t2`, what that leaves of pure dephasing.
+        transitions: of each drive, by its name.
+    """
+
+    def __init__(
+        self, modes: Iterable[Mode], shifts: Iterable[Shift] = (), drives: Iterable[Drive] = ()
+    ) -> None:
+        self.modes: tuple[Mode, ...] = _checked(modes, Mode, "modes")
+        self.shifts: tuple[Shift, ...] = _checked(shifts, Shift, "shifts")
+        self.drives: tuple[Drive, ...] = _checked(drives, Drive, "drives")
+        self.dims = tuple(mode.levels for mode in self.modes)
+        self.size = math.prod(self.dims)
+        limits.check_device(self.dims, sum(drive.max_tones for drive in self.drives))
+        self.storage = tuple(i for i, mode in enumerate(self.modes) if mode.storage) or (0,)
+        if self.modes[self.storage[0]].storage is False:
+            raise InputError("no mode holds the code: give one of the modes storage = true")
+        self.levels = mode_levels(self.dims)
+        self.mode_frequencies = np.array([mode.frequency for mode in self.modes])
+        self.nonlinear_energies = self._nonlinear_energies()
+        self.energies = self.mode_frequencies @ self.levels + self.nonlinear_energies
+        self.transitions = {drive.name: self._transitions(drive) for drive in self.drives}
+        self.dephasing = [
+            noise.pure_dephasing(self.modes, index, self.nonlinear_energies)
+            for index in range(len(self.modes))
+        ]
+        self._channels: dict[bool, list[Dissipator]] = {}
+
+    def mode_index(self, name: str, place: str) -> int:
+        names = [mode.name for mode in self.modes]
+        if name not in names:
+            raise InputError(
+                f"{place} names the unknown mode {name!r}; there are {', '.join(names)}"
+            )
+        return names.index(name)
+
+    def drive(self, name: str) -> Drive:
+        if name not in self.transitions:
+            known = ", ".join(self.transitions) or "none"
+            raise InputError(f"a tone names the unknown drive {name!r}; there are {known}")
+        return next(drive for drive in self.drives if drive.name == name)
+
+    def _nonlinear_energies(self) -> np.ndarray:
+        energies, pairs = np.zeros(self.size), set()
+        for mode, n in zip(self.modes, self.levels, strict=True):
+            energies += (mode.kerr or mode.anharmonicity or 0.0) / 2 * n * (n - 1)
+        for index, shift in enumerate(self.shifts):
+            first, second = (self.mode_index(name, f"shifts[{index}]") for name in shift.modes)
+            if shift.chi and frozenset(shift.modes) in pairs:
+                raise InputError(f"shifts[{index}] gives chi of {' and '.join(shift.modes)} again")
+            pairs |= {frozenset(shift.modes)} if shift.chi else set()
+            check_length(shift.chi, f"shifts[{index}].chi", self.modes[second])
+            n, k = self.levels[first], self.levels[second]
+            chi = np.append(0, shift.chi)[k] if isinstance(shift.chi, tuple) else shift.chi * k
+            energies += chi * n + shift.chi_prime / 2 * n * (n - 1) * k
+        return energies
+
+    def _transitions(self, drive: Drive) -> Transitions:
+        place = f"drives.{drive.name}"
+        raised, lowered = (
+            [self.mode_index(name, place) for name in names]
+            for names in (drive.raises, drive.lowers)
+        )
+        factors = [embed(destroy(self.dims[i]).T, i, self.dims) for i in raised]
+        factors += [embed(destroy(self.dims[i]), i, self.dims) for i in lowered]
+        process = reduce(lambda left, right: left @ right, factors).toarray()
+        sources, targets = np.nonzero(process.T)
+        if not len(sources):
+            short = (
+                i
+                for i in raised + lowered
+                if max(raised.count(i), lowered.count(i)) >= self.dims[i]
+            )
+            mode = self.modes[next(short)]
+            raise InputError(
+                f"{place}: its process is zero, since {mode.name} has only {mode.levels} levels"
+            )
+        linear = self.mode_frequencies @ (self.levels[:, targets[0]] - self.levels[:, sources[0]])
+        shifted = self.nonlinear_energies[targets] - self.nonlinear_energies[sources]
+        return Transitions(targets, sources, process[targets, sources], linear + shifted)
+
+    def channels(self, driven: bool) -> list[Dissipator]:
+        """Loss, heating and dephasing, with the tones on or off. Names are like "cavity.loss"."""
+        if driven not in self._channels:
+            exchange = noise.exchange_channels(self.modes, driven)
+            self._channels[driven] = exchange + noise.dephasing_channels(self.modes, self.dephasing)
+        return self._channels[driven]
+
+    def system(self, driven: bool = False) -> System:
+        """The device without its drives, in the lab frame."""
+        channels = self.channels(driven)
+        return System(self.dims, np.diag(self.energies), (), channels, storage=self.storage)
+
+    @cached_property
+    def loss_rates(self) -> np.ndarray:
+        """Of each mode's first excited level."""
+        rates = [m.loss or 0.0 if m.t1 is None else 1 / np.array(m.t1) for m in self.modes]
+        return np.array([np.ravel(rate)[0] for rate in rates])
+
+    @cached_property
+    def linewidth(self) -> float:
+        """Frequencies closer than this act as one."""
+        return float(max([*self.loss_rates, *(2 * drive.max_rate for drive in self.drives)]))
+
+    @cached_property
+    def at_rest(self) -> np.ndarray:
+        """For each basis state, the one with the same storage and the other modes in level 0."""
+        kept = np.isin(np.arange(len(self.dims)), self.storage)
+        return np.ravel_multi_index(self.levels * kept[:, None], self.dims)
+
+    def natural_duration(self) -> float:
+        """A time at which protection shows: three quarters of the best storage mode's T₁."""
+        if not (rate := self.loss_rates[list(self.storage)].min()):
+            raise InputError("a storage mode has no loss to set the time scale: give a duration")
+        return float(f"{0.75 / rate:.2g}")
+
+    def can_grow(self, index: int) -> bool:
+        """Whether the description of a mode says what its higher levels do."""
+        mode = self.modes[index]
+        values = [mode.loss, mode.t1, mode.dephasing, mode.t2]
+        values += [shift.chi for shift in self.shifts if shift.modes[1] == mode.name]
+        return not any(isinstance(value, tuple) for value in values)
+
+    def with_dims(self, dims: Sequence[int]) -> "Device":
+        """The same device, with the same pure dephasing, truncated elsewhere."""
+        modes = [
+            replace(mode, levels=levels, t2=None, dephasing=rates)
+            for mode, levels, rates in zip(self.modes, dims, self.dephasing, strict=True)
+        ]
+        return Device(modes, self.shifts, self.drives)
+
+    def to_json(self) -> str:
+        kinds = ("modes", "shifts", "drives")
+        return json.dumps({kind: list(map(asdict, getattr(self, kind))) for kind in kinds})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Device":
+        try:
+            stored = json.loads(text)
+            kinds = {"modes": Mode, "shifts": Shift, "drives": Drive}
+            return cls(*([kind(**part) for part in stored[key]] for key, kind in kinds.items()))
+        except (json.JSONDecodeError, KeyError, TypeError, RecursionError) as error:
+            raise InputError(f"the description of the device is damaged: {error}") from None
+
+    def __repr__(self) -> str:
+        modes = ", ".join(f"{mode.name} ({mode.levels})" for mode in self.modes)
+        return f"Device({modes}; drives: {', '.join(self.transitions) or 'none'})"
+
+
+def _checked(parts: Iterable[Any], kind: type, name: str) -> tuple:
+    parts = tuple(parts) if isinstance(parts, Iterable) else (parts,)
+    for index, part in enumerate(parts):
+        if not isinstance(part, kind):
+            raise InputError(
+                f"{name}[{index}] must be a qecnet.{kind.__name__}, but is a {type(part).__name__}"
+            )
+    names = [part.name for part in parts if hasattr(part, "name")]
+    if repeated := [each for each in names if names.count(each) > 1]:
+        raise InputError(f"two {name} are called {repeated[0]!r}")
+    return parts

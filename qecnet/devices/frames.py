@@ -1,0 +1,101 @@
+"""Rotating frames, and the averaging of fast terms: Stark shifts, Raman couplings and lines.
+
+The training model of a device and the circuit's simulations are both made with these.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from qecnet.solvers.terms import Terms, join
+
+_NEGLIGIBLE = 1e-7  # of the strongest slow term
+
+
+def in_frame(matrix: np.ndarray, frame: np.ndarray, frequency: float = 0.0) -> Terms:
+    """matrix · exp(i·frequency·t), seen from where state k rotates at frame[k]."""
+    rows, columns = np.nonzero(abs(matrix) > 1e-9 * abs(matrix).max())
+    return Terms(
+        rows, columns, matrix[rows, columns] + 0j, frame[rows] - frame[columns] + frequency
+    )
+
+
+def slow_pairs(fast: Terms, window: float) -> tuple[np.ndarray, np.ndarray]:
+    """Every pair of terms that lead to one state, at frequencies within `window` of each other."""
+    pairs = [np.zeros((2, 0), int)]
+    for state in np.unique(fast.rows):
+        into = np.flatnonzero(fast.rows == state)
+        into = into[np.argsort(fast.frequencies[into])]
+        omegas = fast.frequencies[into]
+        low, high = np.searchsorted(omegas, [omegas - window, omegas + window])
+        second = np.concatenate([into[slice(*span)] for span in zip(low, high, strict=True)])
+        pairs.append(np.array([np.repeat(into, high - low), second]))
+    first, second = np.hstack(pairs)
+    return first, second
+
+
+def pair_terms(fast: Terms, first: np.ndarray, second: np.ndarray, inverse: Any) -> Terms:
+    """What pairs of fast terms leave on average. `inverse` is 1/ω of each, or a damped form.
+
+    Two terms that lead to one state, from i at ω₁ and from j at ω₂, give
+    −½(1/ω₁ + 1/ω₂) conj(a₁) a₂ exp(i(ω₂ − ω₁)t) |i⟩⟨j|.
+    """
+    _, sources, amplitudes, omegas = fast
+    mean = (inverse[first].conj() + inverse[second]) / 2
+    strengths = -mean * amplitudes[first].conj() * amplitudes[second]
+    return Terms(sources[first], sources[second], strengths, omegas[second] - omegas[first])
+
+
+def second_order(fast: Terms, window: float) -> Terms:
+    """Stark shifts, and the Raman couplings that are slower than `window`."""
+    return pair_terms(fast, *slow_pairs(fast, window), 1 / fast.frequencies)
+
+
+def average(terms: Terms, cutoff: float, linewidth: float) -> Terms:
+    """Keep the terms slower than `cutoff`, and replace the rest by their second-order effect."""
+    slow = abs(terms.frequencies) <= cutoff
+    # A faint term is left out at once; its pairs would be most of the work.
+    shifts = abs(terms.amplitudes) ** 2 / np.maximum(abs(terms.frequencies), cutoff)
+    fast = terms.where(~slow & (shifts > 1e-12 * linewidth))
+    merged = merge(join(terms.where(slow), second_order(fast, cutoff)))
+    sizes = abs(merged.amplitudes)
+    effects = sizes * np.minimum(1, sizes / np.maximum(abs(merged.frequencies) - linewidth, 1e-300))
+    return merged.where(effects > _NEGLIGIBLE * effects.max(initial=0))
+
+
+def micromotion(terms: Terms, cutoff: float, size: int, time: float) -> np.ndarray:
+    """The unitary that adds, to a state of the averaged model, the quiver that fast terms cause."""
+    fast = terms.where(abs(terms.frequencies) > cutoff)
+    kick = fast._replace(amplitudes=-fast.amplitudes / fast.frequencies)
+    return scipy.linalg.expm(kick.mean(size, time, time))
+
+
+def merge(terms: Terms) -> Terms:
+    """Add up the terms of one element whose frequencies differ only by rounding."""
+    keys = np.column_stack([terms.rows, terms.columns, np.round(terms.frequencies * 1e7) + 0.0])
+    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    amplitudes = np.zeros(len(first), complex)
+    np.add.at(amplitudes, group.ravel(), terms.amplitudes)
+    return terms.where(first)._replace(amplitudes=amplitudes)
+
+
+def _strongest(line: Terms) -> float:
+    return line.frequencies[abs(line.amplitudes).argmax()]
+
+
+def line_labels(frequencies: np.ndarray, gaps: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The line of each term. A line lies in one group, and has no hole wider than its gap."""
+    order = np.lexsort([frequencies, groups])
+    apart = np.diff(frequencies[order], prepend=np.inf) > gaps[order]
+    labels = np.empty(len(order), int)
+    labels[order] = np.cumsum(apart | (np.diff(groups[order], prepend=groups[order[:1]]) != 0))
+    return labels
+
+
+def split_by_frequency(terms: Terms, gap: float) -> list[Terms]:
+    """A jump operator's lines. The bath tells apart those more than `gap` apart."""
+    ordered = terms.where(np.argsort(terms.frequencies))
+    labels = line_labels(ordered.frequencies, np.full(len(terms.rows), gap), 0 * terms.rows)
+    lines = [ordered.where(labels == label) for label in np.unique(labels)]
+    return [line._replace(frequencies=line.frequencies - _strongest(line)) for line in lines]

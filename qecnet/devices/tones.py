@@ -1,0 +1,149 @@
+"""Tones on a device: what each addresses, whether it can, and the table for the laboratory."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qecnet.devices.device import Device
+from qecnet.devices.parts import Tone
+from qecnet.errors import InputError
+from qecnet.inputs import files
+from qecnet.units import HZ, MHZ
+
+COLUMNS = ("drive", "from", "to", "frequency_hz", "rate_hz", "amplitude_hz", "phase_rad")
+
+_FAR = 20  # linewidths
+_RESOLVED = 4  # the least ratio of a neighbour's distance to the rate on it
+
+
+def checked_tones(device: Device, tones: Iterable[Tone]) -> tuple[Tone, ...]:
+    """The tones in the order of their drives, each with a frequency and its transition."""
+    tones = list(tones)
+    if not all(isinstance(tone, Tone) for tone in tones):
+        raise InputError("tones must be a list of qecnet.Tone")
+    checked: list[Tone] = []
+    for tone in sorted(tones, key=lambda tone: device.drives.index(device.drive(tone.drive))):
+        index, drive = sum(other.drive == tone.drive for other in checked), device.drive(tone.drive)
+        if index == drive.max_tones:
+            raise InputError(f"drives.{drive.name} has more tones than max_tones = {index}")
+        checked.append(_checked(device, tone, f"drives.{drive.name}.tones[{index}]"))
+    return tuple(checked)
+
+
+def _checked(device: Device, tone: Tone, place: str) -> Tone:
+    lines, levels = device.transitions[tone.drive], list(tone.source)
+    if len(levels) != len(device.dims):
+        names = ", ".join(mode.name for mode in device.modes)
+        raise InputError(f"{place}: from = {levels} must list one level for each of {names}")
+    for mode, level in zip(device.modes, levels, strict=True):
+        if level >= mode.levels:
+            raise InputError(
+                f"{place}: from = {levels} lies outside the {mode.levels} levels of {mode.name}"
+            )
+    if np.ravel_multi_index(levels, device.dims) not in lines.sources:
+        raise InputError(
+            f"{place}: the process has no transition from = {levels}: it would lead outside the "
+            "levels of a mode"
+        )
+    own = lines.frequencies[addressed(device, tone)]
+    frequency = own if tone.frequency is None else tone.frequency
+    nearest = lines.nearest(frequency)
+    distance = abs(lines.frequencies[nearest] - frequency)
+    where = f"{place}: its frequency, {frequency / MHZ:.10g} MHz, is"
+    if distance > _FAR * device.linewidth:
+        raise InputError(
+            f"{where} far from every transition; the one from {levels} is at {own / MHZ:.10g} MHz"
+        )
+    if abs(own - frequency) > distance + device.linewidth:
+        raise InputError(
+            f"{where} nearest to the transition from {_levels(device, lines.sources[nearest])}; "
+            f"the one from = {levels} is at {own / MHZ:.10g} MHz"
+        )
+    return retuned(device, tone, frequency)
+
+
+def addressed(device: Device, tone: Tone) -> int:
+    """The index of a tone's transition among those of its drive."""
+    source = np.ravel_multi_index(tone.source, device.dims)
+    return int(np.searchsorted(device.transitions[tone.drive].sources, source))
+
+
+def amplitude(device: Device, tone: Tone) -> float:
+    return tone.rate / float(device.transitions[tone.drive].elements[addressed(device, tone)])
+
+
+def retuned(device: Device, tone: Tone, frequency: float) -> Tone:
+    """The same amplitude at this frequency, named after the transition that is nearest there."""
+    lines = device.transitions[tone.drive]
+    nearest = lines.nearest(frequency)
+    rate = tone.rate * (lines.elements[nearest] / lines.elements[addressed(device, tone)])
+    source = _levels(device, lines.sources[nearest])
+    return replace(tone, source=source, rate=rate, frequency=frequency)
+
+
+def frequencies(tones: Iterable[Tone]) -> np.ndarray:
+    return np.array([tone.frequency for tone in tones], float)
+
+
+def phasors(device: Device, tones: Iterable[Tone]) -> np.ndarray:
+    """The complex factor of each tone's process at t = 0."""
+    return np.array([amplitude(device, t) * np.exp(-1j * t.phase) for t in tones], complex)
+
+
+def _levels(device: Device, state: int) -> list[int]:
+    return device.levels[:, state].tolist()
+
+
+def tone_warnings(device: Device, tones: Sequence[Tone]) -> list[str]:
+    """Rates past their bound, and rates too large for the shifts to tell transitions apart."""
+    found = []
+    for drive in device.drives:
+        own = [tone for tone in tones if tone.drive == drive.name]
+        if (strongest := max((t.rate for t in own), default=0)) > drive.max_rate * (1 + 1e-9):
+            found.append(
+                f"a tone of {drive.name} has the rate {strongest / MHZ:.4g} MHz, above its "
+                f"max_rate of {drive.max_rate / MHZ:.4g} MHz"
+            )
+        neighbours = [pair for tone in own for pair in _neighbours(device, tone)]
+        # One tone on transitions that no shift separates is meant to drive them all.
+        gaps = [(gap / rate, gap, rate) for gap, rate in neighbours if rate and (gap or own[1:])]
+        if gaps and min(gaps)[0] < _RESOLVED:
+            _, gap, rate = min(gaps)
+            found.append(
+                f"the shifts cannot resolve the rates of {drive.name}: a tone acts at "
+                f"{rate / MHZ:.3g} MHz on another level's transition, only {gap / MHZ:.3g} MHz "
+                "away. The result includes that crosstalk"
+            )
+    return found
+
+
+def _neighbours(device: Device, tone: Tone) -> list[tuple[float, float]]:
+    """The distance of the same transition at each other storage level, and the rate on it."""
+    lines, own = device.transitions[tone.drive], addressed(device, tone)
+    excitation = lines.sources - device.at_rest[lines.sources]
+    others = (excitation == excitation[own]) & (lines.sources != lines.sources[own])
+    gaps = abs(lines.frequencies - lines.frequencies[own]).round(8)
+    return list(zip(gaps[others], amplitude(device, tone) * lines.elements[others], strict=True))
+
+
+def tone_rows(device: Device, tones: Iterable[Tone]) -> list[dict[str, Any]]:
+    """A row of `COLUMNS` for each tone."""
+    rows = []
+    for tone in tones:
+        target = device.transitions[tone.drive].targets[addressed(device, tone)]
+        hertz = np.array([tone.frequency, tone.rate, amplitude(device, tone)]) / HZ
+        values = [
+            tone.drive,
+            list(tone.source),
+            _levels(device, target),
+            *hertz.tolist(),
+            tone.phase,
+        ]
+        rows.append(dict(zip(COLUMNS, values, strict=True)))
+    return rows
+
+
+def save_tones(device: Device, tones: Iterable[Tone], path: files.PathLike) -> None:
+    files.write_csv(path, COLUMNS, tone_rows(device, tones))

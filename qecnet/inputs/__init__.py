@@ -1,0 +1,1 @@
+"""The doors: users' numbers, limits and files, checked once."""

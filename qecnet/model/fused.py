@@ -1,0 +1,208 @@
+"""The model's whole forward pass as one torch operation, for the Chebyshev solver.
+
+It computes what `parameters`, `AQECModel.hamiltonian` and `dynamics.evolve_code` compute in
+torch, and is tested against them. Done in torch, those hundred small steps and their gradients
+take longer than the master equation. `by_x` is the gradient for x, in torch's convention.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from qecnet.solvers import Support
+from qecnet.solvers.chebyshev.autograd import as_array
+from qecnet.solvers.chebyshev.propagation import Propagation
+from qecnet.solvers.simd import kernel
+from qecnet.systems import System
+
+_PLUS, _MINUS = (1 + 1j) / 2, (1 - 1j) / 2  # P|i⟩⟨j| + M|j⟩⟨i| is Hermitian, and M, P undo it
+
+
+class Drives(NamedTuple):
+    """A system's drift and controls, as the arrays that compiled code takes."""
+
+    drift: np.ndarray
+    bounds: np.ndarray
+    is_real: np.ndarray
+    elements: np.ndarray
+    controls: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, system: System) -> "Drives":
+        couplings = system.couplings
+        rows, columns = couplings.row.astype(np.int64), couplings.col.astype(np.int64)
+        return cls(system.drift, system.bounds, system.is_real, rows, columns, couplings.data)
+
+
+@kernel
+def _free_amplitude(raw: np.ndarray, drives: Drives, j: int) -> tuple[complex, float, float]:
+    """u, its modulus r, and sin(r)/r."""
+    u = complex(raw[j, 0], 0.0 if drives.is_real[j] else raw[j, 1])
+    r = np.sqrt(u.real**2 + u.imag**2)
+    return u, r, np.sin(r) / r if r else 1.0
+
+
+@kernel
+def _hamiltonian(raw: np.ndarray, drives: Drives) -> np.ndarray:
+    amplitudes = np.empty(len(raw), np.complex128)
+    for j in range(len(raw)):
+        u, _, sinc = _free_amplitude(raw, drives, j)
+        amplitudes[j] = drives.bounds[j] * sinc * u
+    hamiltonian = drives.drift.copy()
+    for e in range(len(drives.values)):
+        row, column = divmod(drives.elements[e], len(hamiltonian))
+        term = amplitudes[drives.controls[e]] * drives.values[e]
+        hamiltonian[row, column] += term
+        hamiltonian[column, row] += np.conj(term)
+    return hamiltonian
+
+
+@kernel
+def _hamiltonian_backward(raw: np.ndarray, drives: Drives, by_h: np.ndarray) -> np.ndarray:
+    by_amplitudes = np.zeros(len(raw), np.complex128)
+    for e in range(len(drives.values)):
+        row, column = divmod(drives.elements[e], len(by_h))
+        by_amplitudes[drives.controls[e]] += 2 * np.conj(drives.values[e]) * by_h[row, column]
+    by_raw = np.empty_like(raw)
+    for j in range(len(raw)):
+        u, r, sinc = _free_amplitude(raw, drives, j)
+        bend = (np.cos(r) - sinc) / r**2 if r > 1e-4 else -1 / 3
+        by_u = sinc * by_amplitudes[j] + bend * (np.conj(u) * by_amplitudes[j]).real * u
+        by_raw[j, 0] = drives.bounds[j] * by_u.real
+        by_raw[j, 1] = 0.0 if drives.is_real[j] else drives.bounds[j] * by_u.imag
+    return by_raw
+
+
+@kernel
+def _encode(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gram–Schmidt, rows = factor @ code; and the d² Hermitian states of that code."""
+    words, n = rows.shape
+    code, factor = rows.copy(), np.zeros((words, words), np.complex128)
+    for i in range(words):
+        for j in range(i):
+            factor[i, j] = np.vdot(code[j], code[i])
+            code[i] -= factor[i, j] * code[j]
+        factor[i, i] = np.sqrt(np.vdot(code[i], code[i]).real)
+        code[i] *= 1 / factor[i, i].real
+    states = np.empty((words * words, n, n), np.complex128)
+    for i, j in np.ndindex(words, words):
+        for p in range(n):
+            first, second = _PLUS * code[i, p], _MINUS * code[j, p]
+            for q in range(n):
+                states[i * words + j, p, q] = first * np.conj(code[j, q]) + second * np.conj(
+                    code[i, q]
+                )
+    return code, factor, states
+
+
+@kernel
+def _encode_backward(
+    code: np.ndarray, factor: np.ndarray, by_code: np.ndarray, by_states: np.ndarray
+) -> np.ndarray:
+    words = len(code)
+    by_rows = by_code.copy()
+    for i, j in np.ndindex(words, words):
+        by_rows[i] += 2 * _MINUS * (by_states[i * words + j] @ code[j])
+        by_rows[j] += 2 * _PLUS * (by_states[i * words + j] @ code[i])
+    for i in range(words - 1, -1, -1):
+        length = factor[i, i].real
+        by_rest = (by_rows[i] - np.vdot(code[i], by_rows[i]).real * code[i]) * (1 / length)
+        rest = length * code[i]
+        for j in range(i - 1, -1, -1):
+            rest = rest + factor[i, j] * code[j]
+            along = np.vdot(code[j], by_rest)
+            by_rows[j] -= np.conj(factor[i, j]) * by_rest + np.conj(along) * rest
+            by_rest = by_rest - along * code[j]
+        by_rows[i] = by_rest
+    return by_rows
+
+
+@kernel
+def _mix(matrices: np.ndarray, own: complex, swapped: complex) -> np.ndarray:
+    """own · matrices[i, j] + swapped · matrices[j, i], for an array (d, d, n, n)."""
+    mixed = np.empty_like(matrices)
+    words, _, n, _ = matrices.shape
+    for i, j in np.ndindex(words, words):
+        for p in range(n):
+            for q in range(n):
+                mixed[i, j, p, q] = own * matrices[i, j, p, q] + swapped * matrices[j, i, p, q]
+    return mixed
+
+
+@kernel
+def _channel(code: np.ndarray, operators: np.ndarray) -> np.ndarray:
+    words = len(code)
+    channel = np.empty((words, words, words, words), np.complex128)
+    bras = np.conj(code)
+    for i, j in np.ndindex(words, words):
+        channel[i, j] = bras @ operators[i, j] @ code.T
+    return channel
+
+
+@kernel
+def _channel_backward(
+    code: np.ndarray,
+    operators: np.ndarray,
+    by_channel: np.ndarray,
+    by_code: np.ndarray,
+    by_operators: np.ndarray,
+) -> None:
+    """Add to `by_code` and `by_operators`."""
+    words = len(code)
+    bras = np.conj(code)
+    for i, j in np.ndindex(words, words):
+        weights = by_channel[i, j]
+        by_operators[i, j] += code.T @ (weights @ bras)
+        by_code += np.conj(weights) @ (code @ operators[i, j].T)
+        by_code += weights.T @ np.conj(bras @ operators[i, j])
+
+
+class FusedEvolution(torch.autograd.Function):
+    """Raw words, raw amplitudes and jump operators in; code, operators and channel out."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        raw_words: Tensor,
+        raw_amplitudes: Tensor,
+        jump_ops: Tensor,
+        drives: Drives,
+        duration: float,
+        tolerance: float,
+        support: Support | None,
+    ) -> tuple[Tensor, ...]:
+        raw = as_array(raw_amplitudes).copy()
+        code, factor, states = _encode(as_array(raw_words).view(complex)[..., 0])
+        hamiltonian, times = _hamiltonian(raw, drives), np.array([duration])
+        propagation = Propagation(
+            hamiltonian, as_array(jump_ops), states, times, tolerance, support, closed=True
+        )
+        words, n = code.shape
+        operators = _mix(propagation.path.reshape(words, words, n, n), _MINUS, _PLUS)
+        ctx.kept = raw, drives, factor, propagation
+        ctx.set_materialize_grads(False)
+        outputs = tuple(map(torch.from_numpy, (code, operators, _channel(code, operators))))
+        ctx.save_for_backward(*outputs[:2])
+        return outputs
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
+        raw, drives, factor, propagation = ctx.kept
+        code, operators = map(as_array, ctx.saved_tensors)
+        words, n = code.shape
+        shapes = code.shape, operators.shape, (words,) * 4
+        by_code, by_operators, by_channel = (
+            np.zeros(shape, complex) if gradient is None else as_array(gradient).copy()
+            for gradient, shape in zip(incoming, shapes, strict=True)
+        )
+        _channel_backward(code, operators, by_channel, by_code, by_operators)
+        by_path = _mix(by_operators, _PLUS, _MINUS).reshape(1, -1, n, n)
+        by_h, by_jumps, by_states = propagation.backward(by_path)
+        by_words = _encode_backward(code, factor, by_code, by_states)[..., None].view(float)
+        gradients = by_words, _hamiltonian_backward(raw, drives, by_h), by_jumps
+        return (*map(torch.from_numpy, gradients), None, None, None, None)

@@ -1,0 +1,58 @@
+"""What is maximised: fidelities, decoders, the lifetime and penalties, and their values."""
+
+from qecnet.objectives.decoding import Decoder, best_decoder, decoded_fidelity
+from qecnet.objectives.equation import MasterEquation, default_tolerance
+from qecnet.objectives.evolution import (
+    Evolution,
+    Objective,
+    hermitian_states,
+    observe,
+    outer_products,
+)
+from qecnet.objectives.fidelities import (
+    Biased,
+    Gate,
+    Lifetime,
+    average_fidelity,
+    entanglement_fidelity,
+    modified_fidelity,
+    traced_fidelity,
+    unitary_fidelity,
+)
+from qecnet.objectives.measuring import best_unprotected, break_even, evolve_scheme, scheme_fidelity
+from qecnet.objectives.miscalibration import Miscalibration
+from qecnet.objectives.penalties import Penalty, PhotonPenalty, TonePenalty
+from qecnet.objectives.registry import OBJECTIVES, get_objective
+
+Motion = MasterEquation  # its released name
+
+__all__ = [
+    "OBJECTIVES",
+    "Biased",
+    "Decoder",
+    "Evolution",
+    "Gate",
+    "Lifetime",
+    "MasterEquation",
+    "Miscalibration",
+    "Objective",
+    "Penalty",
+    "PhotonPenalty",
+    "TonePenalty",
+    "average_fidelity",
+    "best_decoder",
+    "best_unprotected",
+    "break_even",
+    "decoded_fidelity",
+    "default_tolerance",
+    "entanglement_fidelity",
+    "evolve_scheme",
+    "get_objective",
+    "hermitian_states",
+    "modified_fidelity",
+    "observe",
+    "outer_products",
+    "scheme_fidelity",
+    "traced_fidelity",
+    "unitary_fidelity",
+]

@@ -1,0 +1,80 @@
+"""The fidelity after the best decoder: the channel on the storage modes that restores the most.
+
+With σᵢⱼ the evolved |ψᵢ⟩⟨ψⱼ| on those modes, and C = Σ |i⟩⟨j| ⊗ σᵢⱼ/d², a decoder's entanglement
+fidelity is Tr[CX] for a matrix X ≥ 0 whose trace over the logical factor is 1. Reimpell and
+Werner's iteration (PRL 94, 080501) maximises that. Any Y with 1 ⊗ Y ≥ C bounds it by Tr Y.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qecnet.objectives.evolution import Evolution
+from qecnet.solvers.derivatives import first_order
+
+_MOST_ITERATIONS = 1500
+_BETWEEN_BOUNDS = 4
+
+
+class Decoder(NamedTuple):
+    kraus: np.ndarray  # (k, d, m): from the storage modes to the logical space
+    fidelity: float  # the average fidelity that it gives
+    gap: float  # no decoder gives more than fidelity + gap
+
+
+def decoded_fidelity(evolution: Evolution) -> Tensor:
+    """The average fidelity after the best decoder, with the other modes traced out."""
+    stored = evolution.stored()
+    if not torch.isfinite(stored).all():
+        return stored.real.sum() * math.nan
+    # At a maximum the decoder's own change does not enter the gradient, so it needs none.
+    kraus = torch.from_numpy(_best(stored.numpy(force=True), 1e-8).kraus).to(stored)
+    restored = torch.einsum("kia,ijab,kjb->", kraus, stored, kraus.conj()).real
+    return first_order(_average(restored / len(stored) ** 2, len(stored)), "decoded", stored)
+
+
+def best_decoder(evolution: Evolution, tolerance: float = 1e-8) -> Decoder:
+    """The decoder, refined until its `gap` is below `tolerance` or stops falling."""
+    return _best(evolution.stored().numpy(force=True), tolerance)
+
+
+def _best(stored: np.ndarray, tolerance: float) -> Decoder:
+    words, _, levels, _ = stored.shape
+    choi = stored.transpose(2, 0, 3, 1).reshape(words * levels, -1) / words**2
+    choi = (choi + choi.conj().T) / 2
+    # A solver's error can leave C slightly negative. This shift adds the same to every decoder.
+    positive = choi + max(0.0, -np.linalg.eigvalsh(choi)[0]) * np.eye(len(choi))
+    factor = np.eye(len(choi), dtype=complex) / math.sqrt(words)  # X = factor factor†
+    image_before = image = positive @ factor
+    value, streak = -math.inf, 0
+    for iteration in range(1, _MOST_ITERATIONS + 1):
+        pushed = image + streak / (streak + 3) * (image - image_before)  # Nesterov's momentum
+        left, _, right = np.linalg.svd(pushed.reshape(levels, -1), full_matrices=False)
+        factor = (left @ right).reshape(choi.shape)
+        image_before, image = image, positive @ factor
+        earlier, value = value, np.vdot(factor, image).real
+        streak = streak + 1 if value >= earlier - 1e-15 else 0
+        if (
+            iteration % _BETWEEN_BOUNDS == 0
+            and (gap := _gap(positive, factor, image, words)) < tolerance
+        ):
+            break
+    kraus = factor.conj().reshape(levels, words, -1).T.copy()
+    fidelity = _average(np.vdot(factor, choi @ factor).real, words)
+    return Decoder(kraus, float(fidelity), gap * words / (words + 1))
+
+
+def _gap(choi: np.ndarray, factor: np.ndarray, image: np.ndarray, words: int) -> float:
+    """What must be added to the trace of Y = Tr_logical[CX] to make it a bound."""
+    levels = len(choi) // words
+    dual = image.reshape(levels, -1) @ factor.reshape(levels, -1).conj().T
+    excess = np.linalg.eigvalsh(choi - np.kron((dual + dual.conj().T) / 2, np.eye(words)))
+    excess = np.maximum(excess, 0)
+    return float(min(levels * excess[-1], words * excess.sum()))
+
+
+def _average(entanglement: Tensor, words: int) -> Tensor:
+    return (words * entanglement + 1) / (words + 1)

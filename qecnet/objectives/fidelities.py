@@ -1,0 +1,152 @@
+"""The fidelities. Each is a few lines of torch over an `Evolution`."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qecnet.errors import InputError
+from qecnet.inputs import arrays
+from qecnet.inputs.arrays import ArrayLike
+from qecnet.objectives.evolution import Evolution, observe
+
+
+def entanglement_fidelity(evolution: Evolution) -> Tensor:
+    """The fidelity of a maximally entangled state, one half of which is stored."""
+    return torch.einsum("ijij->ij", evolution.channel).real.mean()
+
+
+def average_fidelity(evolution: Evolution) -> Tensor:
+    """⟨ψ|ℰ(|ψ⟩⟨ψ|)|ψ⟩, averaged over all logical states. Leakage counts as failure."""
+    return _average(evolution.channel.real)
+
+
+def modified_fidelity(evolution: Evolution) -> Tensor:
+    """The average fidelity, up to a phase on each code word: for a qubit, a Z rotation."""
+    channel = evolution.channel
+    if len(channel) <= 2:
+        return _average(channel.abs())
+    coherences = torch.einsum("ijij->ij", channel).numpy(force=True)
+    phases = _ascend(coherences, lambda vector: np.exp(1j * np.angle(vector)))
+    return _against(channel, np.diag(phases))
+
+
+def unitary_fidelity(evolution: Evolution) -> Tensor:
+    """The average fidelity, up to whichever logical unitary fits best."""
+    words = len(evolution.channel)
+
+    def nearest_unitary(vector: np.ndarray) -> np.ndarray:
+        left, _, right = np.linalg.svd(vector.reshape(words, words))
+        return (left @ right).ravel()
+
+    choi = evolution.channel.numpy(force=True).transpose(2, 0, 3, 1).reshape(words**2, -1)
+    return _against(evolution.channel, _ascend(choi, nearest_unitary).reshape(words, words))
+
+
+def traced_fidelity(evolution: Evolution) -> Tensor:
+    """The modified fidelity of the storage modes alone, with all others traced out.
+
+    Only the words' parts with those others in level 0 count as the code.
+    """
+    code = evolution.code[:, arrays.storage_states(evolution.dims, evolution.storage)]
+    return modified_fidelity(observe(code, evolution.stored(), (code.shape[1],)))
+
+
+class Gate:
+    """The average fidelity of performing `target` (d × d, unitary) on the code in one duration.
+
+    Its break-even is that of mere storage, as an undriven device performs no gate.
+    """
+
+    baseline = staticmethod(average_fidelity)
+
+    def __init__(self, target: ArrayLike) -> None:
+        self.target = arrays.to_unitary(target, "target")
+
+    def __call__(self, evolution: Evolution) -> Tensor:
+        arrays.check_square(self.target.shape, "target", len(evolution.channel))
+        return _against(evolution.channel, self.target)
+
+
+class Biased:
+    """A qubit whose bit flips cost `bias` times as much as its phase flips."""
+
+    reported = staticmethod(modified_fidelity)
+
+    def __init__(self, bias: float) -> None:
+        self.bias = arrays.to_number(bias, "bias")
+
+    def __call__(self, evolution: Evolution) -> Tensor:
+        channel = evolution.channel
+        if len(channel) != 2:
+            raise InputError(f"a noise bias needs 2 code words, not {len(channel)}")
+        bit_flips = (channel[0, 0, 1, 1] + channel[1, 1, 0, 0]).real / 2
+        return modified_fidelity(evolution) - 2 / 3 * (self.bias - 1) * bit_flips
+
+
+class Lifetime:
+    """About exp(−ΓT), with Γ the mean decay rate of the logical axes once the start has settled.
+
+    The fidelity at a short time mostly counts the error that is being corrected at that instant:
+    a drop that comes once. This takes the shrinking of the logical axes at T, finds that drop by
+    extrapolating from T/2 and T, and forgives the `share` of it, for a drop of up to `most`.
+    Without those limits, training would find codes that first collapse and then recover.
+    The duration should span a few errors.
+    """
+
+    earlier_times = (0.5,)
+    reported = staticmethod(modified_fidelity)
+
+    def __init__(self, share: float = 0.8, most: float = 0.05) -> None:
+        self.share = arrays.to_number(share, "share", allow_zero=True)
+        self.most = arrays.to_number(most, "most", allow_zero=True)
+
+    def __call__(self, evolution: Evolution) -> Tensor:
+        half, whole = (_log_contraction(e.channel) for e in (*evolution.earlier, evolution))
+        return torch.exp(whole + self.share * (whole - 2 * half).clamp(max=self.most))
+
+
+def _log_contraction(channel: Tensor) -> Tensor:
+    """The mean logarithm of the channel's eigenvalues on traceless operators."""
+    words = len(channel)
+    if words < 2:
+        raise InputError("a lifetime needs at least 2 code words")
+    traceless = torch.as_tensor(np.linalg.svd(np.eye(words).reshape(1, -1))[2][1:]).to(channel)
+    block = traceless @ channel.reshape(words**2, -1) @ traceless.T
+    return torch.linalg.slogdet(block).logabsdet / len(block)
+
+
+def _against(channel: Tensor, unitary: np.ndarray) -> Tensor:
+    """The average fidelity against a unitary."""
+    u = torch.as_tensor(unitary, device=channel.device)
+    return _average((u.mH @ channel @ u).real)
+
+
+def _ascend(matrix: np.ndarray, project: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The allowed vector v with the largest v†Mv, for positive M, by projected power iteration.
+
+    At a maximum, v's own change does not enter the gradient, so it needs none.
+    """
+    if not np.isfinite(matrix).all():
+        return np.full(len(matrix), np.nan + 0j)
+    vector = project(np.linalg.eigh(matrix)[1][:, -1])
+    for _ in range(500):
+        before, vector = vector, project(matrix @ vector)
+        if abs(vector - before).max() < 1e-11:
+            break
+    return vector
+
+
+def _average(channel: Tensor) -> Tensor:
+    return channel.flatten() @ _average_weights(len(channel), channel.device)
+
+
+@cache
+def _average_weights(words: int, device: torch.device) -> Tensor:
+    """The mean over pure states counts each [i, j, i, j] and each [i, i, k, k] once."""
+    one = np.eye(words)
+    counts = np.einsum("ik,jl->ijkl", one, one) + np.einsum("ij,kl->ijkl", one, one)
+    with torch.inference_mode(False):
+        return torch.tensor(counts.ravel() / (words * (words + 1)), device=device)

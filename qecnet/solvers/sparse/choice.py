@@ -1,0 +1,26 @@
+"""The quicker of the two compiled methods."""
+
+import numpy as np
+from torch import Tensor
+
+from qecnet.solvers.sparse import exponential, stepping
+from qecnet.solvers.sparse.generator import Block, SparseLindbladian
+from qecnet.solvers.sparse.sectors import evolve_in_sectors
+
+_DENSE_ADVANTAGE = 4  # how much faster a multiplication is in a matrix product than in a step
+_LARGEST_DENSE = 1200
+
+
+def quickest(
+    lindbladian: SparseLindbladian, states: Tensor, times: np.ndarray, tolerance: float
+) -> Tensor:
+    """See `Solver`."""
+    return evolve_in_sectors(_propagate, lindbladian, states, times, tolerance)
+
+
+def _propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
+    if block.frequencies is None and np.diff(block.edges).max() <= _LARGEST_DENSE:
+        steps = stepping.operations(block, times, tolerance)
+        if exponential.operations(block, times) < _DENSE_ADVANTAGE * steps:
+            return exponential.propagate(block, vectors, times, tolerance)
+    return stepping.propagate(block, vectors, times, tolerance)

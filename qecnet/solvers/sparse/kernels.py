@@ -1,0 +1,139 @@
+"""Equal Runge–Kutta steps of a `Block`, and their exact reverse, on four vectors at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qecnet.solvers.simd import helper, kernel
+from qecnet.solvers.sparse.cells import add_scaled, load, real_overlap, store, times_i, zero
+
+
+class Stepper(NamedTuple):
+    """The block in the interaction picture, and the tableau times the step."""
+
+    decay: np.ndarray  # the real diagonal
+    starts: np.ndarray  # of each row's entries
+    columns: np.ndarray
+    amplitudes: np.ndarray
+    groups: np.ndarray  # each entry's place in `frequencies`
+    frequencies: np.ndarray  # the distinct ones
+    step: float
+    weights: np.ndarray  # [stage, earlier stage]; the last row makes the step's result
+    offsets: np.ndarray  # the time of each stage within the step
+    turns: np.ndarray  # [stage, group] is exp(i·frequency·offset)
+
+
+@helper
+def _combine(
+    base: np.ndarray, weights: np.ndarray, stages: np.ndarray, scale: float, out: np.ndarray
+) -> None:
+    """out = scale·base + Σ weights[s]·stages[s]. Four cells at a time keep the units busy."""
+    size, count = len(base), len(weights)
+    for at in range(0, size, 4):
+        a = add_scaled(zero(), scale, load(base, at))
+        b = add_scaled(zero(), scale, load(base, at + 1))
+        c = add_scaled(zero(), scale, load(base, at + 2))
+        d = add_scaled(zero(), scale, load(base, at + 3))
+        for stage in range(count):
+            weight, place = weights[stage], stage * size + at
+            if weight != 0:
+                a = add_scaled(a, weight, load(stages, place))
+                b = add_scaled(b, weight, load(stages, place + 1))
+                c = add_scaled(c, weight, load(stages, place + 2))
+                d = add_scaled(d, weight, load(stages, place + 3))
+        store(out, at, a)
+        store(out, at + 1, b)
+        store(out, at + 2, c)
+        store(out, at + 3, d)
+
+
+@helper
+def _apply(s: Stepper, phases: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(s.decay)):
+        same, crossed = add_scaled(zero(), s.decay[row], load(x, row)), zero()
+        for e in range(s.starts[row], s.starts[row + 1]):
+            value, cell = s.amplitudes[e] * phases[s.groups[e]], load(x, s.columns[e])
+            same = add_scaled(same, value.real, cell)
+            crossed = add_scaled(crossed, value.imag, cell)
+        store(out, row, add_scaled(same, 1.0, times_i(crossed)))
+
+
+@helper
+def _apply_backwards(
+    s: Stepper,
+    phases: np.ndarray,
+    time: float,
+    x: np.ndarray,
+    by_out: np.ndarray,
+    by_x: np.ndarray,
+    sums: tuple[np.ndarray, np.ndarray],
+) -> None:
+    """Set `by_x`. Add to the gradients for the decay, and for the amplitudes (also times t)."""
+    by_decay, by_entries = sums
+    for row in range(len(s.decay)):
+        cell = load(by_out, row)
+        store(by_x, row, add_scaled(zero(), s.decay[row], cell))
+        by_decay[row] += real_overlap(load(x, row), cell)
+    for row in range(len(s.decay)):
+        cell = load(by_out, row)
+        turned = add_scaled(zero(), -1.0, times_i(cell))
+        for e in range(s.starts[row], s.starts[row + 1]):
+            phase, column = phases[s.groups[e]], s.columns[e]
+            value, source = s.amplitudes[e] * phase, load(x, column)
+            total = add_scaled(load(by_x, column), value.real, cell)
+            store(by_x, column, add_scaled(total, value.imag, turned))
+            overlap = complex(real_overlap(source, cell), real_overlap(source, turned))
+            gradient = overlap * phase.conjugate()
+            by_entries[e, 0] += gradient
+            by_entries[e, 1] += complex(time * gradient.real, time * gradient.imag)
+
+
+@kernel
+def _run_stages(
+    s: Stepper, phases: np.ndarray, x: np.ndarray, inputs: np.ndarray, slopes: np.ndarray
+) -> None:
+    for stage in range(len(s.offsets)):
+        point = inputs[stage % len(inputs)]
+        _combine(x, s.weights[stage, :stage], slopes, 1.0, point)
+        _apply(s, phases[stage], point, slopes[stage])
+
+
+@kernel
+def advance(s: Stepper, first: int, count: int, tape: np.ndarray, work: np.ndarray) -> None:
+    """From tape[0], take `count` steps, of which the k-th ends in tape[k % len(tape)]."""
+    stages = len(s.offsets)
+    now, turn = np.exp(1j * first * s.step * s.frequencies), np.exp(1j * s.step * s.frequencies)
+    for k in range(count):
+        x = tape[k % len(tape)]
+        _run_stages(s, s.turns * now, x, work[stages : stages + 1], work[:stages])
+        _combine(x, s.weights[stages], work[:stages], 1.0, tape[(k + 1) % len(tape)])
+        now *= turn
+
+
+@kernel
+def reverse(
+    s: Stepper,
+    first: int,
+    tape: np.ndarray,
+    cotangent: np.ndarray,
+    work: np.ndarray,
+    sums: tuple[np.ndarray, np.ndarray],
+) -> None:
+    """Pull `cotangent` back, in place, through the steps on the tape."""
+    stages = len(s.offsets)
+    slopes, inputs, by_slope = work[:stages], work[stages : 2 * stages], work[2 * stages]
+    by_inputs, later, ones = slopes, s.weights.T.copy(), np.ones(stages)
+    now = np.exp(1j * (first + len(tape) - 1) * s.step * s.frequencies)
+    turn = np.exp(-1j * s.step * s.frequencies)
+    for k in range(len(tape) - 2, -1, -1):
+        now *= turn
+        phases = s.turns * now
+        _run_stages(s, phases, tape[k], inputs, slopes)
+        for stage in range(stages - 1, -1, -1):
+            weights, own = later[stage, stage + 1 : stages], later[stage, stages]
+            _combine(cotangent, weights, by_inputs[stage + 1 :], own, by_slope)
+            time = (first + k) * s.step + s.offsets[stage]
+            _apply_backwards(
+                s, phases[stage], time, inputs[stage], by_slope, by_inputs[stage], sums
+            )
+        _combine(cotangent, ones, by_inputs, 1.0, cotangent)

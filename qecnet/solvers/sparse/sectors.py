@@ -1,0 +1,72 @@
+"""Evolving only the sectors of 𝓛 that the states touch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qecnet.errors import SolverError
+from qecnet.solvers.derivatives import first_order
+from qecnet.solvers.sparse.generator import Block, SparseLindbladian
+
+# A method takes a block, vectors (b, m), times and a tolerance, and returns (times, b, m).
+Method = Callable[[Block, Tensor, np.ndarray, float], Tensor]
+
+
+def evolve_in_sectors(
+    method: Method,
+    lindbladian: SparseLindbladian,
+    states: Tensor,
+    times: np.ndarray,
+    tolerance: float,
+) -> Tensor:
+    """What a `Solver` does, with `method` applied to the sectors in use."""
+    if not all(x is None or torch.isfinite(x).all() for x in (*lindbladian[1:], states)):
+        raise SolverError("the master equation or the state contains NaN or infinity")
+    pattern = lindbladian.pattern
+    used = pattern.sectors_of(states.numpy(force=True).any(0).ravel())
+
+    def evolve(sectors: tuple[int, ...], generator: SparseLindbladian, start: Tensor) -> Tensor:
+        selection = pattern.select(sectors)
+        vectors = start.flatten(1)[:, selection.elements]
+        path = method(generator.block(selection), vectors, times, tolerance)
+        flat = path.new_zeros((*path.shape[:2], pattern.size**2))
+        halved = path * torch.as_tensor(np.where(selection.mirrored, 1, 0.5), device=path.device)
+        flat = flat.index_copy(2, torch.as_tensor(selection.elements, device=path.device), halved)
+        half = flat.unflatten(2, (pattern.size,) * 2)
+        return half + half.mH
+
+    def pull_back(cotangent: Tensor) -> Tensor | None:
+        sizes = abs((cotangent + cotangent.mH).numpy(force=True)).max((0, 1)).ravel()
+        wanted = pattern.sectors_of(sizes > tolerance * sizes.max())
+        if not (others := tuple(sector for sector in wanted if sector not in used)):
+            return None
+        with torch.enable_grad():
+            fixed: list[Any] = [x if x is None else x.detach() for x in lindbladian[1:]]
+            # The random start makes the method resolve these sectors; the gradient is the same.
+            noise = np.random.default_rng(0).normal(size=states.shape) / pattern.size
+            probe = torch.as_tensor(noise).to(states).requires_grad_()
+            path = evolve(others, SparseLindbladian(pattern, *fixed), probe)
+            return torch.autograd.grad(path, probe, cotangent)[0]
+
+    if not used:
+        used = pattern.sectors_of(np.zeros(1, int))
+    path = evolve(used, lindbladian, states)
+    if torch.is_grad_enabled() and states.requires_grad:
+        path = path + _EmptySectors.apply(states, len(times), pull_back)
+    return first_order(path, "a device's master equation", *lindbladian[1:], states)
+
+
+class _EmptySectors(torch.autograd.Function):
+    """Sectors in which the states are zero stay zero, but the states have a gradient there."""
+
+    @staticmethod
+    def forward(ctx: Any, states: Tensor, count: int, pull_back: Callable) -> Tensor:
+        ctx.pull_back = pull_back
+        return states.new_zeros((count, *states.shape))
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        return ctx.pull_back(cotangent.detach()), None, None

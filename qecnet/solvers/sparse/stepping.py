@@ -1,0 +1,174 @@
+"""Any block by equal steps of Dormand and Prince's eighth-order method, in the interaction picture.
+
+Nothing is averaged, and the frequencies need no common period. Each result is compared with one
+from fewer steps, and the steps are refined until the two agree. The gradient is that of the steps
+themselves, so no state is evolved backwards in time.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qecnet.errors import InputError, SolverError
+from qecnet.inputs import limits
+from qecnet.solvers.chebyshev.layout import aligned_cells
+from qecnet.solvers.simd import LANES
+from qecnet.solvers.sparse import kernels
+from qecnet.solvers.sparse.generator import Block
+
+_STAGES = 12
+_STABLE = 5.5  # the largest norm × step; the method is stable up to about 6
+_PHASE = 6.0  # of the fastest oscillation in one step, which gives an error near 1e-5
+_FINER = 1.25  # the ratio of the steps that are compared; their errors differ by 1.25⁸ = 6
+_MOST_REFINEMENTS = 8
+_CHUNK = 128  # steps between two looks at Ctrl-C, and between two stored states
+_TAPE_BYTES = 2**28
+
+
+def _first_count(block: Block, duration: float, tolerance: float) -> int:
+    phase = _PHASE * min(1.0, tolerance / 1e-5) ** (1 / 8)
+    count = duration * max(block.fastest_oscillation() / phase, block.norm() / _STABLE)
+    # On a ladder, so that a small change of the parameters leaves the steps as they are.
+    return math.ceil(1.1 ** math.ceil(math.log(max(count, 4), 1.1)))
+
+
+def operations(block: Block, times: np.ndarray, tolerance: float) -> float:
+    """About how many complex multiplications `propagate` takes, for four vectors."""
+    steps = (1 + _FINER) * _first_count(block.in_interaction_picture(), times[-1], tolerance)
+    return steps * _STAGES * LANES * (len(block.rows) + 4 * len(block.diagonal))
+
+
+def propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
+    """See `Method`."""
+    if not vectors.is_cpu:
+        raise InputError(f'this solver runs on the CPU; use solver="adjoint" on {vectors.device}')
+    turning = block.in_interaction_picture()
+    assert turning.frequencies is not None
+    limits.check_work(turning.fastest_oscillation(), turning.norm(), times[-1])
+    path, now = [vectors], 0.0
+    for time in times.tolist():
+        amplitudes = turning.amplitudes * torch.exp(1j * now * turning.frequencies)
+        parts = turning.diagonal.real, amplitudes, turning.frequencies
+        share = tolerance * (time - now) / times[-1]
+        trained = torch.is_grad_enabled() and any(x.requires_grad for x in (*parts, path[-1]))
+        groups = [
+            _Steps.apply(group, *parts, turning, time - now, share, trained)
+            for group in path[-1].split(LANES)
+        ]
+        path.append(torch.cat(groups))
+        now = time
+    return torch.stack(path[1:]) * block.phases(times)
+
+
+class _Run:
+    """`count` equal steps from packed vectors."""
+
+    def __init__(self, block: Block, start: np.ndarray, duration: float, count: int, keep: bool):
+        self.count, self.stepper = count, _stepper(block, duration / count)
+        self._whole = keep and count * start.nbytes <= _TAPE_BYTES
+        self._tapes: list[np.ndarray] = []
+        work, self.end = _zero_cells(_STAGES + 1, len(start)), start
+        for first in range(0, count, _CHUNK):
+            if keep and not self._whole:
+                self._tapes.append(self.end)
+            tape = self._chunk(first, self.end, self._whole, work)
+            self.end = tape[min(_CHUNK, count - first) % len(tape)].copy()
+            if self._whole:
+                self._tapes.append(tape)
+
+    def _chunk(self, first: int, start: np.ndarray, whole: bool, work: np.ndarray) -> np.ndarray:
+        steps = min(_CHUNK, self.count - first)
+        tape = aligned_cells(steps + 1 if whole else 2, len(start))
+        tape[0] = start
+        kernels.advance(self.stepper, first, steps, tape, work)
+        return tape
+
+    def reverse(self, cotangent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pull `cotangent` back in place. Returns the sums of `kernels.reverse`."""
+        sums = np.zeros(len(self.stepper.decay)), np.zeros((len(self.stepper.columns), 2), complex)
+        work = _zero_cells(2 * _STAGES + 1, len(cotangent))
+        for index, tape in reversed(list(enumerate(self._tapes))):
+            whole = tape if self._whole else self._chunk(index * _CHUNK, tape, True, work)
+            kernels.reverse(self.stepper, index * _CHUNK, whole, cotangent, work, sums)
+        return sums
+
+
+class _Steps(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any,
+        vectors: Tensor,
+        decay: Tensor,
+        amplitudes: Tensor,
+        frequencies: Tensor,
+        block: Block,
+        duration: float,
+        tolerance: float,
+        trained: bool,
+    ) -> Tensor:
+        block, start = block._replace(amplitudes=amplitudes), _pack(vectors)
+        count, allowed = _first_count(block, duration, tolerance), tolerance * abs(start).max()
+        run = _Run(block, start, duration, count, False)
+        for _ in range(_MOST_REFINEMENTS):
+            coarse, ratio = run.end, math.ceil(_FINER * count) / run.count
+            del run
+            run = _Run(block, start, duration, math.ceil(_FINER * count), trained)
+            error = abs(run.end - coarse).max() / min(ratio**8 / 2, 30)
+            if error <= max(allowed, 1e-15 * run.count):
+                ctx.run = run
+                return _unpack(run.end, vectors.shape)
+            missing = min(error / allowed, 1e3) if np.isfinite(error) else 1e3
+            count = math.ceil(run.count * max(1.0, 1.1 * missing ** (1 / 8) / _FINER))
+        raise SolverError(f"the steps cannot reach the tolerance {tolerance:g}; loosen it")
+
+    @staticmethod
+    def backward(ctx: Any, by_end: Tensor) -> tuple[Tensor | None, ...]:
+        cotangent = _pack(by_end)
+        by_decay, by_entries = ctx.run.reverse(cotangent)
+        by_frequencies = (by_entries[:, 1] * ctx.run.stepper.amplitudes.conj()).imag
+        gradients = by_decay, by_entries[:, 0].copy(), by_frequencies.copy()
+        return _unpack(cotangent, by_end.shape), *map(torch.from_numpy, gradients), *[None] * 4
+
+
+def _stepper(block: Block, step: float) -> kernels.Stepper:
+    from scipy.integrate import DOP853
+
+    assert block.frequencies is not None
+    every = block.frequencies.numpy(force=True)
+    _, first, groups = np.unique(np.round(every, 10), return_index=True, return_inverse=True)
+    offsets = step * DOP853.C
+    return kernels.Stepper(
+        block.diagonal.real.numpy(force=True).copy(),
+        np.searchsorted(block.rows, np.arange(len(block.diagonal) + 1)).astype(np.uint32),
+        block.columns.astype(np.uint32),
+        block.amplitudes.numpy(force=True).copy(),
+        groups.astype(np.uint32),
+        every[first],
+        step,
+        step * np.vstack([DOP853.A, DOP853.B]),
+        offsets,
+        np.exp(1j * np.outer(offsets, every[first])),
+    )
+
+
+def _zero_cells(count: int, cells: int) -> np.ndarray:
+    array = aligned_cells(count, cells)
+    array[:] = 0
+    return array
+
+
+def _pack(vectors: Tensor) -> np.ndarray:
+    values, (count, size) = vectors.numpy(force=True).T, vectors.shape
+    packed = _zero_cells(1, -(-size // 4) * 4)[0]
+    packed[:size, :count], packed[:size, LANES : LANES + count] = values.real, values.imag
+    return packed
+
+
+def _unpack(packed: np.ndarray, shape: torch.Size) -> Tensor:
+    count, size = shape
+    return torch.from_numpy(
+        (packed[:size, :count] + 1j * packed[:size, LANES:][:, :count]).T.copy()
+    )

@@ -1,0 +1,161 @@
+"""A run folder: where it is, which config it runs, and that one process at a time writes to it."""
+
+import itertools
+import json
+import shlex
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from qecnet.config import Config, load_config
+from qecnet.config.loading import default_settings, parse_assignments
+from qecnet.errors import InputError
+from qecnet.inputs import files
+from qecnet.scheme import Scheme
+
+_RUNS = Path("runs")
+_RUN_FILES = ["config.toml", "summary.json", "scheme.npz", "checkpoints", "starts", "init.npz"]
+_MAY_CHANGE_ON_RESUME = {"training.max_steps", "training.init", "system.file"}
+
+
+@dataclass
+class Request:
+    """What a command was asked for. The arguments that argparse gives will do as well."""
+
+    command: str
+    config: files.PathLike | None = None
+    scheme: files.PathLike = "scheme"
+    out: files.PathLike | None = None
+    resume: bool = False
+    set: Sequence[str] = ()
+
+
+@dataclass
+class Run:
+    """What a command made: its folder, and what `summary.json` and `scheme.npz` there hold."""
+
+    folder: Path
+    summary: dict[str, Any] = field(repr=False)
+    scheme: Scheme
+    leaderboard: list[dict[str, Any]] = field(default_factory=list, repr=False)  # of a search
+
+
+class RunFolder:
+    """Reads and checks a request, and `flags` that override its config. Only `claim` writes."""
+
+    def __init__(self, arguments: Request, flags: dict[str, Any]) -> None:
+        self.command, self.resume = arguments.command, arguments.resume
+        given = {key: value for key, value in flags.items() if value is not None}
+        overrides = parse_assignments(arguments.set) | given
+        if self.resume:
+            self.path = Path(arguments.out) if arguments.out else _latest_run()
+            self.config = self._resumed_config(arguments.config, overrides)
+        else:
+            source = arguments.config or "distance2"
+            self.config = load_config(source, overrides)
+            self.path = Path(arguments.out) if arguments.out else _new_name(Path(source).stem)
+            self._refuse_existing_run()
+
+    def _resumed_config(self, source: files.PathLike | None, overrides: dict[str, Any]) -> Config:
+        if not (self.path / "config.toml").is_file():
+            raise InputError(f"nothing to resume: {self.path} has no config.toml")
+        stored = load_config(self.path / "config.toml")
+        asked = load_config(self.path / "config.toml", overrides)
+        old, new = stored.flat(), asked.flat()
+        if source:  # what it says of the device, and whatever else is not a mere default
+            defaults = default_settings(device=stored.modes is not None)
+            new |= {
+                key: value
+                for key, value in load_config(source, overrides).flat().items()
+                if value != defaults.get(key) or key.startswith("system.")
+            }
+        changed = [k for k in new if new[k] != old.get(k) and k not in _MAY_CHANGE_ON_RESUME]
+        if changed:
+            raise InputError(
+                f"--resume continues a run as it was, but {changed[0]} would change from "
+                f"{old.get(changed[0])} to {new[changed[0]]}. To fine-tune, use --init"
+            )
+        return stored.changed("training", max_steps=asked.training.max_steps)
+
+    def origin(self) -> str:
+        """A command that gives this run's result. It names no folder of the user's."""
+        if self.config.modes:
+            return f"qecnet {self.command} config.toml"
+        defaults = default_settings(device=False)
+        words = ["qecnet", self.command, "--seed", str(self.config.seed)]
+        for key, value in self.config.flat().items():
+            if key not in ("seed", "training.init") and value != defaults.get(key):
+                value = "system.npz" if key == "system.file" else value
+                text = json.dumps(value) if isinstance(value, bool | tuple) else value
+                words += ["--set", f"{key}={text}"]
+        return shlex.join(words + ["--init", "init.npz"] * bool(self.config.training.init))
+
+    def was_search(self) -> bool:
+        return (self.path / "leaderboard").is_dir()
+
+    def _refuse_existing_run(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file, not a folder")
+        if any((self.path / name).exists() for name in _RUN_FILES):
+            raise InputError(
+                f"{self.path} already holds a run. Continue it with --resume, "
+                "or choose another --out"
+            )
+
+    @contextmanager
+    def claim(self) -> Iterator[None]:
+        """Hold the folder for a run."""
+        with locked(self.path):
+            if not self.resume:
+                self._refuse_existing_run()
+            try:
+                yield
+            except (KeyboardInterrupt, SystemExit) as interruption:
+                again = shlex.join(["qecnet", self.command, "--resume", "--out", str(self.path)])
+                interruption.add_note(f"Interrupted. Continue with: {again}")
+                raise
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Be the only writer of a folder. The system releases the lock however the process ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"{folder} is in use by another run") from None
+    try:
+        for place in (folder, folder / "checkpoints", folder / "starts"):
+            files.remove_drafts(place)
+        yield
+    finally:
+        lock.release()
+
+
+def output_folder(arguments: Request, kind: str) -> Path:
+    """Where what is derived from a scheme goes: `--out`, or its run folder, or `runs/`."""
+    source = Path(arguments.scheme)
+    default = source / kind if source.is_dir() else _RUNS / f"{source.stem}-{kind}"
+    folder = Path(arguments.out or default)
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, not a folder")
+    return folder
+
+
+def _new_name(stem: str) -> Path:
+    name = f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}"
+    paths = (_RUNS / (name if i == 1 else f"{name}-{i}") for i in itertools.count(1))
+    return next(path for path in paths if not path.exists())
+
+
+def _latest_run() -> Path:
+    configs = sorted(_RUNS.glob("*/config.toml"), key=lambda path: path.stat().st_mtime)
+    if not configs:
+        raise InputError(f"nothing to resume in {_RUNS}/: name the run with --out")
+    return configs[-1].parent

@@ -1,0 +1,46 @@
+"""Opening whatever a user names as a scheme."""
+
+import zipfile
+from pathlib import Path
+
+from qecnet.config import load_config, preset_names
+from qecnet.errors import InputError
+from qecnet.inputs import files
+from qecnet.scheme import Scheme, shipped_names
+from qecnet.training import load_checkpoint
+
+
+def load_scheme(source: files.PathLike | Scheme) -> Scheme:
+    """A scheme file, a run folder, a shipped scheme, or a device file or preset with its words."""
+    if isinstance(source, Scheme):
+        return source
+    path, name = Path(source), str(source).strip().lower()
+    is_preset = not path.exists() and name in preset_names() and name not in shipped_names()
+    is_text = (
+        path.is_file() and path.suffix.lower() not in (".npz", ".pt") and not _is_archive(path)
+    )
+    if not (is_preset or is_text):
+        return Scheme.load(path)
+    config = load_config(source)
+    if config.modes is None:
+        raise InputError(
+            f"{source} is a config without [modes], and holds no scheme: train it first"
+        )
+    return config.build_scheme()
+
+
+def _is_archive(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PK\3\4"
+
+
+def load_start(path: Path) -> Scheme:
+    """The scheme in a checkpoint, or in whatever `load_scheme` opens."""
+    if path.is_dir() and not (path / "scheme.npz").exists():
+        path = path / "checkpoints" / "best.pt"
+    is_checkpoint = path.suffix == ".pt"
+    if path.is_file() and zipfile.is_zipfile(path):
+        files.check_archive(path, "checkpoint or scheme")
+        with zipfile.ZipFile(path) as archive:
+            is_checkpoint = any(name.endswith(".pkl") for name in archive.namelist())
+    return load_checkpoint(path).scheme if is_checkpoint else load_scheme(path)

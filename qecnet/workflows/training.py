@@ -1,0 +1,130 @@
+"""`train` and `search`: from a config to a run folder."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+from qecnet.errors import InputError
+from qecnet.inputs.files import PathLike
+from qecnet.scheme import Scheme
+from qecnet.training.meter import make_console
+from qecnet.training.search import save_leaderboard
+from qecnet.training.search.pools import open_pool
+from qecnet.workflows.pipeline import Pipeline
+from qecnet.workflows.run_folder import Request, Run, RunFolder
+
+_POLISH_STEPS = 50  # the search has converged the winner; this gives it a run folder
+
+
+def train(
+    config: PathLike | None = None,
+    *,
+    out: PathLike | None = None,
+    seed: int | None = None,
+    steps: int | None = None,
+    starts: int | None = None,
+    solver: str | None = None,
+    init: PathLike | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    verbose: bool = False,
+) -> Run:
+    """Screen several starts, train the best, check it, and write a run folder.
+
+    Args:
+        config: a preset or a TOML file; by default "distance2".
+        out: the run folder. By default a new one in `runs/`.
+        seed, steps, starts, solver, init: short for those settings; `steps` is `max_steps`.
+        overrides: any other settings, as in {"system.loss": "50 kHz"}.
+        resume: whether to continue the run in `out`, or else the latest in `runs/`.
+        verbose: whether to show progress.
+    """
+    flags = {
+        "seed": seed,
+        "model.solver": solver,
+        "training.starts": starts,
+        "training.max_steps": steps,
+        "training.init": None if init is None else str(init),
+    }
+    folder = RunFolder(
+        Request("train", config, out=out, resume=resume), _settings(overrides, flags)
+    )
+    if resume and folder.was_search():
+        raise InputError(f"{folder.path} is a search: use qecnet search --resume, or train --init")
+    pipeline, settings = Pipeline(folder, make_console(quiet=not verbose)), folder.config
+    code, tones = bool(settings.model.start_code), bool(settings.tones())
+    with folder.claim():
+        pipeline.begin()
+        screened = None
+        if settings.training.starts > 1 and pipeline.initial is None and not (code and tones):
+            screening = replace(
+                pipeline.settings,
+                starts=settings.training.starts,
+                generations=0,
+                finalists=2,
+                winners=0,
+            )
+            # What the config gives is a start: only the rest is screened.
+            pipeline.model.freeze(code=code, drives=tones)
+            screened = pipeline.search(screening, workers=1)
+            pipeline.model.freeze(
+                code=settings.model.freeze == "code", drives=settings.model.freeze == "drives"
+            )
+        summary = pipeline.fit(screened)
+    return Run(folder.path, summary, Scheme.load(folder.path))
+
+
+def search(
+    config: PathLike | None = None,
+    *,
+    out: PathLike | None = None,
+    seed: int | None = None,
+    starts: int | None = None,
+    workers: int | None = None,
+    dask: Any = None,
+    overrides: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    verbose: bool = False,
+) -> Run:
+    """Search for the best scheme, rank the distinct codes, and write a run folder for the winner.
+
+    Args:
+        workers: the number of processes, by default one for each core.
+        dask: a Dask scheduler's address, or a `Client`, to run on instead.
+        config, out, seed, starts, overrides, resume, verbose: as for `train`.
+    """
+    flags = _settings(overrides, {"seed": seed, "search.starts": starts})
+    folder = RunFolder(Request("search", config, out=out, resume=resume), flags)
+    if resume and not folder.was_search():
+        raise InputError(f"{folder.path} is not a search: use qecnet train --resume")
+    settings = folder.config
+    if (settings.training.init or settings.model.code) and settings.model.freeze == "none":
+        raise InputError("a search draws its own starts: a given one needs model.freeze")
+    pipeline = Pipeline(folder, make_console(quiet=not verbose))
+    if (settings.model.words or settings.tones()) and settings.model.freeze == "none":
+        pipeline.notes = [
+            "a search draws its own starts, and leaves the given words and tones aside"
+        ]
+    with closing(open_pool(workers, dask)) as pool, folder.claim():
+        (folder.path / "leaderboard").mkdir(exist_ok=True)
+        pipeline.begin()
+        result = pipeline.search(pipeline.settings, pool=pool)
+        steps = min(_POLISH_STEPS, settings.training.max_steps)
+        summary = pipeline.fit(result, adam_steps=0, polish=True, max_steps=steps)
+        winner = result.leaderboard[0]
+        winner.scheme, winner.fidelity = Scheme.load(folder.path), summary["objective_value"]
+        save_leaderboard(
+            result.leaderboard,
+            folder.path,
+            objective=summary["objective"],
+            break_even=summary["objective_break_even"],
+            starts=pipeline.settings.starts,
+            failures=result.failures,
+        )
+    rows = [entry.row(rank) for rank, entry in enumerate(result.leaderboard, 1)]
+    return Run(folder.path, summary, winner.scheme, rows)
+
+
+def _settings(overrides: Mapping[str, Any] | None, flags: dict[str, Any]) -> dict[str, Any]:
+    return dict(overrides or {}) | {key: value for key, value in flags.items() if value is not None}
