@@ -113,7 +113,9 @@ def dotted_keys(schema: type[BaseModel]) -> list[str]:
 def suggestion(word: str, choices: list[str]) -> str:
     """Prefers a choice with the same last part, for a key that is in the wrong section."""
     last = word.lower().rpartition(".")[2]
-    endings = difflib.get_close_matches(last, [c.rpartition(".")[2] for c in choices], 1, 0.6)
+    lasts = [choice.rpartition(".")[2] for choice in choices]
+    swapped = [each for each in lasts if sorted(each) == sorted(last)]
+    endings = difflib.get_close_matches(last, swapped or lasts, 1, 0.6)
     pool = [choice for choice in choices if choice.rpartition(".")[2] in endings]
     near = difflib.get_close_matches(word.lower(), pool, 1, 0.0)
     return f"; did you mean {near[0]}?" if near else ""

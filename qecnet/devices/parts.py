@@ -163,7 +163,7 @@ def _names(value: Any, name: str) -> tuple[str, ...]:
 
 def _each(check: Callable[[Any, str], float]) -> Callable[[Any, str], PerLevel]:
     def checked(value: Any, name: str) -> PerLevel:
-        if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        if isinstance(value, list | tuple) or getattr(value, "shape", None):
             return tuple(check(item, name) for item in value)
         return check(value, name)
 

@@ -27,7 +27,6 @@ _WIDTH = 2 * LANES
 CELL = ir.VectorType(ir.DoubleType(), _WIDTH)
 _STRIP = ir.ArrayType(CELL, TILE)
 _INDEX = ir.IntType(32)
-_FAST = ("contract", "nsz")  # allows fused multiply-add, and keeps NaN and infinity meaningful
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -93,7 +92,10 @@ def negate(builder: Any, cell: Any, part: int) -> Any:
 
 
 def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return builder.fadd(builder.fmul(a, b, flags=_FAST), c, flags=_FAST)
+    """a·b + c. Were LLVM to choose what to fuse, fresh and cached kernels would round apart."""
+    kind = ir.FunctionType(CELL, [CELL] * 3)
+    fused = builder.module.declare_intrinsic(f"llvm.fmuladd.v{_WIDTH}f64", fnty=kind)
+    return builder.call(fused, [a, b, c])
 
 
 def sum_across(builder: Any, cell: Any) -> Any:

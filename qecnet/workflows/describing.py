@@ -54,7 +54,9 @@ def describe_device(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
         + (f"; gain {results['gain']:.2f}" if results["gain"] else ""),
         **describe_words(scheme),
     }
-    for index, (tone, frequency) in enumerate(zip(scheme.tones, frequencies(scheme.tones), strict=True)):
+    for index, (tone, frequency) in enumerate(
+        zip(scheme.tones, frequencies(scheme.tones), strict=True)
+    ):
         facts[f"Tone {index}"] = (
             f"{tone.drive} from {list(tone.source)}: {frequency / MHZ:.6f} MHz, "
             f"rate {1e3 * tone.rate / MHZ:.4g} kHz, phase {tone.phase:+.3f}"

@@ -64,7 +64,8 @@ class Pipeline:
             raise InputError("model.freeze needs the code to keep: give --init or model.code")
         elif self.config.tones():
             self.notes = self.model.set_tones(self.config.tones())
-        if self.model.device and freeze != "drives" and self.config.training.max_steps:
+        has_tones = self.config.tones() or (self.initial and self.initial.tones)
+        if has_tones and freeze != "drives" and self.config.training.max_steps:
             self.notes += close_combs(self.model)
         if folder.resume and self.checkpoint.exists():
             load_checkpoint(self.checkpoint)

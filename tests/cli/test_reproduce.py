@@ -2,10 +2,10 @@ import json
 
 import numpy as np
 import pytest
+from qecnet.cli.paper import runs
 
 from qecnet import Scheme, TrainingError
 from qecnet.analysis.similarity import subspace_overlap
-from qecnet.cli.paper import runs
 from tests.cli.commands import qecnet
 from tests.schemes import fock_scheme
 

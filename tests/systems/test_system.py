@@ -4,7 +4,7 @@ import qutip as qt
 
 from qecnet import AQECModel, Control, Dissipator, InputError, System, oscillator_with_ancilla
 from qecnet.systems.cropping import crop
-from tests.test_model import scramble
+from tests.model.test_model import scramble
 
 
 @pytest.mark.parametrize("distance", [1, 2, 3, 9])

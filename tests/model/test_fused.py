@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from qecnet import AQECModel, oscillator_with_ancilla
 from qecnet.objectives import MasterEquation
 from qecnet.solvers import Lindbladian
-from tests.test_model import scramble
+from tests.model.test_model import scramble
 
 
 @given(seed=st.integers(0, 2**31), words=st.integers(1, 4), distance=st.sampled_from([1, "all"]))

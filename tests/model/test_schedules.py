@@ -7,8 +7,8 @@ from qecnet import AQECModel, InputError, Scheme, analysis, oscillator_with_anci
 from qecnet.model.schedules import Fourier, PiecewiseConstant
 from qecnet.objectives import Gate, Miscalibration, PhotonPenalty, TonePenalty, scheme_fidelity
 from qecnet.training import warm_start
+from tests.model.test_model import scramble
 from tests.schemes import fock_scheme
-from tests.test_model import scramble
 
 
 def rich_system():
