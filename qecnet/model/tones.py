@@ -40,6 +40,7 @@ class Tones(nn.Module):
     exact = (
         False  # whether to solve the full model even where the parameters are the averaged one's
     )
+    rough = False  # whether the averaged model is solved only as well as screening needs
 
     def __init__(self, device: Device, duration: float, averaged: bool | None) -> None:
         super().__init__()
@@ -121,7 +122,9 @@ class Tones(nn.Module):
         per_rate = offsets.new_tensor([amplitude(self.device, tone) for tone in plan.tones])
         averaged = None if self.exact else plan.averaged
         lindbladian = (averaged or plan.full).lindbladian(rates[plan.slots] * per_rate, offsets)
-        lindbladian = lindbladian._replace(energies=lindbladian.energies + shifts)
+        lindbladian = lindbladian._replace(
+            energies=lindbladian.energies + shifts, rough=self.rough and bool(averaged)
+        )
         view = partial(averaged.view, offsets) if averaged else None
         storage = self.device.storage
         return MasterEquation([lindbladian], self.duration, solver, tolerance, storage, view)

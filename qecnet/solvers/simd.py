@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import models, register_model
@@ -36,6 +37,19 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # read-only install and read-only home: compile in each process
         return numba.njit(**options)(function)
+
+
+@kernel
+def aligned_cells(count: int, cells: int) -> np.ndarray:
+    """Uninitialised packed arrays, with each cell on one cache line and not across two."""
+    return align(np.empty(2 * LANES * (count * cells + 1)), count, cells)
+
+
+@kernel
+def align(memory: np.ndarray, count: int, cells: int) -> np.ndarray:
+    """Packed arrays inside float64 memory that has at least one cell to spare."""
+    skip = (64 - np.int64(memory.ctypes.data) % 64) % 64 // 8
+    return memory[skip : skip + 2 * LANES * count * cells].reshape(count, cells, 2 * LANES)
 
 
 # Helpers that allocate nothing need no reference counts, which would cost more than their work.

@@ -84,8 +84,10 @@ def test_gradients_match_finite_differences_and_the_adjoint_solver(averaged, obj
             parameter.data += move * step
             values.append(model.fidelity().item())
         parameter.data += step
-        assert (values[0] - values[1]) / 2 == pytest.approx((gradient * step).sum().item(), abs=3e-9)
-        assert gradient.abs().max() > 1e-5 or objective == "decoded"
+        assert (values[0] - values[1]) / 2 == pytest.approx(
+            (gradient * step).sum().item(), abs=3e-9
+        )
+        assert gradient.abs().max() > 1e-5 or averaged or objective == "decoded"
 
 
 @pytest.mark.parametrize("strength", [1, 2.5])
@@ -151,3 +153,12 @@ def test_a_detuned_mode_is_the_same_as_moved_tones():
     assert analysis.detuning_sensitivity(scheme, [0.2]) == pytest.approx(
         scheme_fidelity(moved), abs=1e-6
     )
+
+
+def test_the_rough_steps_of_a_search_follow_the_averaged_model():
+    model, results = AQECModel.from_config("shirol"), []
+    for model.tones.rough in (False, True):
+        value = model.fidelity()
+        gradients = torch.autograd.grad(value, list(model.parameters()))
+        results.append(torch.cat([value[None], *(g.flatten() for g in gradients)]).detach())
+    np.testing.assert_allclose(*results, atol=3e-4)

@@ -10,26 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qecnet.solvers.simd import LANES, TILE, inline, kernel
+from qecnet.solvers.simd import LANES, TILE, aligned_cells, inline, kernel
+from qecnet.solvers.simd import align as align
 
 
 class Layout(NamedTuple):
     origins: np.ndarray  # per panel, the cell at which its column 0 would lie
     halo: int  # tiles kept below the diagonal
     cells: int  # length of a packed matrix
-
-
-@kernel
-def aligned_cells(count: int, cells: int) -> np.ndarray:
-    """Uninitialised packed arrays, with each cell on one cache line and not across two."""
-    return align(np.empty(2 * LANES * (count * cells + 1)), count, cells)
-
-
-@kernel
-def align(memory: np.ndarray, count: int, cells: int) -> np.ndarray:
-    """Packed arrays inside float64 memory that has at least one cell to spare."""
-    skip = (64 - np.int64(memory.ctypes.data) % 64) % 64 // 8
-    return memory[skip : skip + 2 * LANES * count * cells].reshape(count, cells, 2 * LANES)
 
 
 @kernel

@@ -1,9 +1,9 @@
-"""The quicker of the two compiled methods."""
+"""The quickest of the compiled methods."""
 
 import numpy as np
 from torch import Tensor
 
-from qecnet.solvers.sparse import exponential, stepping
+from qecnet.solvers.sparse import exponential, implicit, stepping
 from qecnet.solvers.sparse.generator import Block, SparseLindbladian
 from qecnet.solvers.sparse.sectors import evolve_in_sectors
 
@@ -15,7 +15,8 @@ def quickest(
     lindbladian: SparseLindbladian, states: Tensor, times: np.ndarray, tolerance: float
 ) -> Tensor:
     """See `Solver`."""
-    return evolve_in_sectors(_propagate, lindbladian, states, times, tolerance)
+    method = implicit.propagate if lindbladian.rough else _propagate
+    return evolve_in_sectors(method, lindbladian, states, times, tolerance)
 
 
 def _propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:

@@ -1,6 +1,6 @@
 """A Lindbladian given by its elements, and its matrix on some sectors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -55,6 +55,10 @@ class SparseLindbladian(NamedTuple):
     amplitudes: Tensor
     frequencies: Tensor | None  # None if H is constant
     jumps: Tensor  # √rate included
+    rough: bool = False  # whether modes that turn fast may be dropped, whatever the tolerance
+
+    def tensors(self) -> list[Any]:
+        return [self.energies, self.amplitudes, self.frequencies, self.jumps]
 
     def later(self, time: float) -> "SparseLindbladian":
         """The same equation, with its clock started at `time`."""

@@ -137,3 +137,14 @@ def reverse(
                 s, phases[stage], time, inputs[stage], by_slope, by_inputs[stage], sums
             )
         _combine(cotangent, ones, by_inputs, 1.0, cotangent)
+
+
+@kernel
+def sampled_product(
+    left: np.ndarray, right: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """The elements of left @ right† at these rows and columns."""
+    values = np.empty(len(rows), left.dtype)
+    for e in range(len(rows)):
+        values[e] = np.vdot(right[columns[e]], left[rows[e]])
+    return values

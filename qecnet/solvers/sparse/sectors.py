@@ -23,7 +23,7 @@ def evolve_in_sectors(
     tolerance: float,
 ) -> Tensor:
     """What a `Solver` does, with `method` applied to the sectors in use."""
-    if not all(x is None or torch.isfinite(x).all() for x in (*lindbladian[1:], states)):
+    if not all(x is None or torch.isfinite(x).all() for x in (*lindbladian.tensors(), states)):
         raise SolverError("the master equation or the state contains NaN or infinity")
     pattern = lindbladian.pattern
     used = pattern.sectors_of(states.numpy(force=True).any(0).ravel())
@@ -44,7 +44,7 @@ def evolve_in_sectors(
         if not (others := tuple(sector for sector in wanted if sector not in used)):
             return None
         with torch.enable_grad():
-            fixed: list[Any] = [x if x is None else x.detach() for x in lindbladian[1:]]
+            fixed: list[Any] = [x if x is None else x.detach() for x in lindbladian.tensors()]
             # The random start makes the method resolve these sectors; the gradient is the same.
             noise = np.random.default_rng(0).normal(size=states.shape) / pattern.size
             probe = torch.as_tensor(noise).to(states).requires_grad_()
@@ -56,7 +56,7 @@ def evolve_in_sectors(
     path = evolve(used, lindbladian, states)
     if torch.is_grad_enabled() and states.requires_grad:
         path = path + _EmptySectors.apply(states, len(times), pull_back)
-    return first_order(path, "a device's master equation", *lindbladian[1:], states)
+    return first_order(path, "a device's master equation", *lindbladian.tensors(), states)
 
 
 class _EmptySectors(torch.autograd.Function):

@@ -14,8 +14,7 @@ from torch import Tensor
 
 from qecnet.errors import InputError, SolverError
 from qecnet.inputs import limits
-from qecnet.solvers.chebyshev.layout import aligned_cells
-from qecnet.solvers.simd import LANES
+from qecnet.solvers.simd import LANES, aligned_cells
 from qecnet.solvers.sparse import kernels
 from qecnet.solvers.sparse.generator import Block
 

@@ -54,6 +54,8 @@ class DeviceProblem(Problem):
             tolerance=original.tolerance if full else self.cheap_tolerance,
             averaged=original.averaged is not False or not full,
         )
+        assert model.tones
+        model.tones.rough = not full
         if not original.words.raw.requires_grad:
             model.set_code(original.code())
         if not original.amplitudes.raw.requires_grad:

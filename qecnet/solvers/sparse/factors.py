@@ -1,0 +1,147 @@
+"""A sparse LU factorisation by SuperLU, with solves that take a cell of vectors at once."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from qecnet.errors import SolverError
+from qecnet.solvers.simd import LANES, aligned_cells, helper, kernel
+from qecnet.solvers.sparse.cells import add_scaled, load, store, times_i, zero
+
+Triangle = tuple[np.ndarray, np.ndarray, np.ndarray]  # by columns, with a zero diagonal
+
+
+class Factors:
+    """Of a real or complex matrix whose diagonal is strong, as that of σ − 𝓛 is."""
+
+    def __init__(self, matrix: Any) -> None:
+        try:
+            lu = scipy.sparse.linalg.splu(
+                scipy.sparse.csc_array(matrix),
+                "MMD_AT_PLUS_A",
+                0.01,
+                options={"SymmetricMode": True},
+            )
+        except RuntimeError as error:
+            raise SolverError(f"a shifted Liouvillian could not be factored: {error}") from None
+        lower, upper = lu.L, lu.U
+        self._inverse = 1 / upper.diagonal()
+        self._triangles = _without_diagonal(lower), _without_diagonal(upper)
+        self._orders = lu.perm_r.copy(), lu.perm_c.copy()
+
+    def solve(self, vectors: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """matrix⁻¹ @ vectors, or with its adjoint, for the columns of an array (m, k)."""
+        if np.iscomplexobj(self._inverse):
+            vectors = np.ascontiguousarray(vectors, complex)
+            return _solve_complex(*self._triangles, self._inverse, *self._orders, vectors, adjoint)
+        vectors = np.ascontiguousarray(vectors)
+        parts = vectors.view(float)
+        return _solve_real(*self._triangles, self._inverse, *self._orders, parts, adjoint).view(
+            vectors.dtype
+        )
+
+
+def _without_diagonal(matrix: Any) -> Triangle:
+    columns = np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr))
+    values = np.where(matrix.indices == columns, 0, matrix.data)
+    return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), values
+
+
+@helper
+def _add(total: Any, factor: Any, cell: Any, turned: Any) -> Any:
+    total = add_scaled(total, factor.real, cell)
+    return add_scaled(total, factor.imag, turned) if isinstance(factor, complex) else total
+
+
+@helper
+def _eliminate(triangle: Triangle, column: int, x: np.ndarray) -> None:
+    starts, rows, values = triangle
+    cell = add_scaled(zero(), -1.0, load(x, column))
+    turned = times_i(cell)
+    for e in range(starts[column], starts[column + 1]):
+        store(x, rows[e], _add(load(x, rows[e]), values[e], cell, turned))
+
+
+@helper
+def _gather(triangle: Triangle, column: int, x: np.ndarray) -> None:
+    starts, rows, values = triangle
+    same, crossed = zero(), zero()
+    for e in range(starts[column], starts[column + 1]):
+        cell = load(x, rows[e])
+        same = add_scaled(same, values[e].real, cell)
+        if isinstance(values[e], complex):
+            crossed = add_scaled(crossed, values[e].imag, cell)
+    store(x, column, add_scaled(add_scaled(load(x, column), -1.0, same), 1.0, times_i(crossed)))
+
+
+@helper
+def _scale(x: np.ndarray, at: int, factor: Any) -> None:
+    cell = load(x, at)
+    store(x, at, _add(zero(), factor, cell, times_i(cell)))
+
+
+@helper
+def _substitute(
+    lower: Triangle, upper: Triangle, inverse: np.ndarray, x: np.ndarray, adjoint: bool
+) -> None:
+    for j in range(len(x)):
+        if adjoint:
+            _gather(upper, j, x)
+            _scale(x, j, inverse[j].conjugate())
+        else:
+            _eliminate(lower, j, x)
+    for j in range(len(x) - 1, -1, -1):
+        if adjoint:
+            _gather(lower, j, x)
+        else:
+            _scale(x, j, inverse[j])
+            _eliminate(upper, j, x)
+
+
+@kernel
+def _solve_real(
+    lower: Triangle,
+    upper: Triangle,
+    inverse: np.ndarray,
+    by_row: np.ndarray,
+    by_column: np.ndarray,
+    vectors: np.ndarray,
+    adjoint: bool,
+) -> np.ndarray:
+    (size, count), result = vectors.shape, np.empty_like(vectors)
+    into, out = (by_column, by_row) if adjoint else (by_row, by_column)
+    x = aligned_cells(1, size)[0]
+    for first in range(0, count, 2 * LANES):
+        width, x[:] = min(2 * LANES, count - first), 0
+        for i, k in np.ndindex(size, width):
+            x[into[i], k] = vectors[i, first + k]
+        _substitute(lower, upper, inverse, x, adjoint)
+        for i, k in np.ndindex(size, width):
+            result[i, first + k] = x[out[i], k]
+    return result
+
+
+@kernel
+def _solve_complex(
+    lower: Triangle,
+    upper: Triangle,
+    inverse: np.ndarray,
+    by_row: np.ndarray,
+    by_column: np.ndarray,
+    vectors: np.ndarray,
+    adjoint: bool,
+) -> np.ndarray:
+    (size, count), result = vectors.shape, np.empty_like(vectors)
+    into, out = (by_column, by_row) if adjoint else (by_row, by_column)
+    x = aligned_cells(1, size)[0]
+    for first in range(0, count, LANES):
+        width, x[:] = min(LANES, count - first), 0
+        for i, k in np.ndindex(size, width):
+            value = vectors[i, first + k]
+            x[into[i], k], x[into[i], LANES + k] = value.real, value.imag
+        _substitute(lower, upper, inverse, x, adjoint)
+        for i, k in np.ndindex(size, width):
+            result[i, first + k] = complex(x[out[i], k], x[out[i], LANES + k])
+    return result
