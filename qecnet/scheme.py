@@ -20,6 +20,7 @@ FORMAT_VERSION = 3  # a scheme is written in the lowest version that can hold it
 
 _REQUIRED = ["dims", "duration", "code", "hamiltonian", "jump_ops"]
 _OPTIONAL = ["drift", "idle_jump_ops", "reference", "target", "origin"]
+_QUIVER = 1e-5
 _OF_DEVICE = {"device", "duration", "code", "tones", "reference", "target", "origin"}
 _TONE_ARRAYS = ["tone_drives", "tone_sources", "tone_rates", "tone_frequencies", "tone_phases"]
 _SHIPPED = Path(__file__).parent / "schemes"
@@ -208,11 +209,15 @@ class Scheme:
         code = self.reference if reference is None else reference
         return self.replace(code=code, target=None, **({"tones": ()} if self.device else off))
 
-    def to_qutip(self) -> tuple[Any, list[Any], list[Any]]:
+    def to_qutip(self, *, exact: bool = False) -> tuple[Any, list[Any], list[Any]]:
         """H, the collapse operators and the code words, as `Qobj`s with the right dims.
 
         Operators that vary in time are `QobjEvo`s. A device is seen in a rotating frame, in which
         each storage mode turns at its own frequency.
+
+        An adaptive solver steps over a slice if nothing moves before it. So a schedule's frame
+        quivers by 1e-5, and is at rest at the ends and the middle of each slice. With `exact` it
+        does not, and the solver needs a `max_step` below one slice.
         """
         import qutip
 
@@ -229,7 +234,9 @@ class Scheme:
 
         hamiltonians, jump_ops = map(np.array, zip(*self.slices(), strict=True))
         h, jumps = convert(hamiltonians), [convert(stack) for stack in jump_ops.swapaxes(0, 1)]
-        return h, jumps, words
+        if exact or not any(isinstance(op, qutip.QobjEvo) for op in (h, *jumps)):
+            return h, jumps, words
+        return _quivering(qutip.QobjEvo(h), self.duration / len(hamiltonians)), jumps, words
 
     def save(self, path: files.PathLike) -> None:
         """Write a `.npz` file that NumPy alone can read."""
@@ -280,3 +287,19 @@ class Scheme:
 
     def __repr__(self) -> str:
         return f"Scheme(dims={self.dims}, {len(self.code)} words, duration={self.duration:g} µs)"
+
+
+def _quivering(hamiltonian: Any, span: float) -> Any:
+    """H(t) in the frame exp(−iθV) with θ ∝ sin³(2πt/span), for a V that moves any plain state."""
+    import qutip
+
+    n, omega = hamiltonian.shape[0], 2 * math.pi / span
+    mixer = qutip.qdiags([np.ones(n - 1) / 2, np.sin(np.arange(n)), np.ones(n - 1) / 2], [-1, 0, 1])
+    mixer = qutip.Qobj(mixer.to("csr").data, dims=hamiltonian.dims)
+
+    def at(t: float) -> Any:
+        h, sine = hamiltonian(t), math.sin(omega * t)
+        speed = 3 * omega * sine**2 * math.cos(omega * t)
+        return h + _QUIVER * (speed * mixer - 1j * sine**3 * (mixer @ h - h @ mixer))
+
+    return qutip.QobjEvo(at)

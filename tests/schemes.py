@@ -22,3 +22,11 @@ def sqrt3_scheme(cutoff=10):
 
 def fock_scheme(*levels, cutoff=6):
     return standard_scheme(codes.fock(*levels, cutoff=cutoff))
+
+
+def cat_scheme(alpha=2.0, levels=32):
+    a = destroy(levels)
+    coherent = np.cumprod([1, *(alpha / np.sqrt(np.arange(1, levels)))])
+    cats = np.array([coherent * (np.arange(levels) % 2 == parity) for parity in (0, 1)])
+    cats /= np.linalg.norm(cats, axis=1, keepdims=True)
+    return Scheme([levels], 10, cats, 0 * a, [0.001**0.5 * a, a @ a - alpha**2 * np.eye(levels)])

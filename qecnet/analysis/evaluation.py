@@ -6,12 +6,20 @@ from typing import Any
 import numpy as np
 
 from qecnet.analysis import sensitivity, structure, trust
+from qecnet.analysis.cautions import system_warnings
 from qecnet.analysis.cutoffs import cutoff_check
 from qecnet.analysis.device_evaluation import evaluate_device
 from qecnet.analysis.fidelity import break_even_curve, fidelity_curve
-from qecnet.analysis.lifetime import lifetime_gain, logical_decay
+from qecnet.analysis.lifetime import gain_of, logical_decay
 from qecnet.errors import SolverError
-from qecnet.objectives import Gate, best_decoder, break_even, evolve_scheme, scheme_fidelity
+from qecnet.objectives import (
+    Gate,
+    best_decoder,
+    best_unprotected,
+    break_even,
+    evolve_scheme,
+    scheme_fidelity,
+)
 from qecnet.scheme import Scheme
 from qecnet.systems.operators import basis_label
 
@@ -28,7 +36,7 @@ def evaluate(scheme: Scheme) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION} | evaluate_device(scheme)
     fidelity = scheme_fidelity(scheme)
     cutoff, independent = cutoff_check(scheme), trust.qutip_fidelity(scheme)
-    warnings = cutoff.warnings()
+    warnings = cutoff.warnings() + system_warnings(scheme)
     if abs(independent - fidelity) > _SOLVERS_MAY_DIFFER:
         warnings.append(f"QuTiP differs by {independent - fidelity:.1e}: do not trust this result")
     within = scheme.duration * np.array([0.13, 0.37, 0.71])
@@ -74,19 +82,31 @@ def evaluate(scheme: Scheme) -> dict[str, Any]:
 
 
 def _lifetime(scheme: Scheme, warnings: list[str]) -> dict[str, Any]:
-    unknown = dict.fromkeys(["decay_rates", "decay_weights", "gain"])
+    keys = ["decay_rates", "decay_weights", "decay_labels", "decay_is_bound", "decay_is_single"]
+    unknown = dict.fromkeys([*keys, "break_even_decay_rates", "gain"])
     if len(scheme.code) < 2:
         return unknown
     try:
-        decay, gain = logical_decay(scheme), lifetime_gain(scheme)
+        decay, bare = logical_decay(scheme), logical_decay(best_unprotected(scheme))
     except SolverError as error:
         warnings.append(f"no lifetime: {error}")
         return unknown
-    if abs(np.log(decay.weights)).max() > math.log(2):
-        warnings.append("the decay is far from one exponential per axis: the gain is only a guide")
-    return {
-        "decay_rates": decay.rates.tolist(),
-        "decay_weights": decay.weights.tolist(),
+    for each, whose in ((decay, "the code"), (bare, "the unprotected reference")):
+        if not each.single.all():
+            axes = "; ".join(dict.fromkeys(np.array(each.labels)[~each.single]))
+            warnings.append(
+                f"the decay of {whose} is far from one exponential, on {axes}: no single rate "
+                "tells it, and the gain is only a guide"
+            )
+    if decay.bounds.any():
+        warnings.append(
+            f"{decay.bounds.sum()} of the decay rates are too slow to resolve: "
+            f"{decay.rates[0]:.1e}/µs is an upper bound"
+        )
+    values = decay.rates, decay.weights, decay.labels, decay.bounds, decay.single
+    gain = gain_of(decay, bare)
+    return {key: np.asarray(value).tolist() for key, value in zip(keys, values, strict=True)} | {
+        "break_even_decay_rates": bare.rates.tolist(),
         "gain": gain if math.isfinite(gain) else None,
     }
 

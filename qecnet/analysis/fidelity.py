@@ -6,6 +6,7 @@ from qecnet.errors import InputError
 from qecnet.inputs.arrays import ArrayLike
 from qecnet.objectives import (
     Objective,
+    baseline_of,
     best_decoder,
     best_unprotected,
     evolve_scheme,
@@ -28,7 +29,8 @@ def break_even_curve(
     scheme: Scheme, times: ArrayLike, objective: str | Objective | None = None
 ) -> np.ndarray:
     """The fidelity of the same device's unprotected storage."""
-    return fidelity_curve(best_unprotected(scheme, objective), times, objective)
+    measure = baseline_of(objective or scheme.measure)
+    return fidelity_curve(best_unprotected(scheme, measure), times, measure)
 
 
 def bloch_fidelity(scheme: Scheme, time: float, theta: ArrayLike, phi: ArrayLike) -> np.ndarray:

@@ -1,10 +1,34 @@
 """A mode of a code, as an oscillator: its state, photons and Wigner function."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 
+from qecnet.errors import InputError
+from qecnet.inputs import arrays
+from qecnet.inputs.arrays import ArrayLike
 from qecnet.systems.operators import stored_quanta
+
+
+def _as_rows(states: ArrayLike, dims: Sequence[int]) -> np.ndarray:
+    """Kets as rows, whose even mixture is the state: from one ket, several, or a density matrix."""
+    arrays.check_qobj_dims(arrays.qobj_dims(states, "words"), dims, "words")
+    with torch.no_grad():
+        rows, size = arrays.to_numpy(states, "words"), math.prod(dims)
+    if rows.shape == (size, size) and not np.allclose(np.linalg.norm(rows, axis=1), 1, atol=1e-5):
+        weights, vectors = np.linalg.eigh(rows)
+        if not arrays.is_hermitian(rows) or weights[0] < -1e-5 or abs(weights.sum() - 1) > 1e-3:
+            raise InputError(
+                "words is ambiguous: it is neither normalised kets nor a density matrix"
+            )
+        return (vectors * np.sqrt(size * np.maximum(weights, 0))).T
+    if arrays.is_qobj(states) and not states.isket:
+        raise InputError("words must be kets or a density matrix, not another kind of operator")
+    if rows.size == size or math.prod(rows.shape[1:]) == size:
+        return rows.reshape(-1, size)
+    raise InputError(f"words must have shape (d, {size}), but has shape {rows.shape}")
 
 
 def mode_first(words: np.ndarray, dims: Sequence[int], mode: int) -> tuple[np.ndarray, list[int]]:
@@ -13,18 +37,23 @@ def mode_first(words: np.ndarray, dims: Sequence[int], mode: int) -> tuple[np.nd
     return moved.reshape(len(words), -1), list(moved.shape[1:])
 
 
-def mode_state(words: np.ndarray, dims: Sequence[int], mode: int = 0) -> np.ndarray:
-    """One mode's density matrix, for an even mixture of the rows of `words`."""
+def mode_state(words: ArrayLike, dims: Sequence[int], mode: int = 0) -> np.ndarray:
+    """One mode's density matrix, for an even mixture of kets or for a density matrix."""
+    words = _as_rows(words, dims)
     split = mode_first(words, dims, mode)[0].reshape(len(words), dims[mode], -1)
     return np.einsum("wma,wna->mn", split, split.conj()) / len(words)
 
 
 def photon_distributions(
-    words: np.ndarray, dims: Sequence[int], storage: Sequence[int] = (0,)
+    words: ArrayLike, dims: Sequence[int], storage: Sequence[int] = (0,)
 ) -> np.ndarray:
     """The probability of each number of quanta in the `storage` modes, for each word."""
-    quanta = stored_quanta(dims, storage)
-    return np.array([np.bincount(quanta, abs(word.ravel()) ** 2) for word in words])
+    quanta, rows = stored_quanta(dims, storage), _as_rows(words, dims)
+    if len(rows) == len(quanta) and not np.allclose(np.linalg.norm(rows, axis=1), 1, atol=1e-5):
+        rows = (
+            np.linalg.norm(rows, axis=0)[None] / len(rows) ** 0.5
+        )  # a density matrix is one state
+    return np.array([np.bincount(quanta, abs(word) ** 2) for word in rows])
 
 
 def phase_space_axis(levels: int, points: int = 161) -> np.ndarray:
@@ -33,7 +62,7 @@ def phase_space_axis(levels: int, points: int = 161) -> np.ndarray:
     return np.linspace(-reach, reach, points)
 
 
-def wigner(words: np.ndarray, dims: Sequence[int], axis: np.ndarray, mode: int = 0) -> np.ndarray:
+def wigner(words: ArrayLike, dims: Sequence[int], axis: np.ndarray, mode: int = 0) -> np.ndarray:
     """W[p, x] of `mode_state`, with x = (a + a†)/√2 and p = i(a† − a)/√2."""
     import qutip
 

@@ -103,7 +103,7 @@ def dynamiqs_solver(model: AQECModel, tuned: bool) -> Evaluation:
     rows, columns = np.nonzero(system.hamiltonian(system.bounds * (1 + 1j)))
     offsets = sorted({int(offset) for offset in columns - rows})
     dia = len(offsets) < n / 2  # with more diagonals, a dense H is faster
-    jumps = [dq.asqarray(jump, layout=dq.dia) for jump in system.idle_jump_ops()]
+    jumps = [dq.asqarray(jump, layout=dq.dia) for jump in model.to_scheme().jump_ops]
 
     def fidelity(words: Any, amplitudes: Any, steps: int | None) -> Any:
         first, second = words[..., 0] + 1j * words[..., 1]

@@ -11,7 +11,7 @@ import numpy as np
 from qecnet.analysis import break_even_curve
 from qecnet.circuit.device import Device
 from qecnet.circuit.hardware import Hardware
-from qecnet.circuit.reduction import LINES, Reduction, reduce_scheme
+from qecnet.circuit.reduction import LINES, Reduction, other_noise, reduce_scheme
 from qecnet.circuit.spectrum import transmon_advice
 from qecnet.devices import frames
 from qecnet.errors import InputError
@@ -74,6 +74,15 @@ class Program:
         embedded = np.zeros((len(states), *self.hardware.dims), complex)
         embedded[:, : states.shape[1] // 2, :2, 0] = states.reshape(len(states), -1, 2)
         return embedded.reshape(len(states), -1)
+
+    def jump_ops(self) -> list[np.ndarray]:
+        """The decay of a, b and c; and the scheme's other noise, slowed down with the rest."""
+        own = zip(self.decay_rates, self.hardware.lowering, strict=True)
+        scheme = self.reduction.scheme
+        ground = self.embed(np.eye(scheme.size))
+        places = ground, np.roll(ground, 1, axis=1)  # with c in either state
+        others = [sum(p.T @ jump @ p for p in places) for jump in other_noise(scheme)]
+        return [rate**0.5 * op for rate, op in own] + [self.speed**0.5 * op for op in others]
 
     def break_even(self, times: ArrayLike) -> np.ndarray:
         """The fidelity of (|0⟩, |1⟩) in the same oscillator, with no drives and no qubits."""

@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from qecnet.circuit.spectrum import Spectrum
 from qecnet.errors import InputError
 from qecnet.inputs import arrays
 from qecnet.units import MHZ
 
 GHZ = 1000 * MHZ
+
+_FLUXONIUM_LEVELS = (100, 150, 250, 400, 650, 1000, 1500)
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,16 @@ def fluxonium(e_c: float, e_j: float, e_l: float, flux: float = 0.0) -> tuple[fl
             'scqubits is not installed: run pip install ".[circuit]", '
             "or give the qubit's omega_ge, omega_ef and ratio"
         ) from None
-    qubit = scqubits.Fluxonium(EJ=e_j / GHZ, EC=e_c / GHZ, EL=e_l / GHZ, flux=flux, cutoff=150)
-    g, e, f = qubit.eigenvals(3) * GHZ
-    charge = abs(qubit.matrixelement_table("n_operator", evals_count=3))
-    return float(e - g), float(f - e), float((charge[2, 1] / charge[1, 0]) ** 2)
+    before = np.zeros(3)
+    for levels in _FLUXONIUM_LEVELS:
+        qubit = scqubits.Fluxonium(
+            EJ=e_j / GHZ, EC=e_c / GHZ, EL=e_l / GHZ, flux=flux, cutoff=levels
+        )
+        energies, states = qubit.eigensys(3)
+        charge = abs(qubit.matrixelement_table("n_operator", states, evals_count=3))
+        found = np.array([*np.diff(energies) * GHZ, (charge[2, 1] / charge[1, 0]) ** 2])
+        # Across a high barrier the charge elements are below rounding, and r cannot settle.
+        if np.allclose(found[:2], before[:2], 1e-8, 1e-6):
+            return float(found[0]), float(found[1]), float(found[2])
+        before = found
+    raise InputError(f"the spectrum of this fluxonium has not converged in {levels} levels")

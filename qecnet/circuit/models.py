@@ -39,8 +39,8 @@ class Model:
         ladder = np.ptp(np.diff(program.frame.reshape(program.hardware.dims)[:, 0, 0]))
         resolution = width if level == 2 else min(width, 2 * ladder + 1e-7)
         jumps = []
-        for rate, op in zip(program.decay_rates, program.hardware.lowering, strict=True):
-            jump = frames.in_frame(rate**0.5 * op, program.frame)
+        for op in program.jump_ops():
+            jump = frames.in_frame(op, program.frame)
             jump = jump.where(abs(jump.amplitudes) ** 2 > _FAINT_DECAY * program.device.loss)
             jumps += frames.split_by_frequency(jump, resolution)
         reach = abs(hamiltonian.amplitudes) / np.maximum(abs(hamiltonian.frequencies), width)
@@ -50,6 +50,7 @@ class Model:
         self.jumps = [kept for jump in jumps if len((kept := self._restrict(jump)).rows)]
         self._superoperator = _as_superoperator(self.jumps, self.size)
         self.fastest_decay = sum(program.decay_rates) + program.device.loss * len(chi)
+        self.fastest_decay += sum(np.linalg.norm(op, 2) ** 2 for op in program.jump_ops()[3:])
         every = join(*self.jumps)
         strong = abs(every.amplitudes) ** 2 > 0.1 * program.device.loss
         self.drift = abs(every.frequencies[strong]).max(initial=0)

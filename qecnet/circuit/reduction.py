@@ -42,7 +42,7 @@ def reduce_scheme(scheme: Scheme, budget: float) -> Reduction:
         raise InputError(f"the circuit takes an oscillator and a qubit, not dims {scheme.dims}")
     if not scheme.is_constant or scheme.target is not None:
         raise InputError("the circuit plays a constant memory: not a schedule, and not a gate")
-    loss, ancilla_loss, notes = _rates(scheme)
+    loss, ancilla_loss, made, notes = _rates(scheme)
 
     def fidelity(without: list[tuple[int, int]], durations: int = _HORIZON) -> float:
         return fidelity_curve(_without(scheme, without), [durations * scheme.duration])[0]
@@ -62,7 +62,7 @@ def reduce_scheme(scheme: Scheme, budget: float) -> Reduction:
     for pair in sorted(set(pairs) - set(dropped), key=lambda pair: (costs[pair], pair)):
         if costs[pair] <= 4 * budget and whole - fidelity([*dropped, pair]) <= budget:
             dropped.append(pair)
-    reduced = _crop(_without(scheme, dropped))
+    reduced = _crop(_without(scheme, dropped).replace(jump_ops=scheme.jump_ops[made]))
     listed = [
         {
             "coupling": _label(scheme, pair),
@@ -92,25 +92,41 @@ def _without(scheme: Scheme, pairs: list[tuple[int, int]]) -> Scheme:
 
 def _crop(scheme: Scheme) -> Scheme:
     used = scheme.hamiltonian.any(0) | (abs(scheme.code).max(0) ** 2 > _FAINT_WEIGHT)
-    levels = max(3, int(np.flatnonzero(used).max()) // 2 + 1)
+    heated = any(np.tril(jump[::2, ::2], -1).any() for jump in scheme.jump_ops)
+    levels = max(3, int(np.flatnonzero(used).max()) // 2 + 1 + heated)
     n = 2 * min(levels, scheme.dims[0])
     left, _, right = np.linalg.svd(scheme.code[:, :n], full_matrices=False)
     hamiltonian, jump_ops = scheme.hamiltonian[:n, :n], scheme.jump_ops[:, :n, :n]
     return Scheme((n // 2, 2), scheme.duration, left @ right, hamiltonian, jump_ops)
 
 
-def _rates(scheme: Scheme) -> tuple[float, float, list[str]]:
-    """κ and κ_q, read from the jump operators."""
-    cutoff = scheme.dims[0]
-    kinds = [np.kron(destroy(cutoff), np.eye(2)), np.kron(np.eye(cutoff), destroy(2))]
-    rates, notes = [0.0, 0.0], []
+def _as_decay(jump: np.ndarray) -> tuple[int, float] | None:
+    """0 for photon loss or 1 for ancilla decay, and its rate; None for any other jump operator."""
+    cutoff = len(jump) // 2
+    for which, kind in enumerate(
+        [np.kron(destroy(cutoff), np.eye(2)), np.kron(np.eye(cutoff), destroy(2))]
+    ):
+        root = np.vdot(kind, jump) / np.vdot(kind, kind)
+        if np.linalg.norm(jump - root * kind) <= 1e-6 * np.linalg.norm(jump):
+            return which, abs(root) ** 2
+    return None
+
+
+def other_noise(scheme: Scheme) -> list[np.ndarray]:
+    """Dephasing, heating and the like, which the circuit suffers as the scheme does."""
+    return [jump for jump in scheme.jump_ops if not _as_decay(jump)]
+
+
+def _rates(scheme: Scheme) -> tuple[float, float, list[int], list[str]]:
+    """κ and κ_q; and the jump operators that the circuit has, which are all but the engineered."""
+    rates, made, notes = [0.0, 0.0], [], []
     for index, jump in enumerate(scheme.jump_ops):
-        roots = [np.vdot(kind, jump) / np.vdot(kind, kind) for kind in kinds]
-        which = int(abs(roots[1]) > abs(roots[0]))
-        if np.linalg.norm(jump - roots[which] * kinds[which]) <= 1e-6 * np.linalg.norm(jump):
-            rates[which] += abs(roots[which]) ** 2
-        else:
-            notes.append(f"jump_ops[{index}] of the scheme is left out of the circuit's simulation")
+        if decay := _as_decay(jump):
+            rates[decay[0]] += decay[1]
+        elif not any(np.allclose(jump, idle) for idle in scheme.idle_jump_ops):
+            notes.append(f"jump_ops[{index}] is engineered, and the circuit cannot make it")
+            continue
+        made.append(index)
     if not math.prod(rates):
         raise InputError("the scheme needs photon loss and ancilla decay to set the time scale")
-    return rates[0], rates[1], notes
+    return rates[0], rates[1], made, notes

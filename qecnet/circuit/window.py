@@ -84,8 +84,7 @@ def lab_frame(program: Program, rho: np.ndarray, times: np.ndarray) -> np.ndarra
     # The SQUIDs' mean energy shifts all states alike, and would only slow the solver.
     parts = [[qutip.Qobj(op - op[0, 0] * np.eye(len(op))), wave] for op, wave in drives]
     hamiltonian = qutip.QobjEvo([qutip.Qobj(np.diag(hardware.energies)), *parts], tlist=samples)
-    rates = zip(program.decay_rates, hardware.lowering, strict=True)
-    jumps = [qutip.Qobj(rate**0.5 * op).tidyup().to("csr") for rate, op in rates]
+    jumps = [qutip.Qobj(op).tidyup().to("csr") for op in program.jump_ops()]
     # Not one of SciPy's integrators, which swallow Ctrl-C.
     options = {"matrix_form": True, "rtol": 3e-6, "atol": 3e-8, "nsteps": 10**8, "method": "vern9"}
     result = qutip.mesolve(hamiltonian, qutip.Qobj(rho), times, jumps, options=options)

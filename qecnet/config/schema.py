@@ -209,7 +209,7 @@ class Config(Section):
             )
         model = AQECModel(device, self.model.duration, logical_dim=self.model.logical_dim, seed=0)
         model.set_code(code)
-        return Scheme.of_device(device, model.duration, model.code(), self.tones())
+        return Scheme.of_device(device, model.duration, model.code().detach(), self.tones())
 
     def build_trainer(self, callbacks: list["Callback"]) -> "Trainer":
         from qecnet.training import EarlyStopping, Trainer

@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -20,9 +22,40 @@ def is_qobj(value: object) -> bool:
     return hasattr(value, "full") and hasattr(value, "dims")
 
 
-def qobj_dims(value: ArrayLike) -> tuple[int, ...] | None:
-    """The tensor structure that a QuTiP ket or operator declares; None for plain arrays."""
-    return tuple(value.dims[0]) if is_qobj(value) else None
+def is_nested(value: object) -> bool:
+    """A list, a tuple, or an array of objects, such as QuTiP's `eigenstates` returns."""
+    of_objects = isinstance(value, np.ndarray) and value.dtype == object and value.ndim > 0
+    return of_objects or isinstance(value, list | tuple)
+
+
+def qobj_dims(value: ArrayLike, name: str = "an operator") -> tuple[int, ...] | None:
+    """The tensor structure that QuTiP kets or operators declare; None for plain arrays."""
+    if is_nested(value):
+        declared = [qobj_dims(item, name) for item in value if not isinstance(item, numbers.Number)]
+        dims = max(filter(None, declared), key=len, default=None)
+        for each in declared:
+            check_qobj_dims(each, dims, name)
+        return dims
+    if not is_qobj(value):
+        return None
+    if value.type in ("super", "operator-ket", "operator-bra"):
+        raise InputError(
+            f"{name} is a QuTiP object of type {value.type!r}. Give the Hamiltonian, the jump "
+            "operators and the states themselves, not a Liouvillian or a vectorised operator"
+        )
+    rows, columns = map(tuple, value.dims)
+    if value.isoper:
+        check_qobj_dims(columns, rows, name)
+    return columns if value.isbra else rows
+
+
+def _note_gradient(value: Any, name: str) -> None:
+    if getattr(value, "requires_grad", False) and sys.modules["torch"].is_grad_enabled():
+        warnings.warn(
+            f"{name} requires a gradient, but is copied as plain numbers and will get none. Detach "
+            "it; or to train it, use a Control, a Dissipator with bounds, or qecnet.evolve",
+            stacklevel=4,
+        )
 
 
 def check_qobj_dims(
@@ -36,13 +69,15 @@ def check_qobj_dims(
 def to_numpy(value: ArrayLike, name: str) -> np.ndarray:
     """A finite complex128 copy."""
     shape = getattr(value, "shape", ())
+    qobj_dims(value if is_qobj(value) else None, name)
+    _note_gradient(value, name)
     if is_qobj(value) or scipy.sparse.issparse(value):
         limits.check_dimension(max(shape), name)
         value = value.full() if is_qobj(value) else value.toarray()
     elif hasattr(value, "detach"):
         limits.check_array_size(math.prod(shape), name)
         value = value.detach().to_dense().cpu().resolve_conj().resolve_neg().numpy()
-    elif isinstance(value, list | tuple) and not all(isinstance(x, numbers.Number) for x in value):
+    elif is_nested(value) and not all(isinstance(x, numbers.Number) for x in value):
         value = [to_numpy(item, name) for item in value]
     else:
         limits.check_array_size(math.prod(shape), name)
@@ -70,7 +105,7 @@ def check_square(shape: Sequence[int], name: str, size: int | None = None) -> No
 
 def to_operator(value: ArrayLike, name: str, dims: Sequence[int] | None = None) -> np.ndarray:
     """A dense square matrix, on the space `dims` if that is given."""
-    check_qobj_dims(qobj_dims(value), dims, name)
+    check_qobj_dims(qobj_dims(value, name), dims, name)
     size = math.prod(dims) if dims else None
     if hasattr(value, "shape"):
         check_square(value.shape, name, size)
@@ -82,6 +117,7 @@ def to_operator(value: ArrayLike, name: str, dims: Sequence[int] | None = None) 
 def to_sparse(value: ArrayLike, name: str) -> scipy.sparse.coo_array:
     """A sparse square matrix without stored zeros. Sparse input is never made dense."""
     if is_qobj(value):
+        qobj_dims(value, name)
         value = value.to("csr").data_as("csr_matrix")
     if not scipy.sparse.issparse(value):
         value = to_operator(value, name)
@@ -99,9 +135,25 @@ def is_hermitian(matrix: Any) -> bool:
     return bool(abs(matrix - adjoint).max() <= _HERMITIAN_TOLERANCE * abs(matrix).max())
 
 
+def _is_only_rounding(matrix: np.ndarray, skew: np.ndarray) -> bool:
+    """Large energies must not hide a small decay rate, or a weak drive that lacks its h.c."""
+    if abs(skew).max() <= 1e-13 * abs(matrix).max():
+        return True
+    couplings = abs(matrix * (1 - np.eye(matrix.shape[-1]))).max()
+    if abs(skew).max() > _HERMITIAN_TOLERANCE * couplings + 1e-13 * abs(matrix).max():
+        return False
+    if (matrix.astype(np.complex64) == matrix).all():
+        return True
+    one_signed = (
+        abs(np.einsum("...ii", skew)).max() > 0.9 * np.linalg.norm(skew, axis=(-2, -1)).max()
+    )
+    one_sided = abs(matrix[matrix.swapaxes(-1, -2) == 0]).max(initial=0) > 1e-13 * couplings
+    return not (one_signed or one_sided)
+
+
 def check_hermitian(matrix: np.ndarray, name: str) -> None:
-    if not is_hermitian(matrix):
-        gap = abs(matrix - matrix.conj().swapaxes(-1, -2))
+    if not _is_only_rounding(matrix, skew := matrix - matrix.conj().swapaxes(-1, -2)):
+        gap = abs(skew)
         *_, i, j = np.unravel_index(gap.argmax(), gap.shape)
         raise InputError(
             f"{name} must be Hermitian, but element ({i}, {j}) differs from the conjugate of "
@@ -129,7 +181,7 @@ def to_kets(
     stored = [dims[mode] for mode in storage]
     if is_qobj(states):
         states = [states]
-    if isinstance(states, list | tuple):
+    if is_nested(states):
         for state in states:
             if qobj_dims(state) != tuple(stored):
                 check_qobj_dims(qobj_dims(state), dims, name)
@@ -183,6 +235,8 @@ def orthonormalise(kets: np.ndarray, name: str) -> np.ndarray:
 
 def to_real(value: Any, name: str) -> float:
     """A finite real number."""
+    _note_gradient(value, name)
+    value = value.detach() if hasattr(value, "detach") else value
     try:
         if isinstance(value, str | bool | complex | np.complexfloating):
             raise TypeError

@@ -1,20 +1,21 @@
 """The model's whole forward pass as one torch operation, for the Chebyshev solver.
 
-It computes what `parameters`, `AQECModel.hamiltonian` and `dynamics.evolve_code` compute in
+It computes what `parameters`, `AQECModel.hamiltonian` and `MasterEquation` compute in
 torch, and is tested against them. Done in torch, those hundred small steps and their gradients
 take longer than the master equation. `by_x` is the gradient for x, in torch's convention.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from qecnet.solvers import Support
 from qecnet.solvers.chebyshev.autograd import as_array
 from qecnet.solvers.chebyshev.propagation import Propagation
+from qecnet.solvers.derivatives import refusals
 from qecnet.solvers.simd import kernel
 from qecnet.systems import System
 
@@ -174,13 +175,17 @@ class FusedEvolution(torch.autograd.Function):
         duration: float,
         tolerance: float,
         support: Support | None,
+        closed: bool = True,
     ) -> tuple[Tensor, ...]:
+        """`closed` is the expectation that the loss will look at the channel alone."""
         raw = as_array(raw_amplitudes).copy()
         code, factor, states = _encode(as_array(raw_words).view(complex)[..., 0])
         hamiltonian, times = _hamiltonian(raw, drives), np.array([duration])
-        propagation = Propagation(
-            hamiltonian, as_array(jump_ops), states, times, tolerance, support, closed=True
+        solve = partial(
+            Propagation, hamiltonian, as_array(jump_ops).copy(), states, times, tolerance, support
         )
+        propagation = solve(closed=closed)
+        ctx.reopen, ctx.sources = solve if closed else None, (raw_words, raw_amplitudes, jump_ops)
         words, n = code.shape
         operators = _mix(propagation.path.reshape(words, words, n, n), _MINUS, _PLUS)
         ctx.kept = raw, drives, factor, propagation
@@ -190,9 +195,10 @@ class FusedEvolution(torch.autograd.Function):
         return outputs
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
         raw, drives, factor, propagation = ctx.kept
+        if ctx.reopen and incoming[1] is not None:
+            propagation = ctx.reopen()
         code, operators = map(as_array, ctx.saved_tensors)
         words, n = code.shape
         shapes = code.shape, operators.shape, (words,) * 4
@@ -204,5 +210,10 @@ class FusedEvolution(torch.autograd.Function):
         by_path = _mix(by_operators, _PLUS, _MINUS).reshape(1, -1, n, n)
         by_h, by_jumps, by_states = propagation.backward(by_path)
         by_words = _encode_backward(code, factor, by_code, by_states)[..., None].view(float)
-        gradients = by_words, _hamiltonian_backward(raw, drives, by_h), by_jumps
-        return (*map(torch.from_numpy, gradients), None, None, None, None)
+        by_amplitudes = _hamiltonian_backward(raw, drives, by_h)
+        gradients = [torch.from_numpy(x) for x in (by_words, by_amplitudes, by_jumps)]
+        if torch.is_grad_enabled():
+            what = 'a model with this solver, unlike with "adjoint",'
+            cotangent = torch.stack([x.sum() for x in incoming if x is not None])
+            gradients = list(map(torch.add, gradients, refusals(what, cotangent, *ctx.sources)))
+        return *gradients, *[None] * (len(ctx.needs_input_grad) - 3)

@@ -15,6 +15,7 @@ from qecnet.errors import InputError
 from qecnet.inputs import arrays, limits
 from qecnet.inputs.arrays import ArrayLike
 from qecnet.inputs.files import PathLike
+from qecnet.inputs.tensors import is_transformed
 from qecnet.model.parameters import Amplitudes, CodeWords, Rates
 from qecnet.model.schedules import Schedule
 from qecnet.model.tones import Tones
@@ -25,8 +26,10 @@ from qecnet.objectives import (
     Objective,
     Penalty,
     break_even,
+    decoded_fidelity,
     default_tolerance,
     get_objective,
+    traced_fidelity,
 )
 from qecnet.scheme import Scheme
 from qecnet.solvers import Lindbladian, Support, get_solver
@@ -145,7 +148,7 @@ class AQECModel(nn.Module):
             "drift": system.drift,
             "levels": stored_quanta(system.dims, system.storage).astype(float),
             "decay_ops": system.decay_ops,
-            "fixed_jump_ops": system.idle_jump_ops(),
+            "fixed_jump_ops": system.jump_ops([d.rate for d in system.dissipators]),
             "coupling_elements": system.couplings.row.astype(np.int64),
             "coupling_controls": system.couplings.col.astype(np.int64),
             "coupling_values": system.couplings.data,
@@ -236,7 +239,9 @@ class AQECModel(nn.Module):
             )
             return equation.evolution_for(self.objective, self.code(), self.system.dims)
         if self.solver != "adjoint" and not (
-            self.schedule or hasattr(self.objective, "earlier_times")
+            self.schedule
+            or hasattr(self.objective, "earlier_times")
+            or is_transformed(*self.parameters())
         ):
             return self._fused_forward(gains, detuning)
         hamiltonians, jump_ops = self.hamiltonian(gains, detuning), self.jump_ops()
@@ -267,6 +272,7 @@ class AQECModel(nn.Module):
             self.duration,
             self.tolerance,
             self._support if torch.is_grad_enabled() else None,
+            self.objective not in (decoded_fidelity, traced_fidelity),
         )
         return Evolution(code, operators, channel, self.system.dims, storage=self.system.storage)
 
@@ -311,7 +317,8 @@ class AQECModel(nn.Module):
             isinstance(states, list | tuple) and all(isinstance(s, str) for s in states) and states
         ):
             states = parse_words(states, stored)
-        kets = arrays.to_kets(states, "states", dims, storage)
+        with torch.no_grad():
+            kets = arrays.to_kets(states, "states", dims, storage)
         if len(kets) != self.logical_dim:
             raise InputError(
                 f"states must have shape ({self.logical_dim}, {self.system.size}), "
@@ -328,7 +335,8 @@ class AQECModel(nn.Module):
         if self.device:
             raise InputError("a device is driven by tones: use set_tones")
         system = self.system
-        target = arrays.to_hamiltonian(hamiltonian, "hamiltonian", system.dims)
+        with torch.no_grad():
+            target = arrays.to_hamiltonian(hamiltonian, "hamiltonian", system.dims)
         amplitudes = fit_amplitudes(system, target - system.drift)
         missing = abs(target - system.hamiltonian(amplitudes))
         rounding = 5e-7 * abs(target - system.drift).max() + 1e-7 * abs(target)
@@ -363,6 +371,7 @@ class AQECModel(nn.Module):
             if module is not self.words:
                 module.requires_grad_(not drives)
 
+    @torch.no_grad()
     def to_scheme(self) -> Scheme:
         """The present code, Hamiltonian and jump operators, as plain arrays."""
         target = getattr(self.objective, "target", None)

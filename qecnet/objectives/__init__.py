@@ -19,7 +19,13 @@ from qecnet.objectives.fidelities import (
     traced_fidelity,
     unitary_fidelity,
 )
-from qecnet.objectives.measuring import best_unprotected, break_even, evolve_scheme, scheme_fidelity
+from qecnet.objectives.measuring import (
+    baseline_of,
+    best_unprotected,
+    break_even,
+    evolve_scheme,
+    scheme_fidelity,
+)
 from qecnet.objectives.miscalibration import Miscalibration
 from qecnet.objectives.penalties import Penalty, PhotonPenalty, TonePenalty
 from qecnet.objectives.registry import OBJECTIVES, get_objective
@@ -40,6 +46,7 @@ __all__ = [
     "PhotonPenalty",
     "TonePenalty",
     "average_fidelity",
+    "baseline_of",
     "best_decoder",
     "best_unprotected",
     "break_even",

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qecnet.inputs.tensors import values_of
 from qecnet.objectives.evolution import Evolution
 from qecnet.solvers.derivatives import first_order
 
@@ -28,12 +29,15 @@ class Decoder(NamedTuple):
 def decoded_fidelity(evolution: Evolution) -> Tensor:
     """The average fidelity after the best decoder, with the other modes traced out."""
     stored = evolution.stored()
-    if not torch.isfinite(stored).all():
+    values = values_of(stored, 'the objective "decoded"')
+    if not np.isfinite(values).all():
         return stored.real.sum() * math.nan
     # At a maximum the decoder's own change does not enter the gradient, so it needs none.
-    kraus = torch.from_numpy(_best(stored.numpy(force=True), 1e-8).kraus).to(stored)
+    kraus = torch.from_numpy(_best(values, 1e-8).kraus).to(stored)
     restored = torch.einsum("kia,ijab,kjb->", kraus, stored, kraus.conj()).real
-    return first_order(_average(restored / len(stored) ** 2, len(stored)), "decoded", stored)
+    return first_order(
+        _average(restored / len(stored) ** 2, len(stored)), 'the objective "decoded"', stored
+    )
 
 
 def best_decoder(evolution: Evolution, tolerance: float = 1e-8) -> Decoder:

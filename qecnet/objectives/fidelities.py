@@ -10,7 +10,11 @@ from torch import Tensor
 from qecnet.errors import InputError
 from qecnet.inputs import arrays
 from qecnet.inputs.arrays import ArrayLike
+from qecnet.inputs.tensors import values_of
 from qecnet.objectives.evolution import Evolution, observe
+from qecnet.solvers.derivatives import first_order
+
+_OF_QUDITS = 'the objective "modified" of over two words'
 
 
 def entanglement_fidelity(evolution: Evolution) -> Tensor:
@@ -28,9 +32,7 @@ def modified_fidelity(evolution: Evolution) -> Tensor:
     channel = evolution.channel
     if len(channel) <= 2:
         return _average(channel.abs())
-    coherences = torch.einsum("ijij->ij", channel).numpy(force=True)
-    phases = _ascend(coherences, lambda vector: np.exp(1j * np.angle(vector)))
-    return _against(channel, np.diag(phases))
+    return first_order(_against(channel, _best_phases(channel)), _OF_QUDITS, channel)
 
 
 def unitary_fidelity(evolution: Evolution) -> Tensor:
@@ -41,8 +43,28 @@ def unitary_fidelity(evolution: Evolution) -> Tensor:
         left, _, right = np.linalg.svd(vector.reshape(words, words))
         return (left @ right).ravel()
 
-    choi = evolution.channel.numpy(force=True).transpose(2, 0, 3, 1).reshape(words**2, -1)
-    return _against(evolution.channel, _ascend(choi, nearest_unitary).reshape(words, words))
+    choi = (
+        values_of(evolution.channel, 'the objective "unitary"')
+        .transpose(2, 0, 3, 1)
+        .reshape(words**2, -1)
+    )
+    value = _against(evolution.channel, _ascend(choi, nearest_unitary).reshape(words, words))
+    return first_order(value, 'the objective "unitary"', evolution.channel)
+
+
+def _best_phases(channel: Tensor) -> np.ndarray:
+    coherences = values_of(torch.einsum("ijij->ij", channel), _OF_QUDITS)
+    return np.diag(_ascend(coherences, lambda vector: np.exp(1j * np.angle(vector))))
+
+
+def _entanglement_up_to_phases(evolution: Evolution) -> Tensor:
+    phases = torch.as_tensor(_best_phases(evolution.channel)).to(evolution.channel)
+    return torch.einsum("ijij->ij", phases.mH @ evolution.channel @ phases).real.mean()
+
+
+# Unprotected storage is not charged for turning at its own frequency.
+vars(average_fidelity)["baseline"] = modified_fidelity
+vars(entanglement_fidelity)["baseline"] = _entanglement_up_to_phases
 
 
 def traced_fidelity(evolution: Evolution) -> Tensor:
@@ -57,10 +79,10 @@ def traced_fidelity(evolution: Evolution) -> Tensor:
 class Gate:
     """The average fidelity of performing `target` (d × d, unitary) on the code in one duration.
 
-    Its break-even is that of mere storage, as an undriven device performs no gate.
+    Its break-even is that of mere storage, up to any rotation that the undriven device makes.
     """
 
-    baseline = staticmethod(average_fidelity)
+    baseline = staticmethod(unitary_fidelity)
 
     def __init__(self, target: ArrayLike) -> None:
         self.target = arrays.to_unitary(target, "target")

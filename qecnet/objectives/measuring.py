@@ -34,8 +34,13 @@ def break_even(
     scheme: Scheme, objective: str | Objective | None = None, solver: str = "auto"
 ) -> float:
     """The objective for the same hardware's best unprotected storage."""
-    measure = getattr(objective, "baseline", objective)
+    measure = baseline_of(objective or scheme.measure)
     return scheme_fidelity(best_unprotected(scheme, measure), measure, solver)
+
+
+def baseline_of(objective: str | Objective) -> Objective:
+    measure = get_objective(objective)
+    return getattr(measure, "baseline", measure)
 
 
 def best_unprotected(scheme: Scheme, objective: str | Objective | None = None) -> Scheme:

@@ -81,37 +81,35 @@ def _integrate(
 ) -> Tensor:
     """Solve dx/dt = derivative(t, x, *parameters), given its fastest oscillation and decay."""
     limits.check_work(spread, fastest, times[-1])
-    inputs = [x.clone() for x in (start, *parameters)]
-    # Copies, because torchdiffeq's inner gradients would fire the hooks of `inputs` too.
-    copies = [x.clone() for x in inputs[1:]]
-    needs_gradient = any(x.requires_grad for x in inputs)
+    # Copies, because torchdiffeq would follow one parameter into another that it was made from.
+    parameters = [x.clone() for x in parameters]
+    needs_gradient = any(x.requires_grad for x in (start, *parameters))
     grid, wanted = _stabilising_grid(times, fastest if needs_gradient else 0.0)
     limits.check_array_size(len(grid) * start.numel(), "the adjoint solver's stored states")
     # The errors of all steps add up where an oscillation is undamped.
     step_tolerance = max(tolerance / max(1.0, spread * times[-1] / 100), 1e-14)
-    instants = torch.as_tensor(grid, device=start.device)
-    options = {
-        "step_t": instants,  # land on each time, as interpolation is of lower order
-        # torchdiffeq's own choice fails for a complex state that does not move.
-        "first_step": 1 / (spread + fastest + 1 / times[-1]),
-    }
-    try:
-        path = odeint_adjoint(
-            lambda time, x: derivative(time, x, *copies),
-            inputs[0],
-            instants,
-            method="dopri8",
-            rtol=step_tolerance,
-            atol=step_tolerance / math.sqrt(start[0].numel()),
-            options=options,
-            adjoint_params=[x for x in copies if x.requires_grad],
-            adjoint_options=options | {"norm": "seminorm"},
-        )
-    except AssertionError as error:  # torchdiffeq's way to report an underflowing step
-        raise SolverError(f"the adjoint solver failed: {error}") from None
-    if needs_gradient:
-        _normalise_cotangent(path, inputs)
-    return path[wanted]
+    path = [start]
+    # One call for each interval, which is made to land on its end, as interpolation is of lower
+    # order. Given many such times, torchdiffeq ignores all after one that a step meets exactly.
+    for interval in torch.as_tensor(grid, device=start.device).unfold(0, 2, 1):
+        # torchdiffeq's own first step fails for a complex state that does not move.
+        options = {"step_t": interval, "first_step": 1 / (spread + fastest + 1 / times[-1])}
+        try:
+            ends = odeint_adjoint(
+                lambda time, x: derivative(time, x, *parameters),
+                path[-1],
+                interval,
+                method="dopri8",
+                rtol=step_tolerance,
+                atol=step_tolerance / math.sqrt(start[0].numel()),
+                options=options,
+                adjoint_params=[x for x in parameters if x.requires_grad],
+                adjoint_options=options | {"norm": "seminorm"},
+            )
+        except AssertionError as error:  # torchdiffeq's way to report an underflowing step
+            raise SolverError(f"the adjoint solver failed: {error}") from None
+        path.append(ends[1])
+    return torch.stack([path[index] for index in wanted])
 
 
 def _spread(hamiltonian: Tensor) -> float:
@@ -142,17 +140,3 @@ def _stabilising_grid(times: np.ndarray, rate: float) -> tuple[np.ndarray, list[
         grid.extend(np.linspace(grid[-1], time, pieces + 1)[1:])
         wanted.append(len(grid) - 1)
     return np.array(grid), wanted
-
-
-def _normalise_cotangent(output: Tensor, inputs: list[Tensor]) -> None:
-    """Run the backward pass at unit scale, or a small loss would hide below the tolerance."""
-    scale = [1.0]
-
-    def shrink(gradient: Tensor) -> Tensor:
-        scale[0] = float(gradient.abs().max()) or 1.0
-        return gradient / scale[0]
-
-    output.register_hook(shrink)
-    for tensor in inputs:
-        if tensor.requires_grad:
-            tensor.register_hook(lambda gradient: gradient * scale[0])

@@ -1,6 +1,7 @@
 """`evolve`: checks its arguments once, then hands Hermitian matrices to a solver."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from importlib import import_module
 
 import numpy as np
@@ -8,9 +9,12 @@ import torch
 from torch import Tensor
 
 from qecnet.errors import InputError
-from qecnet.inputs import arrays, limits
+from qecnet.inputs import arrays, limits, tensors
 from qecnet.inputs.arrays import ArrayLike
+from qecnet.solvers import taylor
+from qecnet.solvers.derivatives import any_order
 from qecnet.solvers.lindbladian import DEFAULT_TOLERANCE, Lindbladian, Solver
+from qecnet.solvers.sparse import SparseLindbladian
 
 SOLVERS = ("adjoint", "chebyshev", "auto")
 
@@ -18,7 +22,26 @@ SOLVERS = ("adjoint", "chebyshev", "auto")
 def get_solver(name: str) -> Solver:
     if not isinstance(name, str) or name.lower() not in SOLVERS:
         raise InputError(f"solver must be one of {', '.join(SOLVERS)}, but is {name!r}")
-    return import_module(f"qecnet.solvers.{name.lower()}").propagate
+    return partial(_differentiably, import_module(f"qecnet.solvers.{name.lower()}").propagate)
+
+
+def _differentiably(
+    propagate: Solver,
+    lindbladian: Lindbladian | SparseLindbladian,
+    states: Tensor,
+    times: np.ndarray,
+    tolerance: float,
+) -> Tensor:
+    """A solver's own backward pass gives first derivatives, and Taylor steps give all others."""
+    if isinstance(lindbladian, SparseLindbladian):
+        return propagate(lindbladian, states, times, tolerance)
+
+    def through(solver: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        return lambda h, jumps, x: solver(
+            Lindbladian(h, jumps, lindbladian.support), x, times, tolerance
+        )
+
+    return any_order(through(propagate), through(taylor.propagate), *lindbladian[:2], states)
 
 
 def check_tolerance(tolerance: float) -> float:
@@ -39,7 +62,8 @@ def evolve(
     """Solve dρ/dt = −i[H, ρ] + Σ LρL† − ½{L†L, ρ}, differentiably.
 
     Gradients reach every element of `hamiltonian`, of each jump operator and of `rho0`. The
-    gradient for H is Hermitian, so a step along it keeps H Hermitian.
+    gradient for H is Hermitian, so a step along it keeps H Hermitian. Second and forward
+    derivatives and `torch.func` work with every solver, through a slower method in plain torch.
 
     Args:
         hamiltonian: H, Hermitian, shape (n, n), in rad/µs.
@@ -61,21 +85,22 @@ def evolve(
     jumps = _as_list(jump_ops)
     named = {"hamiltonian": hamiltonian, "rho0": rho0}
     named |= {f"jump_ops[{index}]": jump for index, jump in enumerate(jumps)}
-    declared = {name: arrays.qobj_dims(value) for name, value in named.items()}
+    declared = {name: arrays.qobj_dims(value, name) for name, value in named.items()}
     dims = max((d for d in declared.values() if d), key=len, default=None)
     for name in named:
         arrays.check_qobj_dims(declared[name], dims, name)
     if hasattr(hamiltonian, "shape"):
         arrays.check_square(hamiltonian.shape, "hamiltonian")
 
-    device = next((x.device for x in named.values() if isinstance(x, Tensor)), None)
-    h, rho, *jumps = (_to_tensor(value, name, device) for name, value in named.items())
+    device = next((x.device for x in tensors.tensors_in(list(named.values()))), None)
+    h, rho, *jumps = (tensors.to_tensor(value, name, device) for name, value in named.items())
     arrays.check_square(h.shape, "hamiltonian")
-    arrays.check_hermitian(h.numpy(force=True), "hamiltonian")
+    tensors.check_hermitian(h, "hamiltonian")
     for index, jump in enumerate(jumps):
         arrays.check_square(jump.shape, f"jump_ops[{index}]", len(h))
+    _refuse_flat_kets(rho0, rho)
     rho = _as_operators(rho, len(h))
-    if isinstance(times, Tensor) and times.requires_grad:
+    if any(x.requires_grad or tensors.is_transformed(x) for x in tensors.tensors_in(times)):
         raise InputError("gradients with respect to times are not supported: detach them")
     instants, position = np.unique(np.append(0.0, arrays.to_times(times)), return_inverse=True)
     limits.check_array_size(len(position) * rho.numel(), "the states at all these times")
@@ -97,7 +122,7 @@ def _evolve_operators(
     scale = flat.detach().abs().amax((1, 2), keepdim=True)
     scale = torch.where(scale > 0, scale, 1.0)
     flat = flat / scale
-    if not flat.requires_grad and torch.equal(flat, flat.mH):
+    if not (flat.requires_grad or tensors.is_transformed(flat)) and torch.equal(flat, flat.mH):
         path = propagate(lindbladian, flat, times, tolerance)
     else:
         parts = torch.cat([(flat + flat.mH) / 2, (flat - flat.mH) / 2j])
@@ -116,13 +141,17 @@ def _as_list(jump_ops: Iterable[ArrayLike] | None) -> list[ArrayLike]:
     return list(jump_ops)
 
 
-def _to_tensor(value: ArrayLike, name: str, device: torch.device | None) -> Tensor:
-    checked = arrays.to_numpy(value, name)
-    if isinstance(value, Tensor):
-        return value.to_dense().to(device, torch.complex128)
-    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
-        return torch.stack([_to_tensor(item, name, device) for item in value])
-    return torch.as_tensor(checked, device=device)
+def _refuse_flat_kets(given: ArrayLike, rho: Tensor) -> None:
+    """n arrays of length n may be the rows of one matrix, or n kets."""
+    if not (arrays.is_nested(given) and rho.ndim == 2 and rho.shape[0] == rho.shape[1] > 1):
+        return
+    if any(getattr(row, "ndim", 0) == 1 for row in given):
+        are_kets = tensors.largest((rho.norm(dim=1) - 1).abs()) < 1e-6
+        if are_kets or tensors.largest((rho - rho.mH).abs()) > 1e-6:
+            raise InputError(
+                "rho0 is ambiguous: a list of n flat arrays may be n kets or the rows of one "
+                "matrix. Give kets the shape (n, 1), or stack the rows into one array"
+            )
 
 
 def _as_operators(rho: Tensor, n: int) -> Tensor:

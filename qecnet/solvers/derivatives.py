@@ -1,11 +1,73 @@
-"""Making a derivative that would be wrong raise an error instead."""
+"""Derivatives that a fast backward pass does not give: done another way, or refused by name."""
 
+import math
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from qecnet.errors import SolverError
+from qecnet.inputs.tensors import is_transformed
+
+
+def any_order(
+    fast: Callable[..., Tensor], plain: Callable[..., Tensor], *sources: Tensor
+) -> Tensor:
+    """fast(*sources), which is `plain` in value and has first derivatives by `backward` alone.
+
+    All other derivatives are taken through `plain`, which is ordinary torch code.
+    """
+    if is_transformed(*sources):
+        return plain(*sources)
+    if torch.is_grad_enabled() and any(source.requires_grad for source in sources):
+        return _AnyOrder.apply(fast, plain, *sources)
+    return fast(*sources)
+
+
+class _AnyOrder(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, fast: Callable, plain: Callable, *sources: Tensor) -> Tensor:
+        ctx.save_for_backward(*sources)
+        ctx.plain, ctx.lock = plain, threading.Lock()
+        with torch.enable_grad():
+            ctx.leaves = [x.detach().clone().requires_grad_(x.requires_grad) for x in sources]
+            ctx.result = fast(*ctx.leaves)
+        return ctx.result.detach().clone()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        again, scale = torch.is_grad_enabled() or _is_batched(cotangent), 1.0
+        if again:
+            with torch.enable_grad():
+                inputs = [source.view_as(source) for source in ctx.saved_tensors]
+                result = ctx.plain(*inputs)
+        else:
+            # At unit scale, or a small loss would hide below a solver's tolerance.
+            inputs, result = ctx.leaves, ctx.result
+            scale = math.ldexp(1.0, math.frexp(float(cotangent.abs().max()))[1])
+        wanted = [x for x in inputs if x.requires_grad]
+        with ctx.lock:  # a solver keeps its sums and its tape from one call to the next
+            found = torch.autograd.grad(
+                result,
+                wanted,
+                cotangent / scale,
+                True,
+                torch.is_grad_enabled(),
+                materialize_grads=True,
+            )
+        gradients = iter(found)
+        return None, None, *(next(gradients) * scale if x.requires_grad else None for x in inputs)
+
+
+def _is_batched(cotangent: Tensor) -> bool:
+    """As it is under `is_grads_batched` and `vectorize`."""
+    try:
+        cotangent.data_ptr()
+    except RuntimeError:
+        return True
+    return False
 
 
 def first_order(result: Tensor, what: str, *sources: Tensor | None) -> Tensor:
@@ -30,12 +92,15 @@ class _FirstOrder(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         if not torch.is_grad_enabled():
             return cotangent, None, *[None] * len(ctx.sources)
-        return cotangent, None, *_Refusal.apply(ctx.what, cotangent, *ctx.sources)
+        return cotangent, None, *refusals(ctx.what, cotangent, *ctx.sources)
+
+
+def refusals(what: str, cotangent: Tensor, *sources: Tensor) -> tuple[Tensor, ...]:
+    """Zeros, shaped like the sources, to add to their gradients. Differentiating them raises."""
+    return _Refusal.apply(what, cotangent, *sources)
 
 
 class _Refusal(torch.autograd.Function):
-    """Zeros, shaped like the sources, that cannot be differentiated."""
-
     @staticmethod
     def forward(ctx: Any, what: str, cotangent: Tensor, *sources: Tensor) -> tuple[Tensor, ...]:
         ctx.what = what

@@ -10,6 +10,8 @@ Arrays are C-contiguous float64 and are addressed in cells, without bounds check
 Numba's disk cache does not notice edits to this file: delete `__pycache__` after one.
 """
 
+import contextlib
+import pickle
 from collections.abc import Callable
 from typing import Any
 
@@ -34,9 +36,24 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function, cached on disk wherever a cache folder can be written."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # read-only install and read-only home: compile in each process
         return numba.njit(**options)(function)
+    if cache := getattr(compiled, "_cache", None):
+        cache.load_overload, cache.save_overload = map(
+            _forgiving, (cache.load_overload, cache.save_overload)
+        )
+    return compiled
+
+
+def _forgiving(access: Callable[..., Any]) -> Callable[..., Any]:
+    """A full disk, or a cache file that one cut short, costs a compilation and no more."""
+
+    def attempt(*arguments: Any) -> Any:
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+            return access(*arguments)
+
+    return attempt
 
 
 @kernel

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from qecnet.systems.system import Control, Dissipator, EngineeredDissipator, System
+from qecnet.systems.system import Dissipator, EngineeredDissipator, System
 
 
 class Cropped(NamedTuple):
@@ -43,11 +43,14 @@ def crop(system: System, max_levels: int) -> Cropped:
         return scipy.sparse.coo_array(entries, shape=(len(states),) * 2)
 
     controls = {
-        index: Control(op, control.bound, control.name)
+        index: control.on(op)
         for index, control in enumerate(system.controls)
         if (op := cut(control.op)).nnz
     }
-    dissipators = [Dissipator(cut(d.op), d.rate, d.bounds, d.name) for d in system.dissipators]
+    dissipators = [
+        Dissipator(cut(d.op), d.rate, d.bounds, d.name, engineered=d.engineered)
+        for d in system.dissipators
+    ]
     engineered = [EngineeredDissipator(cut(e.op), e.max_rate, e.name) for e in system.engineered]
     drift = system.drift[np.ix_(states, states)]
     small = System(

@@ -75,6 +75,9 @@ def oscillator_with_ancilla(
     import qutip
 
     sizes = arrays.to_count(cutoff, "cutoff", 2), arrays.to_count(ancilla_levels, "ancilla_levels")
+    limits.check_dimension(
+        math.prod(sizes), f"cutoff = {cutoff}, with {ancilla_levels} ancilla_levels,"
+    )
     dims = arrays.to_dims(sizes if ancilla_levels > 1 else sizes[:1])
     ladder = np.diag(np.sqrt(np.arange(1.0, ancilla_levels)), 1)
     a = qutip.destroy(cutoff).to("csr").data_as("csr_matrix")

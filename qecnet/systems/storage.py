@@ -13,7 +13,7 @@ from qecnet.inputs import arrays, files, limits
 from qecnet.systems.oscillator import OscillatorRecipe
 from qecnet.systems.system import Control, Dissipator, EngineeredDissipator, System
 
-FORMAT_VERSION = 2  # a system whose first mode alone is the storage is written as version 1
+FORMAT_VERSION = 2  # a system is written in the lowest version that can hold it
 
 _KINDS = ("controls", "dissipators", "engineered")
 _PARTS = ("entries", "values", "numbers", "names")
@@ -21,7 +21,9 @@ _PARTS = ("entries", "values", "numbers", "names")
 
 def save_system(system: System, path: files.PathLike) -> None:
     stored: dict[str, Any] = {"dims": system.dims}
-    stored |= {"format_version": 1 if system.storage == (0,) else 2}
+    marked = [dissipator.engineered for dissipator in system.dissipators]
+    stored |= {"format_version": 2 if system.storage != (0,) or any(marked) else 1}
+    stored |= {"dissipators_engineered": marked} if any(marked) else {}
     stored |= roles_to_arrays(**system.mode_roles())
     stored |= {"drift": system.drift} | (
         {} if system.reference is None else {"reference": system.reference}
@@ -51,13 +53,14 @@ def load_system(path: files.PathLike) -> System:
     try:
         dims = arrays.to_dims(stored["dims"].tolist())
         controls, dissipators, engineered = (_unpack(stored, kind, dims) for kind in _KINDS)
+        marked = stored.get("dissipators_engineered", [False] * len(dissipators))
         return System(
             dims,
             stored["drift"],
             [Control(op, bound, name) for op, (bound,), name in controls],
             [
-                Dissipator(op, rate, (low, high), name)
-                for op, (rate, low, high), name in dissipators
+                Dissipator(op, rate, (low, high), name, engineered=mark)
+                for (op, (rate, low, high), name), mark in zip(dissipators, marked, strict=True)
             ],
             stored.get("reference"),
             [EngineeredDissipator(op, rate, name) for op, (rate,), name in engineered],

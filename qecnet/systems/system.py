@@ -1,7 +1,7 @@
 """`System`, and the controls and dissipators that it is made of."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Sized
 from functools import cached_property
 from typing import Any
 
@@ -32,6 +32,12 @@ class Control:
         triangular = (rows < columns).all() or (rows > columns).all()  # the common, quick case
         self.is_real = not triangular and arrays.is_hermitian(self.op)
 
+    def on(self, op: scipy.sparse.coo_array) -> "Control":
+        """The same drive with fewer elements. Its amplitude stays real or complex."""
+        control = Control(op, self.bound, self.name)
+        control.is_real = self.is_real
+        return control
+
     def __repr__(self) -> str:
         return f"Control({self.name or self.op.shape}, bound={self.bound:g})"
 
@@ -39,7 +45,9 @@ class Control:
 class Dissipator:
     """The decay channel rate·𝒟[op], with the rate in 1/µs.
 
-    With `bounds=(low, high)` the rate is trained within them, starting from `rate`.
+    With `bounds=(low, high)` the rate is trained within them, starting from `rate`. One that
+    is `engineered` is part of the protection, such as a cat's two-photon pump, and is off for
+    break-even.
     """
 
     def __init__(
@@ -48,12 +56,15 @@ class Dissipator:
         rate: float,
         bounds: tuple[float, float] | None = None,
         name: str = "",
+        *,
+        engineered: bool = False,
     ) -> None:
+        self.engineered = bool(engineered)
         self.op = arrays.to_sparse(op, "a dissipator's op")
         self.rate = arrays.to_number(rate, "a dissipator's rate", allow_zero=True)
         self.name = name
         self.dims = arrays.qobj_dims(op)
-        if bounds is not None and np.shape(bounds) != (2,):
+        if bounds is not None and not (isinstance(bounds, Sized) and len(bounds) == 2):
             raise InputError(f"a dissipator's bounds must be (low, high), but are {bounds!r}")
         low, high = (
             arrays.to_number(limit, "a dissipator's bounds", allow_zero=True)
@@ -202,8 +213,8 @@ class System:
         return np.sqrt(np.asarray(rates, float))[:, None, None] * self.decay_ops
 
     def idle_jump_ops(self) -> np.ndarray:
-        """The noise that cannot be switched off: trainable rates are at their lower bounds."""
-        return self.jump_ops([dissipator.bounds[0] for dissipator in self.dissipators])
+        """The noise that stays: engineered rates are zero, and trainable ones at their lowest."""
+        return self.jump_ops([0 if d.engineered else d.bounds[0] for d in self.dissipators])
 
     def reference_code(self, words: int) -> np.ndarray:
         """The states that define break-even for a code of this many words, shape (words, n)."""

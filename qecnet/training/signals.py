@@ -2,18 +2,23 @@
 
 import signal
 import threading
+from functools import partial
 from types import FrameType
 from typing import Any
+
+_PATIENCE_SECONDS = 3.0
 
 
 class DeferredSignals:
     """Within the block the first signal is only noted; it acts when the block ends.
 
-    A second signal acts at once.
+    A second signal acts at once, and so does the first if the block has not `arrived` at a safe
+    point within a few seconds. Such a slow step is lost; the one before it has been saved.
     """
 
     def __init__(self) -> None:
         self.caught: int | None = None
+        self._timer: threading.Timer | None = None
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> "DeferredSignals":
@@ -26,6 +31,18 @@ class DeferredSignals:
     def _note(self, number: int, frame: FrameType | None) -> None:
         self.caught = number
         self._restore()
+        main = threading.get_ident()
+        resend = (
+            partial(signal.pthread_kill, main)
+            if hasattr(signal, "pthread_kill")
+            else signal.raise_signal
+        )
+        self._timer = threading.Timer(_PATIENCE_SECONDS, resend, [number])
+        self._timer.start()
+
+    def arrived(self) -> None:
+        if self._timer:
+            self._timer.cancel()
 
     def _restore(self) -> None:
         while self._handlers:
@@ -33,5 +50,6 @@ class DeferredSignals:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self._restore()
+        self.arrived()
         if self.caught is not None and kind is None:
             signal.raise_signal(self.caught)

@@ -77,6 +77,7 @@ class Trainer:
         """Train `model`, or continue from the checkpoint `resume` as if never stopped.
 
         On Ctrl-C or SIGTERM the step is finished and the callbacks save; then the signal acts.
+        A step that would take more than a few seconds longer is given up.
         """
         self._set_up(model)
         if resume is not None:
@@ -88,6 +89,7 @@ class Trainer:
                 while state.phase != "done" and state.step < self.max_steps and not signals.caught:
                     self._step()
                     self._notify("on_step_end")
+                signals.arrived()
                 if state.phase != "done":
                     state.stop_reason = "max_steps"
                     if state.step < self.max_steps:

@@ -107,8 +107,15 @@ def describe(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
         facts["Schedule"] = f"{results['slices']} slices, repeating every {scheme.duration:g} µs"
     if results["decay_rates"] is not None:
         gain = results["gain"]
-        facts["Lifetime gain"] = "undefined: no decay" if gain is None else f"{gain:.2f}"
-        facts["Decay rates"] = ", ".join(f"{rate:.4g}" for rate in results["decay_rates"]) + " /µs"
+        facts["Lifetime gain"] = (
+            "undefined: no decay is resolved" if gain is None else f"{gain:.2f}"
+        )
+        rates = zip(
+            *(results[f"decay_{key}"] for key in ("rates", "is_bound", "labels")), strict=True
+        )
+        facts["Decay rates"] = "; ".join(
+            f"{'below ' * bound}{rate:.4g}/µs of {axis}" for rate, bound, axis in rates
+        )
     facts |= describe_words(scheme)
     if nearest := results["nearest_code"]:
         facts["Nearest code"] = f"{nearest['name']}, with overlap {nearest['overlap']:.4f}"

@@ -13,6 +13,7 @@ from rich.console import Console
 
 import qecnet
 from qecnet.analysis import cutoff_check
+from qecnet.analysis.cautions import system_warnings
 from qecnet.analysis.device_evaluation import device_results
 from qecnet.devices.tones import save_tones
 from qecnet.errors import InputError
@@ -171,7 +172,7 @@ class Pipeline:
             "objective_value": state.best_fidelity,
             "adjoint_fidelity": adjoint,
             "adjoint_difference": abs(adjoint - fidelity),
-            "warnings": cutoff_check(scheme).warnings(),
+            "warnings": cutoff_check(scheme).warnings() + system_warnings(scheme),
         }
 
     def _finish_device(self, state: TrainerState, start: dict[str, Any]) -> dict[str, Any]:

@@ -13,22 +13,26 @@ def driven_and_heated(cutoff):
     drive = 2j * a.dag() * b.dag() + 0.5 * a**2 + 3 * (qt.projection(cutoff, 0, 3) & qt.destroy(2))
     jumps = [a, 0.7 * a.dag(), 0.2 * a**2, 0.1 * a.dag() * a, 3 * b]
     code = [qt.basis(cutoff, n) for n in (1, 3)]
-    return Scheme((cutoff, 2), 0.5, code, drift + drive + drive.dag(), jumps, drift=drift)
+    return Scheme(
+        (cutoff, 2), 0.5, code, drift + drive + drive.dag(), jumps, drift=drift, oscillators=[0]
+    )
 
 
 def test_a_larger_cutoff_is_what_one_would_have_built():
-    assert analysis.with_cutoff(driven_and_heated(7), 15).is_close(driven_and_heated(15))
+    with pytest.warns(UserWarning, match="no recipe"):
+        assert analysis.with_cutoff(driven_and_heated(7), 15).is_close(driven_and_heated(15))
 
 
 def test_a_result_that_leans_on_the_cutoff_is_caught():
-    check = analysis.cutoff_check(driven_and_heated(6))
+    check = analysis.cutoff_check(driven_and_heated(6), lambda dims: driven_and_heated(dims[0]))
     assert check.larger_fidelity == pytest.approx(scheme_fidelity(driven_and_heated(16)), abs=1e-7)
-    assert (len(check.warnings()), check.closed) == (2, False)
+    assert (len(check.modes[0].warnings), check.closed) == (2, False)
 
 
 def test_a_code_at_the_cutoff_is_caught_even_if_nothing_leads_upward():
     tight, roomy = analysis.cutoff_check(sqrt3_scheme(7)), analysis.cutoff_check(sqrt3_scheme(10))
-    assert (len(tight.warnings()), tight.closed, roomy.warnings()) == (1, True, [])
+    assert "top two levels" in tight.warnings()[0]
+    assert roomy.warnings() == []
 
 
 def test_the_qutip_export_has_the_right_dims_and_the_reference_fidelity():

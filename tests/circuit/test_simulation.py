@@ -3,10 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qecnet import Scheme
+from qecnet import AQECModel, Scheme, circuit, oscillator_with_ancilla
 from qecnet.circuit import compare_levels, compile_scheme, simulate, tune_oscillator
 from qecnet.circuit.compiler import Program
 from qecnet.config import load_device
+from qecnet.training import warm_start
 from tests.reference import MHZ, ladder
 from tests.schemes import fock_scheme, sqrt3_scheme, standard_scheme
 
@@ -61,3 +62,12 @@ def test_the_lab_frame_agrees_and_would_expose_a_wrong_sign(device, monkeypatch)
     waveforms = Program.waveforms
     monkeypatch.setattr(Program, "waveforms", lambda *x: waveforms(*x) * [[1], [-1]])
     assert compare_levels(program, 50).distance > 0.3 * window.transfer
+
+
+@pytest.mark.parametrize("level", [3, pytest.param(2, marks=pytest.mark.slow)])
+def test_dephasing_counts_in_the_curve_as_in_its_baseline(level):
+    model = AQECModel(oscillator_with_ancilla(6, 1, dephasing=0.1 * MHZ))
+    warm_start(model, Scheme.load("distance1"))
+    program = circuit.compile_scheme(model.to_scheme(), load_device())
+    assert circuit.simulate(program, [500], level).fidelity == pytest.approx([0.8033], abs=3e-3)
+    assert program.break_even([500]) == pytest.approx([0.8652], abs=1e-4)

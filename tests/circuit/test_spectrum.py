@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qecnet import InputError
-from qecnet.circuit import Spectrum, bandwidth_map, tune_oscillator
+from qecnet.circuit import Spectrum, bandwidth_map, fluxonium, tune_oscillator
 from qecnet.config import load_device
 from tests.reference import MHZ
 
@@ -69,3 +69,8 @@ def test_a_transmon_will_not_do(device):
     assert abs(Spectrum(1, 2, 0.01, 2).chi[0]) < 1e-3 * abs(Spectrum(1, 1.2, 0.01, 1.2).chi[0])
     with pytest.raises(InputError, match="transmon"):
         tune_oscillator(replace(device, ratio=2))
+
+
+def test_the_basis_of_a_heavy_fluxonium_is_converged():
+    omega_ge = fluxonium(*(1000 * MHZ * e for e in (0.5, 200, 0.4)), flux=0.49)[0]
+    assert omega_ge / MHZ == pytest.approx(157.587, abs=1e-3)

@@ -89,7 +89,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, unbroken, number):
         (["distance7"], "neither a config file nor a preset"),
         (["--set", "loss=0.1"], "needs its unit"),
         (["--set", "cutoff"], "key=value"),
-        (["--set", "cutoff=1000000"], "limit"),
+        (["--set", "cutoff=1000000"], "cutoff = 1000000"),
         (["--set", "max_drive=1e5 GHz"], "rotating frame"),
         (["--set", "search.kinds=['magic']"], "kinds must be"),
         (["--steps", "-1"], "training.max_steps"),

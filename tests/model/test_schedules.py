@@ -55,7 +55,7 @@ def test_a_file_carries_the_schedule_and_qutip_agrees_over_several_periods(tmp_p
         [model.fidelity().item()] * 2, abs=1e-7
     )
 
-    h, jumps, kets = scheme.to_qutip()
+    h, jumps, kets = scheme.to_qutip(exact=True)
     options = {"rtol": 1e-10, "atol": 1e-12, "nsteps": 10**6}
     later = qt.mesolve(h, kets[0], [0, 0.13], jumps, e_ops=kets[0].proj(), options=options)
     ours = analysis.bloch_fidelity(scheme, 0.13, [0], [0]).item()

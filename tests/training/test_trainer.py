@@ -2,9 +2,12 @@ import errno
 import os
 import pickle
 import signal
+import threading
+from io import StringIO
 
 import pytest
 import torch
+from rich.console import Console
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from qecnet import AQECModel, InputError, Trainer, TrainingError, oscillator_with_ancilla
@@ -13,8 +16,10 @@ from qecnet.training import (
     Callback,
     EarlyStopping,
     ModelCheckpoint,
+    ProgressBar,
     TensorBoardLogger,
     load_checkpoint,
+    signals,
 )
 from tests.reference import ancilla_drive, fock, ladder
 
@@ -142,3 +147,28 @@ def test_tensorboard_gets_curves_images_and_hyperparameters(tmp_path):
     assert 0 < events.Scalars("photon_number")[0].value < 4
     assert [event.step for event in events.Images("wigner/code")] == [0, 4, 8]
     assert events.PluginTagToContent("hparams")
+
+
+def test_a_slow_step_does_not_hold_back_a_signal(monkeypatch):
+    def never_ends(evolution):
+        if torch.is_grad_enabled():
+            signal.raise_signal(signal.SIGINT)
+            threading.Event().wait(600)
+        return evolution.channel.real.sum()
+
+    monkeypatch.setattr(signals, "_PATIENCE_SECONDS", 0.01)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    model = AQECModel(oscillator_with_ancilla(3, 1), solver="chebyshev", objective=never_ends)
+    model.break_even = lambda: 0.0
+    with pytest.raises(KeyboardInterrupt):
+        Trainer().fit(model)
+    signal.signal(signal.SIGINT, before)
+
+
+def test_the_progress_line_shows_break_even_itself():
+    model, console = (
+        AQECModel(oscillator_with_ancilla(3, 1), solver="chebyshev"),
+        Console(file=StringIO()),
+    )
+    Trainer(1, [ProgressBar(console)]).fit(model)
+    assert "(break-even 0.906612)" in console.file.getvalue()

@@ -113,6 +113,32 @@ def coefficients(phase: float, decay: float, count: int) -> np.ndarray:
 
 
 @kernel
+def farthest_energy(hamiltonian: np.ndarray, states: np.ndarray) -> float:
+    """How far an eigenvalue of H can be from the energy of any of the states that has a trace."""
+    lowest, highest = spectral_range(hamiltonian)
+    farthest = 0.0
+    for k in range(len(states)):
+        weight, energy = 0.0, 0.0
+        for i, j in np.ndindex(hamiltonian.shape):
+            weight += states[k, i, j].real * (i == j)
+            energy += (states[k, i, j].conjugate() * hamiltonian[i, j]).real
+        if weight > 0.5:
+            farthest = max(farthest, highest - energy / weight, energy / weight - lowest)
+    return farthest
+
+
+@kernel
+def terms_for_mode(weights: np.ndarray, eigenvalue: complex, allowed: float) -> int:
+    """After how many terms the series has converged for one eigenvalue of S."""
+    before, term, needed = 0j, 1 + 0j, 1
+    for k in range(len(weights)):
+        if abs(weights[k] * term) > allowed:
+            needed = k + 1
+        before, term = term, eigenvalue * term + before
+    return min(needed, len(weights) - 4)
+
+
+@kernel
 def collect_gradients(
     entries: tuple[np.ndarray, np.ndarray],
     sums: tuple[np.ndarray, np.ndarray],

@@ -1,5 +1,7 @@
 """One evolution and its backward pass, on NumPy arrays."""
 
+import threading
+
 import numpy as np
 
 from qecnet.inputs import limits
@@ -18,6 +20,7 @@ class Propagation:
     they never excite: that of a coupling which is switched off, or of a loss that looks at other
     operators than the states. Then a random probe must converge too. A caller whose loss looks
     only at the span of the states says `closed`, and is spared the probe while all is switched on.
+    The series must then still cover each coherence between the states and another level.
     """
 
     def __init__(
@@ -31,7 +34,7 @@ class Propagation:
         closed: bool = False,
     ) -> None:
         self.series = series = Series(hamiltonian, jump_ops, support, times[-1], tolerance)
-        probe = None
+        self._lock, probe = threading.Lock(), None
         if support is not None:
             steps = len(times) + int(times[-1] / series.longest_step)
             stored = steps * series.layout.cells * (len(states) + LANES - 1)
@@ -42,6 +45,8 @@ class Propagation:
                 n = len(hamiltonian)
                 noise = np.random.default_rng(0).normal(size=(LANES, n, 2 * n))
                 probe = pack(noise.view(complex), series.layout)
+            else:
+                series.cover_coherences(hamiltonian, states)
 
         self.path = np.empty((len(times), *states.shape), complex)
         self._history: list[tuple[slice, int, list[Step]]] = []
@@ -58,6 +63,14 @@ class Propagation:
 
     def backward(self, by_path: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From the gradient for `path`, those for H, the jump operators and the states."""
+        with self._lock:  # there is one tape, and one set of sums
+            try:
+                return self._backward(by_path)
+            except BaseException:
+                self.series.take_gradients()
+                raise
+
+    def _backward(self, by_path: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         layout = self.series.layout
         by_states = np.empty(by_path.shape[1:], complex)
         for group, index, steps in reversed(self._history):

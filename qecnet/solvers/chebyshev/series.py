@@ -19,7 +19,13 @@ from qecnet.inputs import limits
 from qecnet.solvers.chebyshev import kernels
 from qecnet.solvers.chebyshev.backward import run_backwards
 from qecnet.solvers.chebyshev.layout import aligned_cells, make_layout
-from qecnet.solvers.chebyshev.preparation import coefficients, collect_gradients, scale_operators
+from qecnet.solvers.chebyshev.preparation import (
+    coefficients,
+    collect_gradients,
+    farthest_energy,
+    scale_operators,
+    terms_for_mode,
+)
 from qecnet.solvers.chebyshev.stencil import make_stencil
 from qecnet.solvers.chebyshev.tape import MAX_BYTES, Tape, tape_bytes
 from qecnet.solvers.lindbladian import Support
@@ -73,8 +79,13 @@ class Series:
         self.scratch = aligned_cells(1, len(self.operators) * panel_cells)[0]
         self.longest_step = self._first_guess()
         self.halvings = self.terms = 0
+        self._fastest = 0.0
         self._tape: Tape | None = None
         self._taped_step: Step | None = None
+
+    def cover_coherences(self, hamiltonian: np.ndarray, states: np.ndarray) -> None:
+        """From now on, sum enough terms for the fastest turn between the states and any level."""
+        self._fastest = farthest_energy(hamiltonian, states)
 
     def _first_guess(self) -> float:
         phase = _MAX_PHASE
@@ -122,6 +133,9 @@ class Series:
         weights = coefficients(phase, self.centre * length, _most_terms(peak))
         allowed = self.tolerance * length / self.duration
         terms = int(peak) + 1
+        if self._fastest:
+            mode = 2 * complex(self.centre, self._fastest) / self.focus
+            terms = max(terms, terms_for_mode(weights, mode, allowed))
         for x in [state] if probe is None else [probe, state]:
             result, terms, largest = self._sum(x, weights, terms, allowed)
             if not terms or (largest > 10 and largest * _ROUNDING > allowed):

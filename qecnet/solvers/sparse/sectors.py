@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qecnet.errors import SolverError
+from qecnet.errors import InputError, SolverError
+from qecnet.inputs.tensors import is_transformed
 from qecnet.solvers.derivatives import first_order
 from qecnet.solvers.sparse.generator import Block, SparseLindbladian
 
@@ -23,6 +24,10 @@ def evolve_in_sectors(
     tolerance: float,
 ) -> Tensor:
     """What a `Solver` does, with `method` applied to the sectors in use."""
+    if is_transformed(states, *(x for x in lindbladian.tensors() if x is not None)):
+        raise InputError(
+            "a device has first derivatives by backward(): not forward, nor under torch.func"
+        )
     if not all(x is None or torch.isfinite(x).all() for x in (*lindbladian.tensors(), states)):
         raise SolverError("the master equation or the state contains NaN or infinity")
     pattern = lindbladian.pattern

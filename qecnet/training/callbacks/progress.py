@@ -24,8 +24,7 @@ class ProgressBar(Callback):
 
     def on_step_end(self, trainer: "Trainer", model: AQECModel) -> None:
         state = trainer.state
-        margin = state.best_fidelity - state.break_even
-        text = f"{state.phase:5} F = {state.best_fidelity:.6f} (break-even {margin:+.6f})"
+        text = f"{state.phase:5} F = {state.best_fidelity:.6f} (break-even {state.break_even:.6f})"
         if self._meter:
             self._meter.update(state.step, text)
 

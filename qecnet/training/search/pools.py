@@ -1,11 +1,13 @@
 """Where tasks run: in this process, in one process per core, or on a Dask cluster."""
 
+import contextlib
+import time
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any, Protocol
 
-from qecnet.errors import InputError
+from qecnet.errors import InputError, TrainingError
 from qecnet.inputs import arrays
 from qecnet.training.search.tasks import Candidate, Problem, Task, run_task
 
@@ -106,19 +108,34 @@ class DaskPool:
             raise InputError(f"cannot reach a Dask scheduler at {cluster}: {error}") from None
 
     def run(self, problem: Problem, tasks: list[Task]) -> Iterator[Outcome]:
-        from distributed import as_completed
-
-        # The problem travels with each task: scattered data dies with the worker that holds it.
-        futures = {self._client.submit(run_task, problem, task, pure=False): task for task in tasks}
+        futures: dict[Any, Task] = {}
         try:
-            for future in as_completed(futures, loop=self._client.loop):
-                try:
-                    result = future.result()
-                except Exception as error:
-                    result = error
-                yield futures[future], result
+            # The problem travels with each task: scattered data dies with the worker that holds it.
+            futures = {self._client.submit(run_task, problem, t, pure=False): t for t in tasks}
+            while futures:
+                time.sleep(0.01)  # Dask's own waiting can outlast a scheduler
+                self._check_scheduler()
+                for future in [future for future in futures if future.done()]:
+                    try:
+                        result = future.result()
+                    except Exception as error:
+                        self._check_scheduler()
+                        result = error
+                    yield futures.pop(future), result
+        except Exception:
+            self._check_scheduler()
+            raise
         finally:
-            self._client.cancel(list(futures))
+            if futures and self._client.status == "running":
+                with contextlib.suppress(OSError):
+                    self._client.cancel(list(futures))
+
+    def _check_scheduler(self) -> None:
+        if self._client.status != "running":
+            raise TrainingError(
+                "the Dask scheduler was lost. The finished tasks are kept in the run's folder: "
+                "continue with --resume, on a new scheduler or without --dask"
+            ) from None
 
     def close(self) -> None:
         if self._owned:

@@ -142,3 +142,20 @@ def test_codes_match_up_to_basis_rotation_and_displacement():
     named = {"a": codes.sqrt3(), "b": codes.sqrt3_variant(), "c": moved, "d": codes.sqrt17()}
     groups = CodeMatcher(oscillator_with_ancilla()).groups(candidate(*x) for x in named.items())
     assert [[member.name for member in group] for group in groups] == [["a", "c"], ["b"], ["d"]]
+
+
+def test_a_lost_scheduler_says_how_to_go_on(tmp_path):
+    from distributed import LocalCluster
+
+    def close(label, done, total, best):
+        cluster.close()
+
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as cluster,
+        pytest.raises(TrainingError, match=r"scheduler was lost.*--resume"),
+    ):
+        search(
+            small_model(), QUICK, dask=cluster.scheduler_address, folder=tmp_path, progress=close
+        )
+    assert list(tmp_path.glob("start-*.npz"))
