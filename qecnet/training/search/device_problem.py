@@ -21,7 +21,7 @@ _TIDYING_COST = 1e-4
 
 
 class DeviceProblem(Problem):
-    """The cheap version has fewer levels in its storage modes. Both are the averaged model."""
+    """The cheap version has fewer levels in its storage modes. Both take rough steps."""
 
     def __init__(self, model: AQECModel, settings: SearchSettings, seed: int) -> None:
         self.model, self.settings, self.seed = model, settings, seed
@@ -55,7 +55,7 @@ class DeviceProblem(Problem):
             averaged=original.averaged is not False or not full,
         )
         assert model.tones
-        model.tones.rough = not full
+        model.tones.rough = True
         if not original.words.raw.requires_grad:
             model.set_code(original.code())
         if not original.amplitudes.raw.requires_grad:
