@@ -4,25 +4,28 @@ import sys
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
+from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-MOVED = {
+# A module that moved whole; or the new home of most of its names, and "module:name" of the others.
+MOVED: dict[str, str | tuple[str, dict[str, str]]] = {
     "arrays": "inputs.arrays",
     "files": "inputs.files",
     "limits": "inputs.limits",
     "demands": "objectives",
-    "dynamics": "objectives",
-    "fused": "model.fused",
+    "dynamics": ("objectives", {"Motion": "objectives:MasterEquation"}),
+    "fused": "solvers.chebyshev.fused",
     "parameters": "model.parameters",
     "schedules": "model.schedules",
-    "cli.pipeline": "workflows.pipeline",
-    "cli.run_folder": "workflows.run_folder",
+    "circuit.terms": "devices.frames",
     "cli.paper": "workflows.paper",
     "cli.paper.figures": "workflows.paper.figures",
     "cli.paper.runs": "workflows.paper.runs",
-    "circuit.terms": "devices.frames",
+    "cli.pipeline": "workflows.pipeline",
+    "cli.run_folder": "workflows.run_folder",
     "solvers.chebyshev.simd": "solvers.simd",
+    "systems.storage": ("systems.archive", {"load_system": "systems:System.load"}),
 }
 
 
@@ -32,9 +35,15 @@ class _Finder(MetaPathFinder, Loader):
         return ModuleSpec(name, self) if ours else None
 
     def exec_module(self, module: ModuleType) -> None:
-        home = MOVED[module.__name__.removeprefix("qecnet.")]
-        sys.modules[module.__name__] = import_module(f"qecnet.{home}")
+        entry = MOVED[module.__name__.removeprefix("qecnet.")]
+        if isinstance(entry, str):
+            sys.modules[module.__name__] = import_module(f"qecnet.{entry}")
+            return
+        names = vars(import_module(f"qecnet.{entry[0]}"))
+        vars(module).update({name: names[name] for name in names if not name.startswith("_")})
+        vars(module).update({name: resolve_name(f"qecnet.{to}") for name, to in entry[1].items()})
 
 
 def install() -> None:
-    sys.meta_path.append(_Finder())
+    # First, or a moved package would have its modules loaded again under their old names.
+    sys.meta_path.insert(0, _Finder())

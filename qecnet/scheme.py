@@ -13,7 +13,7 @@ from qecnet.devices.tones import checked_tones
 from qecnet.errors import InputError
 from qecnet.inputs import arrays, files
 from qecnet.inputs.arrays import ArrayLike
-from qecnet.systems.storage import roles_from_arrays, roles_to_arrays
+from qecnet.systems.archive import roles_from_arrays, roles_to_arrays
 from qecnet.systems.system import bare_codes
 
 FORMAT_VERSION = 3  # a scheme is written in the lowest version that can hold it

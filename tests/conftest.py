@@ -5,10 +5,12 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # test workers share the cores
 import pytest
 from hypothesis import settings
 
+from qecnet.solvers import SOLVERS
+
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
 
-@pytest.fixture(params=["adjoint", "chebyshev"])
+@pytest.fixture(params=SOLVERS)
 def solver(request):
     return request.param

@@ -6,11 +6,11 @@ from qecnet.errors import InputError
 from qecnet.inputs.arrays import ArrayLike
 from qecnet.objectives import (
     Objective,
-    baseline_of,
     best_decoder,
     best_unprotected,
     evolve_scheme,
     get_objective,
+    needs_of,
 )
 from qecnet.scheme import Scheme
 
@@ -20,7 +20,7 @@ def fidelity_curve(
 ) -> np.ndarray:
     """The fidelity, by default the scheme's own `measure`, at each of the sorted `times`, in µs."""
     measure = get_objective(objective or scheme.measure)
-    if hasattr(measure, "earlier_times"):
+    if needs_of(measure).earlier_times:
         raise InputError("this objective looks at several times, and so has no curve")
     return np.array([float(measure(evolution)) for evolution in evolve_scheme(scheme, times)])
 
@@ -29,7 +29,7 @@ def break_even_curve(
     scheme: Scheme, times: ArrayLike, objective: str | Objective | None = None
 ) -> np.ndarray:
     """The fidelity of the same device's unprotected storage."""
-    measure = baseline_of(objective or scheme.measure)
+    measure = needs_of(get_objective(objective or scheme.measure)).baseline
     return fidelity_curve(best_unprotected(scheme, measure), times, measure)
 
 

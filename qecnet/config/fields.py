@@ -1,9 +1,10 @@
 """The kinds of value that a config holds."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
 
 from qecnet import units
 
@@ -20,6 +21,17 @@ def _not_boolean(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError(f"must be a number, but is {str(value).lower()}")
     return value
+
+
+def one_of(*registries: Collection[str]) -> AfterValidator:
+    """The choices are looked up at each use, so that a name added to a registry counts."""
+
+    def check(value: str) -> str:
+        if value not in (choices := [name for registry in registries for name in registry]):
+            raise ValueError(f"must be one of {', '.join(choices)}, but is {value!r}")
+        return value
+
+    return AfterValidator(check)
 
 
 AnyCase = BeforeValidator(_lower)

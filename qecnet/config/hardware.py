@@ -1,15 +1,13 @@
 """The tables `[modes]`, `[[shifts]]` and `[drives]`, which describe a laboratory's device."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, StrictBool
 
 from qecnet import units
 from qecnet.config.fields import Count, Frequency, Number, Rate, Section, Whole
-
-if TYPE_CHECKING:
-    from qecnet.devices import Device, Tone
+from qecnet.devices import Device, Drive, Mode, Shift, Tone
 
 
 def _per_level(parse: Callable[[Any], float], write: Callable[[float], str]) -> tuple[Any, Any]:
@@ -70,8 +68,7 @@ def _given(section: Section) -> dict[str, Any]:
 
 def build_device(
     modes: dict[str, ModeConfig], shifts: tuple[ShiftConfig, ...], drives: dict[str, DriveConfig]
-) -> "Device":
-    from qecnet.devices import Device, Drive, Mode, Shift
+) -> Device:
 
     return Device(
         [Mode(name, **_given(mode)) for name, mode in modes.items()],
@@ -80,7 +77,6 @@ def build_device(
     )
 
 
-def build_tones(drives: dict[str, DriveConfig]) -> list["Tone"]:
-    from qecnet.devices import Tone
+def build_tones(drives: dict[str, DriveConfig]) -> list[Tone]:
 
     return [Tone(name, **_given(tone)) for name, drive in drives.items() for tone in drive.tones]

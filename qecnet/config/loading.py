@@ -9,6 +9,7 @@ from typing import Any
 from qecnet.config.reading import dotted_keys, read_toml, suggestion, validate
 from qecnet.config.schema import FORMAT_VERSION, Config, flattened
 from qecnet.config.system import ALTERNATIVES
+from qecnet.devices.parts import ALTERNATIVES as OF_MODES
 from qecnet.errors import InputError
 from qecnet.inputs import files
 
@@ -113,8 +114,6 @@ def _extend(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     places = [(base.get("system"), changes.get("system"), ALTERNATIVES)]
     places.append((base.get("model"), changes.get("model"), [("code", "words")]))
     if isinstance(modes := changes.get("modes"), dict) and isinstance(base.get("modes"), dict):
-        from qecnet.devices.parts import ALTERNATIVES as OF_MODES
-
         places += [(base["modes"].get(name), new, OF_MODES) for name, new in modes.items()]
     for old, new, pairs in places:
         if isinstance(old, dict) and isinstance(new, dict):

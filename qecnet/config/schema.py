@@ -1,60 +1,44 @@
 """What a config may say, and the objects that it describes. Defaults are in the presets."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import tomli_w
 from pydantic import Field, StrictBool, model_validator
 
+from qecnet import objectives
 from qecnet.config import hardware
-from qecnet.config.fields import AnyCase, Count, File, Number, Rate, Section, Time, Whole
+from qecnet.config.fields import AnyCase, Count, File, Number, Rate, Section, Time, Whole, one_of
 from qecnet.config.hardware import DriveConfig, ModeConfig, ShiftConfig
 from qecnet.config.system import SystemConfig
+from qecnet.devices import Device, Tone
+from qecnet.devices.tones import checked_tones
+from qecnet.devices.words import parse_words
 from qecnet.errors import InputError
-
-if TYPE_CHECKING:
-    from qecnet.devices import Device, Tone
-    from qecnet.model import AQECModel
-    from qecnet.scheme import Scheme
-    from qecnet.training import Callback, Trainer
-    from qecnet.training.search import SearchSettings
+from qecnet.model import AQECModel, schedules
+from qecnet.objectives.registry import FAMILIES, GATES, OBJECTIVES
+from qecnet.scheme import Scheme
+from qecnet.solvers import SOLVERS
+from qecnet.training import Callback, EarlyStopping, Trainer
+from qecnet.training.search import SearchSettings
 
 FORMAT_VERSION = 1
 
 
-_ROOT_HALF = 0.5**0.5
-_GATES: dict[str, list[list[complex]]] = {
-    "x": [[0, 1], [1, 0]],
-    "y": [[0, -1j], [1j, 0]],
-    "z": [[1, 0], [0, -1]],
-    "h": [[_ROOT_HALF, _ROOT_HALF], [_ROOT_HALF, -_ROOT_HALF]],
-    "s": [[1, 0], [0, 1j]],
-    "t": [[1, 0], [0, _ROOT_HALF * (1 + 1j)]],
-}
-_Objectives = Literal[
-    "modified",
-    "average",
-    "entanglement",
-    "traced",
-    "unitary",
-    "decoded",
-    "lifetime",
-    "gate",
-    "biased",
-]
+_Solver = Annotated[str, AnyCase, one_of(SOLVERS)]
 _Size = Annotated[Number, Field(ge=0)]
 
 
 class ModelConfig(Section):
     duration: Time | None = None
-    solver: Annotated[Literal["adjoint", "chebyshev", "auto"], AnyCase]
+    solver: _Solver
     tolerance: Number
     logical_dim: Count
     code: Annotated[str, AnyCase] | None = None
     words: tuple[str, ...] | None = None
     averaged: StrictBool | None = None
     freeze: Annotated[Literal["none", "code", "drives"], AnyCase]
-    objective: Annotated[_Objectives, AnyCase]
-    gate: Annotated[Literal["x", "y", "z", "h", "s", "t"], AnyCase] | None = None
+    objective: Annotated[str, AnyCase, one_of(OBJECTIVES, FAMILIES)]
+    gate: Annotated[str, AnyCase, one_of(GATES)] | None = None
     bias: Annotated[Number, Field(gt=0)] | None = None
     slices: Count | None = None
     repeats: Count | None = None
@@ -67,7 +51,7 @@ class ModelConfig(Section):
 
     @model_validator(mode="after")
     def _check_pairs(self) -> "ModelConfig":
-        for objective, key in (("gate", "gate"), ("biased", "bias")):
+        for objective, (key, _) in FAMILIES.items():
             if (self.objective == objective) != (getattr(self, key) is not None):
                 raise ValueError(f'objective = "{objective}" and the key {key} go together')
         if self.words and self.code:
@@ -86,15 +70,12 @@ class ModelConfig(Section):
 
     def keywords(self) -> dict[str, Any]:
         """For `AQECModel`."""
-        from qecnet import objectives
-        from qecnet.model import schedules
 
         plain = {"duration", "solver", "tolerance", "logical_dim", "objective", "averaged"}
         found = {key: value for key, value in self if key in plain}
-        if self.gate:
-            found["objective"] = objectives.Gate(_GATES[self.gate])
-        if self.bias:
-            found["objective"] = objectives.Biased(self.bias)
+        if self.objective in FAMILIES:
+            key, make = FAMILIES[self.objective]
+            found["objective"] = make(getattr(self, key))
         if self.harmonics:
             found["schedule"] = schedules.Fourier(self.harmonics, self.slices)
         elif self.slices:
@@ -128,7 +109,7 @@ class SearchConfig(Section):
     starts: Count | None = None
     kinds: tuple[Annotated[str, AnyCase], ...] | None = None
     levels: Count | None = None
-    solver: Annotated[Literal["adjoint", "chebyshev", "auto"], AnyCase] | None = None
+    solver: _Solver | None = None
     cheap_tolerance: Annotated[Number, Field(ge=1e-13, le=1e-2)] | None = None
     start_evaluations: Count | None = None
     survivor_evaluations: Count | None = None
@@ -138,8 +119,7 @@ class SearchConfig(Section):
     final_evaluations: Count | None = None
     winners: Whole | None = None
 
-    def build(self) -> "SearchSettings":
-        from qecnet.training.search import SearchSettings
+    def build(self) -> SearchSettings:
 
         return SearchSettings(**self.model_dump(exclude_none=True))
 
@@ -167,8 +147,6 @@ class Config(Section):
             raise ValueError(
                 "[system] cannot stand beside [modes], which describe the whole device"
             )
-        from qecnet.devices.tones import checked_tones
-        from qecnet.devices.words import parse_words
 
         device = self.build_device()
         checked_tones(device, self.tones())
@@ -176,17 +154,16 @@ class Config(Section):
             parse_words(self.model.words, [device.dims[mode] for mode in device.storage])
         return self
 
-    def build_device(self) -> "Device":
+    def build_device(self) -> Device:
         if self.modes is None:
             raise InputError("this config describes no device: it has no [modes]")
         return hardware.build_device(self.modes, self.shifts or (), self.drives or {})
 
-    def tones(self) -> list["Tone"]:
+    def tones(self) -> list[Tone]:
         return hardware.build_tones(self.drives or {})
 
-    def build_model(self, **overrides: Any) -> "AQECModel":
+    def build_model(self, **overrides: Any) -> AQECModel:
         """The model at its start. `overrides` are keywords of `AQECModel`."""
-        from qecnet.model import AQECModel
 
         settings: dict[str, Any] = self.model.keywords() | {"seed": self.seed} | overrides
         model = AQECModel(self.system.build() if self.system else self.build_device(), **settings)
@@ -197,10 +174,8 @@ class Config(Section):
         model.freeze(code=self.model.freeze == "code", drives=self.model.freeze == "drives")
         return model
 
-    def build_scheme(self) -> "Scheme":
+    def build_scheme(self) -> Scheme:
         """A device's words under its tones, exactly as they are written."""
-        from qecnet.model import AQECModel
-        from qecnet.scheme import Scheme
 
         device = self.build_device()
         if not (code := self.model.start_code):
@@ -211,8 +186,7 @@ class Config(Section):
         model.set_code(code)
         return Scheme.of_device(device, model.duration, model.code().detach(), self.tones())
 
-    def build_trainer(self, callbacks: list["Callback"]) -> "Trainer":
-        from qecnet.training import EarlyStopping, Trainer
+    def build_trainer(self, callbacks: list[Callback]) -> Trainer:
 
         settings = self.training.model_dump(exclude={"init", "starts", "patience", "refine"})
         return Trainer(callbacks=[EarlyStopping(self.training.patience), *callbacks], **settings)

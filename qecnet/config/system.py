@@ -1,13 +1,11 @@
 """The `[system]` table: the oscillator and its ancilla, or a file written by `System.save`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from pydantic import Field, field_validator, model_validator
 
 from qecnet.config.fields import AnyCase, Count, File, Frequency, Number, Rate, Section, Time, Whole
-
-if TYPE_CHECKING:
-    from qecnet.systems import System
+from qecnet.systems import System, oscillator_with_ancilla
 
 # Keys that say the same in two ways. One of them replaces the other from the config it extends.
 ALTERNATIVES = [
@@ -78,7 +76,6 @@ class SystemConfig(Section):
                 found[f"{prefix}dephasing"] = max(0.0, 2 / t2 - loss)
         return found
 
-    def build(self) -> "System":
-        from qecnet.systems import System, oscillator_with_ancilla
+    def build(self) -> System:
 
         return System.load(self.file) if self.file else oscillator_with_ancilla(**self._keywords())

@@ -2,13 +2,7 @@
 
 from qecnet.objectives.decoding import Decoder, best_decoder, decoded_fidelity
 from qecnet.objectives.equation import MasterEquation, default_tolerance
-from qecnet.objectives.evolution import (
-    Evolution,
-    Objective,
-    hermitian_states,
-    observe,
-    outer_products,
-)
+from qecnet.objectives.evolution import Evolution, hermitian_states, observe, outer_products
 from qecnet.objectives.fidelities import (
     Biased,
     Gate,
@@ -19,8 +13,8 @@ from qecnet.objectives.fidelities import (
     traced_fidelity,
     unitary_fidelity,
 )
+from qecnet.objectives.interface import Needs, Objective, needs, needs_of
 from qecnet.objectives.measuring import (
-    baseline_of,
     best_unprotected,
     break_even,
     evolve_scheme,
@@ -29,8 +23,6 @@ from qecnet.objectives.measuring import (
 from qecnet.objectives.miscalibration import Miscalibration
 from qecnet.objectives.penalties import Penalty, PhotonPenalty, TonePenalty
 from qecnet.objectives.registry import OBJECTIVES, get_objective
-
-Motion = MasterEquation  # its released name
 
 __all__ = [
     "OBJECTIVES",
@@ -41,12 +33,12 @@ __all__ = [
     "Lifetime",
     "MasterEquation",
     "Miscalibration",
+    "Needs",
     "Objective",
     "Penalty",
     "PhotonPenalty",
     "TonePenalty",
     "average_fidelity",
-    "baseline_of",
     "best_decoder",
     "best_unprotected",
     "break_even",
@@ -57,6 +49,8 @@ __all__ = [
     "get_objective",
     "hermitian_states",
     "modified_fidelity",
+    "needs",
+    "needs_of",
     "observe",
     "outer_products",
     "scheme_fidelity",

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from qecnet.inputs.tensors import values_of
 from qecnet.objectives.evolution import Evolution
+from qecnet.objectives.interface import needs
 from qecnet.solvers.derivatives import first_order
 
 _MOST_ITERATIONS = 1500
@@ -26,6 +27,7 @@ class Decoder(NamedTuple):
     gap: float  # no decoder gives more than fidelity + gap
 
 
+@needs(reads_operators=True)
 def decoded_fidelity(evolution: Evolution) -> Tensor:
     """The average fidelity after the best decoder, with the other modes traced out."""
     stored = evolution.stored()

@@ -9,13 +9,8 @@ import torch
 from torch import Tensor
 
 from qecnet.devices import Device, FullModel
-from qecnet.objectives.evolution import (
-    Evolution,
-    Objective,
-    hermitian_states,
-    observe,
-    outer_products,
-)
+from qecnet.objectives.evolution import Evolution, hermitian_states, observe, outer_products
+from qecnet.objectives.interface import Objective, needs_of
 from qecnet.scheme import Scheme
 from qecnet.solvers import DEFAULT_TOLERANCE, Lindbladian, get_solver
 from qecnet.solvers.sparse import SparseLindbladian
@@ -91,7 +86,7 @@ class MasterEquation:
 
     def evolution_for(self, objective: Objective, code: Tensor, dims: tuple[int, ...]) -> Evolution:
         """One period, with whatever earlier times the objective asks for."""
-        fractions = [*getattr(objective, "earlier_times", ()), 1.0]
+        fractions = [*needs_of(objective).earlier_times, 1.0]
         *earlier, final = self.follow(code, dims, [self.period * share for share in fractions])
         final.earlier = tuple(earlier)
         return final

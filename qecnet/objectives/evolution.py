@@ -1,7 +1,6 @@
 """What became of a code, and the Hermitian matrices from which that follows."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -37,12 +36,6 @@ class Evolution:
         states = states.transpose([*others, *self.storage])
         states = states.reshape(math.prod(self.dims[mode] for mode in others), -1)
         return self.operators[:, :, states[:, :, None], states[:, None, :]].sum(2)
-
-
-# Three optional attributes of an objective are honoured. `earlier_times`: fractions of the duration
-# at which it also wants the evolution. `baseline`: the objective that gives its break-even.
-# `reported`: the fidelity to report, if it is not one itself.
-Objective = Callable[[Evolution], Tensor]
 
 
 @cache

@@ -12,19 +12,10 @@ from qecnet.inputs import arrays
 from qecnet.inputs.arrays import ArrayLike
 from qecnet.inputs.tensors import values_of
 from qecnet.objectives.evolution import Evolution, observe
+from qecnet.objectives.interface import needs
 from qecnet.solvers.derivatives import first_order
 
 _OF_QUDITS = 'the objective "modified" of over two words'
-
-
-def entanglement_fidelity(evolution: Evolution) -> Tensor:
-    """The fidelity of a maximally entangled state, one half of which is stored."""
-    return torch.einsum("ijij->ij", evolution.channel).real.mean()
-
-
-def average_fidelity(evolution: Evolution) -> Tensor:
-    """⟨ψ|ℰ(|ψ⟩⟨ψ|)|ψ⟩, averaged over all logical states. Leakage counts as failure."""
-    return _average(evolution.channel.real)
 
 
 def modified_fidelity(evolution: Evolution) -> Tensor:
@@ -63,10 +54,19 @@ def _entanglement_up_to_phases(evolution: Evolution) -> Tensor:
 
 
 # Unprotected storage is not charged for turning at its own frequency.
-vars(average_fidelity)["baseline"] = modified_fidelity
-vars(entanglement_fidelity)["baseline"] = _entanglement_up_to_phases
+@needs(baseline=_entanglement_up_to_phases)
+def entanglement_fidelity(evolution: Evolution) -> Tensor:
+    """The fidelity of a maximally entangled state, one half of which is stored."""
+    return torch.einsum("ijij->ij", evolution.channel).real.mean()
 
 
+@needs(baseline=modified_fidelity)
+def average_fidelity(evolution: Evolution) -> Tensor:
+    """⟨ψ|ℰ(|ψ⟩⟨ψ|)|ψ⟩, averaged over all logical states. Leakage counts as failure."""
+    return _average(evolution.channel.real)
+
+
+@needs(reads_operators=True)
 def traced_fidelity(evolution: Evolution) -> Tensor:
     """The modified fidelity of the storage modes alone, with all others traced out.
 

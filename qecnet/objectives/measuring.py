@@ -7,7 +7,8 @@ import torch
 from qecnet.inputs import arrays
 from qecnet.inputs.arrays import ArrayLike
 from qecnet.objectives.equation import MasterEquation
-from qecnet.objectives.evolution import Evolution, Objective
+from qecnet.objectives.evolution import Evolution
+from qecnet.objectives.interface import Objective, needs_of
 from qecnet.objectives.registry import get_objective
 from qecnet.scheme import Scheme
 
@@ -34,13 +35,8 @@ def break_even(
     scheme: Scheme, objective: str | Objective | None = None, solver: str = "auto"
 ) -> float:
     """The objective for the same hardware's best unprotected storage."""
-    measure = baseline_of(objective or scheme.measure)
+    measure = needs_of(get_objective(objective or scheme.measure)).baseline
     return scheme_fidelity(best_unprotected(scheme, measure), measure, solver)
-
-
-def baseline_of(objective: str | Objective) -> Objective:
-    measure = get_objective(objective)
-    return getattr(measure, "baseline", measure)
 
 
 def best_unprotected(scheme: Scheme, objective: str | Objective | None = None) -> Scheme:

@@ -1,9 +1,13 @@
 """The objectives that have a name."""
 
+from collections.abc import Callable
+from typing import Any
+
 from qecnet.errors import InputError
 from qecnet.objectives.decoding import decoded_fidelity
-from qecnet.objectives.evolution import Objective
 from qecnet.objectives.fidelities import (
+    Biased,
+    Gate,
     Lifetime,
     average_fidelity,
     entanglement_fidelity,
@@ -11,6 +15,17 @@ from qecnet.objectives.fidelities import (
     traced_fidelity,
     unitary_fidelity,
 )
+from qecnet.objectives.interface import Objective
+
+_ROOT_HALF = 0.5**0.5
+GATES: dict[str, list[list[complex]]] = {
+    "x": [[0, 1], [1, 0]],
+    "y": [[0, -1j], [1j, 0]],
+    "z": [[1, 0], [0, -1]],
+    "h": [[_ROOT_HALF, _ROOT_HALF], [_ROOT_HALF, -_ROOT_HALF]],
+    "s": [[1, 0], [0, 1j]],
+    "t": [[1, 0], [0, _ROOT_HALF * (1 + 1j)]],
+}
 
 OBJECTIVES: dict[str, Objective] = {
     "modified": modified_fidelity,
@@ -20,6 +35,13 @@ OBJECTIVES: dict[str, Objective] = {
     "unitary": unitary_fidelity,
     "decoded": decoded_fidelity,
     "lifetime": Lifetime(),
+}
+
+
+# Objectives that a config makes from one more key: that key, and how.
+FAMILIES: dict[str, tuple[str, Callable[[Any], Objective]]] = {
+    "gate": ("gate", lambda name: Gate(GATES[name])),
+    "biased": ("bias", Biased),
 }
 
 

@@ -12,17 +12,27 @@ from qecnet.errors import InputError
 from qecnet.inputs import arrays, limits, tensors
 from qecnet.inputs.arrays import ArrayLike
 from qecnet.solvers import taylor
+from qecnet.solvers.controlled import Controlled
 from qecnet.solvers.derivatives import any_order
 from qecnet.solvers.lindbladian import DEFAULT_TOLERANCE, Lindbladian, Solver
 from qecnet.solvers.sparse import SparseLindbladian
 
-SOLVERS = ("adjoint", "chebyshev", "auto")
+# Each solver is a module with a function `propagate`; and with `solve_controlled`, if True here.
+_TAKES_CONTROLLED = {"adjoint": False, "chebyshev": True, "auto": True}
+SOLVERS = tuple(_TAKES_CONTROLLED)
 
 
 def get_solver(name: str) -> Solver:
     if not isinstance(name, str) or name.lower() not in SOLVERS:
         raise InputError(f"solver must be one of {', '.join(SOLVERS)}, but is {name!r}")
     return partial(_differentiably, import_module(f"qecnet.solvers.{name.lower()}").propagate)
+
+
+def solve_controlled(name: str, problem: Controlled, tolerance: float) -> tuple[Tensor, ...] | None:
+    """None if this solver has no quicker way than through `get_solver`."""
+    if not _TAKES_CONTROLLED.get(name.lower()) or tensors.is_transformed(*problem[:3]):
+        return None
+    return import_module(f"qecnet.solvers.{name.lower()}").solve_controlled(problem, tolerance)
 
 
 def _differentiably(

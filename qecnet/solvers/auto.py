@@ -1,5 +1,5 @@
 """The solver that picks the quickest method."""
 
-from qecnet.solvers.chebyshev import propagate
+from qecnet.solvers.chebyshev import propagate, solve_controlled
 
-__all__ = ["propagate"]
+__all__ = ["propagate", "solve_controlled"]

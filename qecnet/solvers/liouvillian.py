@@ -14,7 +14,6 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
-from qecnet.errors import SolverError
 from qecnet.solvers.sparse.factors import Factors
 
 _MOST_ENTRIES = 3_000_000  # of the sparse matrix
@@ -150,7 +149,9 @@ class Liouvillian:
         restart = int(np.clip(_GMRES_BYTES // (16 * len(vector)), 20, 150))
         # Rounding limits the residual, as the solution is about 1/shift times the vector.
         tolerance = max(tolerance, 1e-15 * self.norm / abs(shift.real))
-        x, _ = scipy.sparse.linalg.gmres(operator, vector + 0j, rtol=min(tolerance, 1e-3), restart=restart, maxiter=2)
+        x, _ = scipy.sparse.linalg.gmres(
+            operator, vector + 0j, rtol=min(tolerance, 1e-3), restart=restart, maxiter=2
+        )
         return precondition(x)[:, 0]
 
 

@@ -1,6 +1,7 @@
 """What the hardware is: its modes, its noise, and the drives it can have."""
 
 from qecnet.systems.oscillator import oscillator_with_ancilla
-from qecnet.systems.system import Control, Dissipator, EngineeredDissipator, System
+from qecnet.systems.parts import Control, Dissipator, EngineeredDissipator
+from qecnet.systems.system import System
 
 __all__ = ["Control", "Dissipator", "EngineeredDissipator", "System", "oscillator_with_ancilla"]

@@ -1,11 +1,8 @@
 """The paper's device, a lossy oscillator driven with a lossier ancilla, and its real-life terms."""
 
-import inspect
 import itertools
-import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +11,7 @@ import scipy.sparse
 from qecnet.errors import InputError
 from qecnet.inputs import arrays, limits
 from qecnet.systems.operators import basis_label, mode_levels
+from qecnet.systems.recipes import BUILDERS, Recipe
 from qecnet.systems.system import Control, Dissipator, EngineeredDissipator, System
 from qecnet.units import MHZ
 
@@ -71,7 +69,7 @@ def oscillator_with_ancilla(
         max_engineered_rate: the bound on the squared modulus of each of those elements.
     """
     couplings = None if couplings is None else list(couplings)
-    recipe = OscillatorRecipe(dict(locals()))
+    recipe = Recipe("oscillator_with_ancilla", dict(locals()))
     import qutip
 
     sizes = arrays.to_count(cutoff, "cutoff", 2), arrays.to_count(ancilla_levels, "ancilla_levels")
@@ -125,27 +123,12 @@ def oscillator_with_ancilla(
     )
 
 
-@dataclass(frozen=True)
-class OscillatorRecipe:
-    """The arguments of `oscillator_with_ancilla`. Unlike a function, they can be kept in a file."""
+def _resized(dims: Sequence[int], **keywords: Any) -> System:
+    sizes: dict[str, Any] = dict(zip(("cutoff", "ancilla_levels"), dims, strict=False))
+    return oscillator_with_ancilla(**(keywords | sizes))
 
-    keywords: dict[str, Any]
 
-    def __call__(self, dims: Sequence[int]) -> System:
-        sizes: dict[str, Any] = dict(zip(("cutoff", "ancilla_levels"), dims, strict=False))
-        return oscillator_with_ancilla(**(self.keywords | sizes))
-
-    def to_json(self) -> str:
-        return json.dumps(self.keywords, default=lambda value: value.tolist())
-
-    @classmethod
-    def from_json(cls, text: str) -> "OscillatorRecipe":
-        try:
-            keywords = json.loads(text)
-            inspect.signature(oscillator_with_ancilla).bind(**keywords)
-        except (ValueError, TypeError, RecursionError) as error:
-            raise InputError(f"the recipe of the system is damaged: {error}") from None
-        return cls(keywords)
+BUILDERS["oscillator_with_ancilla"] = _resized
 
 
 def _bath(

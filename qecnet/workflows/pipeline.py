@@ -18,7 +18,7 @@ from qecnet.analysis.device_evaluation import device_results
 from qecnet.devices.tones import save_tones
 from qecnet.errors import InputError
 from qecnet.inputs import files, limits
-from qecnet.objectives import break_even, scheme_fidelity
+from qecnet.objectives import break_even, needs_of, scheme_fidelity
 from qecnet.scheme import Scheme
 from qecnet.training import (
     ModelCheckpoint,
@@ -163,7 +163,7 @@ class Pipeline:
     def _finish(self, state: TrainerState) -> dict[str, Any]:
         model, scheme = self.model, self._save_scheme()
         # The plain fidelity: no penalties or errors, and no stand-in such as a lifetime.
-        measure = getattr(model.objective, "reported", model.objective)
+        measure = needs_of(model.objective).reported
         fidelity = scheme_fidelity(scheme, measure, model.solver, model.tolerance)
         adjoint = scheme_fidelity(scheme, measure, "adjoint")
         return {

@@ -10,10 +10,11 @@ from qecnet.analysis.survival import Trajectory
 from qecnet.codes import sparsest_basis
 from qecnet.devices import Device
 from qecnet.model import AQECModel
+from qecnet.objectives import needs_of
 from qecnet.systems.cropping import Cropped, shared_states
 from qecnet.training.search.routes import Routes, protect
 from qecnet.training.search.settings import SearchSettings
-from qecnet.training.search.starts import Anatomy, draw_words
+from qecnet.training.search.starts import WORDS, Anatomy
 from qecnet.training.search.tasks import Problem, Task
 
 _FAINT_AMPLITUDE = 0.02  # of a word
@@ -73,7 +74,7 @@ class DeviceProblem(Problem):
             model.words.raw.detach().add_(torch.from_numpy(noise))
         elif free_words:
             anatomy = Anatomy(model.system, declared=True)
-            model.set_code(draw_words(task.kind, anatomy, model.logical_dim, rng))
+            model.set_code(WORDS[task.kind](anatomy, model.logical_dim, rng))
         if free_tones:
             # A perturbation draws some tones anew, and most often those that do little.
             tones = model.to_scheme().tones if task.parent else ()
@@ -119,6 +120,6 @@ def tidy_words(model: AQECModel) -> float:
 @torch.no_grad()
 def _full_less_averaged(model: AQECModel) -> float:
     """At the crest of the full model's ripple, to which a slight retuning can bring any scheme."""
-    measure = getattr(model.objective, "reported", model.objective)
+    measure = needs_of(model.objective).reported
     crest = Trajectory(model.to_scheme(), measure, 1e-5).ripple(model.duration).max()
     return float(crest - measure(model()))

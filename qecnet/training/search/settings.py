@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 from qecnet.errors import InputError
 from qecnet.inputs import arrays
+from qecnet.training.search.starts import WORDS
 
-START_KINDS = ("knill_laflamme", "random", "sparse", "symmetric")
+START_KINDS = tuple(WORDS)
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,8 @@ class SearchSettings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kinds", tuple(self.kinds))
-        if not self.kinds or not set(self.kinds) <= set(START_KINDS):
-            raise InputError(f"kinds must be among {', '.join(START_KINDS)}, but are {self.kinds}")
+        if not self.kinds or not set(self.kinds) <= set(WORDS):
+            raise InputError(f"kinds must be among {', '.join(WORDS)}, but are {self.kinds}")
         for name in vars(self):
             if name in ("starts", "finalists") or name.endswith("evaluations"):
                 arrays.to_count(getattr(self, name), name)

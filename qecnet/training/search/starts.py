@@ -49,7 +49,7 @@ def set_start(model: AQECModel, kind: str, rng: np.random.Generator) -> None:
     if model.words.raw.requires_grad:
         code = _NOISE * _gaussian(rng, model.logical_dim, model.system.size)
         if len(anatomy.storage) >= model.logical_dim:
-            words = draw_words(kind, anatomy, model.logical_dim, rng)
+            words = WORDS[kind](anatomy, model.logical_dim, rng)
             code[:, anatomy.storage] += words / np.linalg.norm(words, axis=1, keepdims=True)
         model.set_code(code)
     if model.amplitudes.raw.requires_grad:
@@ -66,11 +66,6 @@ def set_start(model: AQECModel, kind: str, rng: np.random.Generator) -> None:
         elements = recoveries[tuple(system.engineered_elements.T)]
         noise = rng.uniform(0.02, 0.2) * _gaussian(rng, len(elements))
         model.engineered.set(system.engineered_bounds * (0.7 * elements + noise))
-
-
-def draw_words(kind: str, anatomy: Anatomy, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Rows on the storage states."""
-    return _WORDS[kind](anatomy, count, rng)
 
 
 def perturb(model: AQECModel, rng: np.random.Generator) -> None:
@@ -165,7 +160,8 @@ def _toward_correctable(
     return free().numpy(force=True)
 
 
-_WORDS = {
+# Each kind of start: how it draws rows on the storage states.
+WORDS = {
     "knill_laflamme": _knill_laflamme_words,
     "random": _random_words,
     "sparse": _sparse_words,

@@ -1,7 +1,7 @@
 """The file of a `System`: plain arrays, with each kind of operator as one table of entries."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,8 @@ import scipy.sparse
 
 from qecnet.errors import InputError
 from qecnet.inputs import arrays, files, limits
-from qecnet.systems.oscillator import OscillatorRecipe
-from qecnet.systems.system import Control, Dissipator, EngineeredDissipator, System
+from qecnet.systems.parts import Control, Dissipator, EngineeredDissipator
+from qecnet.systems.recipes import Recipe
 
 FORMAT_VERSION = 2  # a system is written in the lowest version that can hold it
 
@@ -19,7 +19,7 @@ _KINDS = ("controls", "dissipators", "engineered")
 _PARTS = ("entries", "values", "numbers", "names")
 
 
-def save_system(system: System, path: files.PathLike) -> None:
+def save_system(system: Any, path: files.PathLike) -> None:
     stored: dict[str, Any] = {"dims": system.dims}
     marked = [dissipator.engineered for dissipator in system.dissipators]
     stored |= {"format_version": 2 if system.storage != (0,) or any(marked) else 1}
@@ -47,14 +47,14 @@ def save_system(system: System, path: files.PathLike) -> None:
     files.write_arrays(path, stored)
 
 
-def load_system(path: files.PathLike) -> System:
+def read_system(path: files.PathLike, make: Callable[..., Any]) -> Any:
     required = ["dims", "drift", *(f"{kind}_{part}" for kind in _KINDS for part in _PARTS)]
     stored = files.read_arrays(Path(path), "system", FORMAT_VERSION, required)
     try:
         dims = arrays.to_dims(stored["dims"].tolist())
         controls, dissipators, engineered = (_unpack(stored, kind, dims) for kind in _KINDS)
         marked = stored.get("dissipators_engineered", [False] * len(dissipators))
-        return System(
+        return make(
             dims,
             stored["drift"],
             [Control(op, bound, name) for op, (bound,), name in controls],
@@ -77,7 +77,7 @@ def roles_to_arrays(
     stored: dict[str, Any] = {} if tuple(storage) == (0,) else {"storage": np.array(storage)}
     if oscillators is not None:
         stored["oscillators"] = np.array(oscillators, int)
-    return stored | ({"recipe": rebuild.to_json()} if isinstance(rebuild, OscillatorRecipe) else {})
+    return stored | ({"recipe": rebuild.to_json()} if isinstance(rebuild, Recipe) else {})
 
 
 def roles_from_arrays(stored: dict[str, Any]) -> dict[str, Any]:
@@ -85,7 +85,7 @@ def roles_from_arrays(stored: dict[str, Any]) -> dict[str, Any]:
         key: np.ravel(stored[key]).tolist() for key in ("storage", "oscillators") if key in stored
     }
     if "recipe" in stored:
-        roles["rebuild"] = OscillatorRecipe.from_json(str(stored["recipe"]))
+        roles["rebuild"] = Recipe.from_json(str(stored["recipe"]))
     return roles
 
 

@@ -1,42 +1,24 @@
-"""The model's whole forward pass as one torch operation, for the Chebyshev solver.
+"""A whole `Controlled` problem as one torch operation.
 
-It computes what `parameters`, `AQECModel.hamiltonian` and `MasterEquation` compute in
-torch, and is tested against them. Done in torch, those hundred small steps and their gradients
-take longer than the master equation. `by_x` is the gradient for x, in torch's convention.
+Done in torch, the hundred small steps around the series, and their gradients, take longer than
+the series. They are tested against those. `by_x` is the gradient for x, in torch's convention.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from qecnet.solvers import Support
 from qecnet.solvers.chebyshev.autograd import as_array
 from qecnet.solvers.chebyshev.propagation import Propagation
+from qecnet.solvers.controlled import Controlled, Drives
 from qecnet.solvers.derivatives import refusals
+from qecnet.solvers.lindbladian import Support
 from qecnet.solvers.simd import kernel
-from qecnet.systems import System
 
 _PLUS, _MINUS = (1 + 1j) / 2, (1 - 1j) / 2  # P|i⟩⟨j| + M|j⟩⟨i| is Hermitian, and M, P undo it
-
-
-class Drives(NamedTuple):
-    """A system's drift and controls, as the arrays that compiled code takes."""
-
-    drift: np.ndarray
-    bounds: np.ndarray
-    is_real: np.ndarray
-    elements: np.ndarray
-    controls: np.ndarray
-    values: np.ndarray
-
-    @classmethod
-    def of(cls, system: System) -> "Drives":
-        couplings = system.couplings
-        rows, columns = couplings.row.astype(np.int64), couplings.col.astype(np.int64)
-        return cls(system.drift, system.bounds, system.is_real, rows, columns, couplings.data)
 
 
 @kernel
@@ -160,6 +142,11 @@ def _channel_backward(
         by_operators[i, j] += code.T @ (weights @ bras)
         by_code += np.conj(weights) @ (code @ operators[i, j].T)
         by_code += weights.T @ np.conj(bras @ operators[i, j])
+
+
+def solve_controlled(problem: Controlled, tolerance: float) -> tuple[Tensor, ...]:
+    support = problem.support if torch.is_grad_enabled() else None
+    return FusedEvolution.apply(*problem[:5], tolerance, support, problem.closed)
 
 
 class FusedEvolution(torch.autograd.Function):

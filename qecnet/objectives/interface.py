@@ -1,0 +1,46 @@
+"""What an objective is: a function of an `Evolution`, and what it `Needs` besides."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from qecnet.objectives.evolution import Evolution
+
+Objective = Callable[[Evolution], Tensor]
+_Objective = TypeVar("_Objective", bound=Objective)
+
+
+class Needs(NamedTuple):
+    """An objective states these as its attributes, of these names. A plain function has none.
+
+    Attributes:
+        baseline: the objective that gives its break-even; by default itself.
+        reported: the fidelity to report, if it is not one; by default itself.
+        earlier_times: fractions of the duration at which it also wants the evolution.
+        target: the logical gate that it asks for, if any.
+        reads_operators: whether it looks beyond the logical channel. This only saves time.
+    """
+
+    baseline: Objective
+    reported: Objective
+    earlier_times: tuple[float, ...] = ()
+    target: np.ndarray | None = None
+    reads_operators: bool = False
+
+
+def needs_of(objective: Objective) -> Needs:
+    defaults: dict[str, Any] = Needs(objective, objective)._asdict()
+    return Needs._make(getattr(objective, name, value) for name, value in defaults.items())
+
+
+def needs(**stated: Any) -> Callable[[_Objective], _Objective]:
+    """A decorator by which a function states its `Needs`."""
+
+    def state(objective: _Objective) -> _Objective:
+        needs_of(objective)._replace(**stated)  # refuses an unknown name
+        vars(objective).update(stated)
+        return objective
+
+    return state
