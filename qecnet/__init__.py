@@ -1,7 +1,6 @@
 """Discover autonomous quantum error correction schemes by gradient descent."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from qecnet import _released
 from qecnet.errors import InputError, QecnetError, SolverError, TrainingError
@@ -20,69 +19,17 @@ if TYPE_CHECKING:
     )
     from qecnet.training import Trainer
 
-_released.install()
-
 __version__ = "0.1.0"
-__all__ = [
-    "AQECModel",
-    "Control",
-    "Device",
-    "Dissipator",
-    "Drive",
-    "EngineeredDissipator",
-    "InputError",
-    "Mode",
-    "QecnetError",
-    "Scheme",
-    "Shift",
-    "SolverError",
-    "System",
-    "Tone",
-    "Trainer",
-    "TrainingError",
-    "evolve",
-    "oscillator_with_ancilla",
-]
 
+_released.install()
 # Names load on first use, so that `qecnet --help` does not wait for torch.
-_HOMES = {
-    "AQECModel": "model",
-    "Control": "systems",
-    "Device": "devices",
-    "Dissipator": "systems",
-    "Drive": "devices",
-    "Mode": "devices",
-    "Shift": "devices",
-    "Tone": "devices",
-    "EngineeredDissipator": "systems",
-    "Scheme": "scheme",
-    "System": "systems",
-    "Trainer": "training",
-    "evolve": "solvers",
-    "oscillator_with_ancilla": "systems",
-}
-_SUBMODULES = {
-    "analysis",
-    "circuit",
-    "plots",
-    "codes",
-    "config",
-    "devices",
-    "objectives",
-    "solvers",
-    "systems",
-    "training",
-    "workflows",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"qecnet.{_HOMES[name]}"), name)
-    if name in _SUBMODULES or name in _released.MOVED:
-        return import_module(f"qecnet.{name}")
-    raise AttributeError(f"module 'qecnet' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *_HOMES, *_SUBMODULES})
+__getattr__, __dir__, __all__ = _released.lazy_names(
+    __name__,
+    devices="Device Drive Mode Shift Tone",
+    errors="InputError QecnetError SolverError TrainingError",
+    model="AQECModel",
+    scheme="Scheme",
+    solvers="evolve",
+    systems="Control Dissipator EngineeredDissipator System oscillator_with_ancilla",
+    training="Trainer",
+)

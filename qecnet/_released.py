@@ -1,9 +1,10 @@
-"""Import paths of earlier releases, and where their names are now."""
+"""Where names are found: on first use, and under the import paths of earlier releases."""
 
 import sys
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
 from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
@@ -47,3 +48,17 @@ class _Finder(MetaPathFinder, Loader):
 def install() -> None:
     # First, or a moved package would have its modules loaded again under their old names.
     sys.meta_path.insert(0, _Finder())
+
+
+def lazy_names(package: str, **homes: str) -> tuple[Any, Any, list[str]]:
+    """A package's `__getattr__`, `__dir__` and `__all__`, given the names in each module."""
+    home_of = {name: module for module, names in homes.items() for name in names.split()}
+
+    def get(name: str) -> Any:
+        if name in home_of:
+            return resolve_name(f"{package}.{home_of[name]}:{name}")
+        if name.isidentifier() and not name.startswith("_") and find_spec(f"{package}.{name}"):
+            return import_module(f"{package}.{name}")
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+
+    return get, lambda: sorted({*vars(sys.modules[package]), *home_of}), sorted(home_of)

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from qecnet import workflows
-from qecnet.workflows.paper.reproducing import draw
+from qecnet.workflows.reproducing import draw
 
 __all__ = ["draw", "run"]
 

@@ -23,37 +23,3 @@ from qecnet.objectives.measuring import (
 from qecnet.objectives.miscalibration import Miscalibration
 from qecnet.objectives.penalties import Penalty, PhotonPenalty, TonePenalty
 from qecnet.objectives.registry import OBJECTIVES, get_objective
-
-__all__ = [
-    "OBJECTIVES",
-    "Biased",
-    "Decoder",
-    "Evolution",
-    "Gate",
-    "Lifetime",
-    "MasterEquation",
-    "Miscalibration",
-    "Needs",
-    "Objective",
-    "Penalty",
-    "PhotonPenalty",
-    "TonePenalty",
-    "average_fidelity",
-    "best_decoder",
-    "best_unprotected",
-    "break_even",
-    "decoded_fidelity",
-    "default_tolerance",
-    "entanglement_fidelity",
-    "evolve_scheme",
-    "get_objective",
-    "hermitian_states",
-    "modified_fidelity",
-    "needs",
-    "needs_of",
-    "observe",
-    "outer_products",
-    "scheme_fidelity",
-    "traced_fidelity",
-    "unitary_fidelity",
-]

@@ -11,6 +11,7 @@ from qecnet.training.search.device_problem import tidy_words
 
 _TOLERANCE = 1e-4  # the error changes little between neighbouring points
 _MOST_WORK = 4e9  # of all evaluations, as `FullModel.work` counts it: a minute or two
+_FIRST_STEP = 2**-7  # short, so as to climb the nearest crest of the ripple and no other
 _FEWEST = 5  # evaluations that are of any use
 
 
@@ -45,7 +46,7 @@ def refine(model: AQECModel, start: dict[str, Any], evaluations: int) -> tuple[f
     evaluations = min(evaluations, int(_MOST_WORK / exact.tones.plan().full.work(model.duration)))
     if exact.tones.is_averaged and evaluations >= _FEWEST:
         exact.tolerance = max(_TOLERANCE, model.tolerance)
-        used = maximise(exact.fidelity, exact.parameters(), evaluations)[1]
+        used = maximise(exact.fidelity, exact.parameters(), evaluations, _FIRST_STEP)[1]
         exact.tolerance = model.tolerance
 
     def value_at(state: dict[str, Any]) -> float:

@@ -27,20 +27,13 @@ class Factors:
         except RuntimeError as error:
             raise SolverError(f"a shifted Liouvillian could not be factored: {error}") from None
         lower, upper = lu.L, lu.U
-        self._inverse = 1 / upper.diagonal()
-        self._triangles = _without_diagonal(lower), _without_diagonal(upper)
-        self._orders = lu.perm_r.copy(), lu.perm_c.copy()
+        triangles = _without_diagonal(lower), _without_diagonal(upper)
+        self._factors = *triangles, 1 / upper.diagonal(), lu.perm_r.copy(), lu.perm_c.copy()
 
     def solve(self, vectors: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """matrix⁻¹ @ vectors, or with its adjoint, for the columns of an array (m, k)."""
-        if np.iscomplexobj(self._inverse):
-            vectors = np.ascontiguousarray(vectors, complex)
-            return _solve_complex(*self._triangles, self._inverse, *self._orders, vectors, adjoint)
-        vectors = np.ascontiguousarray(vectors)
-        parts = vectors.view(float)
-        return _solve_real(*self._triangles, self._inverse, *self._orders, parts, adjoint).view(
-            vectors.dtype
-        )
+        vectors = np.ascontiguousarray(vectors, np.result_type(vectors, self._factors[2]))
+        return _solve(self._factors, vectors.view(float), adjoint).view(vectors.dtype)
 
 
 def _without_diagonal(matrix: Any) -> Triangle:
@@ -101,47 +94,17 @@ def _substitute(
 
 
 @kernel
-def _solve_real(
-    lower: Triangle,
-    upper: Triangle,
-    inverse: np.ndarray,
-    by_row: np.ndarray,
-    by_column: np.ndarray,
-    vectors: np.ndarray,
-    adjoint: bool,
-) -> np.ndarray:
+def _solve(factors: tuple, vectors: np.ndarray, adjoint: bool) -> np.ndarray:
+    """Complex `vectors` come as pairs of real columns, which go to the two halves of a cell."""
+    lower, upper, inverse, by_row, by_column = factors
     (size, count), result = vectors.shape, np.empty_like(vectors)
     into, out = (by_column, by_row) if adjoint else (by_row, by_column)
     x = aligned_cells(1, size)[0]
     for first in range(0, count, 2 * LANES):
         width, x[:] = min(2 * LANES, count - first), 0
         for i, k in np.ndindex(size, width):
-            x[into[i], k] = vectors[i, first + k]
+            x[into[i], k % 2 * LANES + k // 2] = vectors[i, first + k]
         _substitute(lower, upper, inverse, x, adjoint)
         for i, k in np.ndindex(size, width):
-            result[i, first + k] = x[out[i], k]
-    return result
-
-
-@kernel
-def _solve_complex(
-    lower: Triangle,
-    upper: Triangle,
-    inverse: np.ndarray,
-    by_row: np.ndarray,
-    by_column: np.ndarray,
-    vectors: np.ndarray,
-    adjoint: bool,
-) -> np.ndarray:
-    (size, count), result = vectors.shape, np.empty_like(vectors)
-    into, out = (by_column, by_row) if adjoint else (by_row, by_column)
-    x = aligned_cells(1, size)[0]
-    for first in range(0, count, LANES):
-        width, x[:] = min(LANES, count - first), 0
-        for i, k in np.ndindex(size, width):
-            value = vectors[i, first + k]
-            x[into[i], k], x[into[i], LANES + k] = value.real, value.imag
-        _substitute(lower, upper, inverse, x, adjoint)
-        for i, k in np.ndindex(size, width):
-            result[i, first + k] = complex(x[out[i], k], x[out[i], LANES + k])
+            result[i, first + k] = x[out[i], k % 2 * LANES + k // 2]
     return result

@@ -21,9 +21,15 @@ class _OutOfEvaluationsError(Exception):
 
 
 def maximise(
-    function: Callable[[], Tensor], parameters: Iterable[nn.Parameter], evaluations: int
+    function: Callable[[], Tensor],
+    parameters: Iterable[nn.Parameter],
+    evaluations: int,
+    first_step: float = 1.0,
 ) -> tuple[float, int]:
-    """Leave the parameters at the best point seen; return its value and the evaluations used."""
+    """Leave the parameters at the best point seen; return its value and the evaluations used.
+
+    `first_step` is the length of the first step, and should be a power of two.
+    """
     trained = [p for p in parameters if p.requires_grad]
     if not trained:
         return function().item(), 0
@@ -40,7 +46,7 @@ def maximise(
         if used == evaluations:
             raise _OutOfEvaluationsError
         used += 1
-        move_to(point)
+        move_to(point := first_step * point)
         result = function()
         gradients = torch.autograd.grad(result, trained, materialize_grads=True)
         value, gradient = result.item(), np.concatenate([g.numpy().ravel() for g in gradients])
@@ -48,11 +54,13 @@ def maximise(
             raise TrainingError("the objective or its gradient is NaN or infinite")
         if value > best_value:
             best_value, best_point = value, point.copy()
-        return -value, -gradient
+        return -value, -first_step * gradient
 
     history = 80 if len(best_point) > 300 else 30  # a longer one pays where drives are many
     options = {"maxcor": history, "ftol": 1e-11, "gtol": 1e-8, "maxiter": 10**9, "maxfun": 10**9}
     with contextlib.suppress(_OutOfEvaluationsError):
-        scipy.optimize.minimize(loss, best_point, jac=True, method="L-BFGS-B", options=options)
+        scipy.optimize.minimize(
+            loss, best_point / first_step, jac=True, method="L-BFGS-B", options=options
+        )
     move_to(best_point)
     return best_value, used
