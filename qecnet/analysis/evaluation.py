@@ -11,6 +11,7 @@ from qecnet.analysis.cutoffs import cutoff_check
 from qecnet.analysis.device_evaluation import evaluate_device
 from qecnet.analysis.fidelity import break_even_curve, fidelity_curve
 from qecnet.analysis.lifetime import gain_of, logical_decay
+from qecnet.analysis.second_opinion import adjoint_is_quick, second_opinion
 from qecnet.errors import SolverError
 from qecnet.objectives import (
     Gate,
@@ -18,6 +19,7 @@ from qecnet.objectives import (
     best_unprotected,
     break_even,
     evolve_scheme,
+    get_objective,
     scheme_fidelity,
 )
 from qecnet.scheme import Scheme
@@ -35,10 +37,17 @@ def evaluate(scheme: Scheme) -> dict[str, Any]:
     if scheme.device:
         return {"format_version": FORMAT_VERSION} | evaluate_device(scheme)
     fidelity = scheme_fidelity(scheme)
-    cutoff, independent = cutoff_check(scheme), trust.qutip_fidelity(scheme)
+    cutoff, quick = cutoff_check(scheme), adjoint_is_quick(scheme)
+    method, independent = (
+        ("QuTiP", trust.qutip_fidelity(scheme))
+        if quick
+        else second_opinion(scheme, get_objective("modified"))
+    )
     warnings = cutoff.warnings() + system_warnings(scheme)
     if abs(independent - fidelity) > _SOLVERS_MAY_DIFFER:
-        warnings.append(f"QuTiP differs by {independent - fidelity:.1e}: do not trust this result")
+        warnings.append(
+            f"{method} differs by {independent - fidelity:.1e}: do not trust this result"
+        )
     within = scheme.duration * np.array([0.13, 0.37, 0.71])
     dip = (fidelity_curve(scheme, within, "unitary") - fidelity_curve(scheme, within)).max()
     if dip > 0.01 and scheme.target is None:
@@ -75,6 +84,7 @@ def evaluate(scheme: Scheme) -> dict[str, Any]:
         **_drives(scheme),
         "cutoff_check": cutoff.as_data(),
         "qutip_fidelity": independent,
+        "checked_by": method,
         "sensitivity": _sensitivity(scheme),
         "origin": scheme.origin,
         "warnings": warnings,

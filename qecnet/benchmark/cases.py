@@ -4,7 +4,9 @@ import numpy as np
 import qutip
 
 from qecnet.model import AQECModel
+from qecnet.scheme import Scheme
 from qecnet.systems import Dissipator, System, oscillator_with_ancilla
+from qecnet.training import warm_start
 from qecnet.units import MHZ
 
 CASES = ("distance 2", "all-to-all", "noisy")
@@ -27,4 +29,11 @@ def random_model(case: str, seed: int = 0, cutoff: int = 20, duration: float = 0
     model = AQECModel(system, duration, "chebyshev", seed)
     size, phase = np.random.default_rng(seed).random((2, len(system.controls)))
     model.amplitudes.set(system.bounds / 2 * size * np.exp(2j * np.pi * phase))
+    return model
+
+
+def shipped_model(cutoff: int, duration: float) -> AQECModel:
+    """The shipped distance-2 scheme, as far as it fits the cutoff."""
+    model = AQECModel(oscillator_with_ancilla(cutoff), duration, "auto", 0)
+    warm_start(model, Scheme.load("distance2"))
     return model

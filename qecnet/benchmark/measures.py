@@ -1,6 +1,9 @@
 """Time, gradient error, memory and arithmetic."""
 
+import json
 import multiprocessing
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping
@@ -12,7 +15,7 @@ from typing import Any
 import numpy as np
 from rich.console import Console
 
-from qecnet.benchmark.cases import random_model
+from qecnet.benchmark.cases import random_model, shipped_model
 from qecnet.benchmark.methods import METHODS, Evaluation, qecnet_solver
 from qecnet.config import load_config
 from qecnet.model import AQECModel
@@ -51,16 +54,44 @@ def converged(model: AQECModel) -> tuple[float, np.ndarray]:
 
 def peak_mebibytes(method: str, **case: Any) -> float:
     """The peak resident memory of a fresh process that evaluates once, libraries included."""
+    return in_fresh_process(_evaluate_once, method, case)[1]
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """Its result, and the peak resident memory in MiB."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(_evaluate_once, method, case).result()
+        return process.submit(function, *arguments).result(), process.submit(_peak).result()
 
 
-def _evaluate_once(method: str, case: dict[str, Any]) -> float:
+def _evaluate_once(method: str, case: dict[str, Any]) -> None:
     METHODS[method](random_model(**case))()
+
+
+def _peak() -> float:
     status = Path("/proc/self/status")  # `getrusage` would count the parent's memory too
     if not status.exists():
         return float("nan")
     return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1024
+
+
+def timed(job: Callable[[], Any]) -> tuple[float, Any]:
+    start, result = time.perf_counter(), job()
+    return time.perf_counter() - start, result
+
+
+def time_shipped(solver: str, cutoff: int, duration: float) -> float:
+    qecnet_solver(shipped_model(20, duration), solver)()  # loads the kernels
+    return timed(qecnet_solver(shipped_model(cutoff, duration), solver))[0]
+
+
+def time_command(words: list[str], checkout: str | None = None) -> tuple[float, float]:
+    """The seconds and the fidelity of a whole command; with `checkout`, of the code there."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "qecnet", *words, "--out", folder]
+        seconds = timed(
+            lambda: subprocess.run(command, cwd=checkout, check=True, capture_output=True)
+        )[0]
+        return seconds, json.loads(Path(folder, "summary.json").read_bytes())["fidelity"]
 
 
 def series_cost(model: AQECModel) -> tuple[int, float]:

@@ -1,5 +1,6 @@
 """The benchmark's command line, and its Markdown tables."""
 
+import itertools
 import platform
 import sys
 from argparse import ArgumentParser
@@ -9,23 +10,35 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from qecnet.benchmark import measures
-from qecnet.benchmark.cases import CASES, random_model
+from qecnet.benchmark import device, measures
+from qecnet.benchmark.cases import CASES, random_model, shipped_model
 from qecnet.benchmark.methods import METHODS, qecnet_solver
 
 _SLOW = {"adjoint", "plain torchdiffeq", "QuTiP, value only"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parts = {"peers": _peers, "trainer": _trainer, "cutoff": _cutoff, "duration": _duration}
+    parts = {
+        "peers": _peers,
+        "trainer": _trainer,
+        "cutoff": _cutoff,
+        "duration": _duration,
+        "long": _long,
+        "auto": _auto,
+        "device": _device,
+    }
     parser = ArgumentParser(description="Time the value and gradient. Run nothing beside it.")
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--only", nargs="*", choices=parts, default=list(parts))
     parser.add_argument("--points", type=int, default=3, help="random points for each case")
+    parser.add_argument("--search", nargs="+", metavar="PRESET", default=[], help="also time these")
+    parser.add_argument("--baseline", metavar="DIR", help="a checkout to time the searches against")
     arguments = parser.parse_args(argv)
     dgemm = measures.dgemm_flops()
     print(f"{platform.machine()}; DGEMM on one core: {dgemm / 1e9:.0f} GFLOP/s")
     for name in arguments.only:
         parts[name](max(1, arguments.points), dgemm)
+    if arguments.search:
+        _search(arguments.search, max(1, arguments.points), arguments.baseline)
     return 0
 
 
@@ -105,3 +118,62 @@ def _scaling(key: str, values: Sequence[float], title: str) -> None:
             f"{errors[value]:.0e}",
             f"{measures.peak_mebibytes('chebyshev', **cases[value]):.0f}",
         )
+
+
+def _long(points: int, dgemm: float) -> None:
+    """The shipped distance-2 scheme, at ten times the duration and ten times the dimension."""
+    cases = [("auto", 20, 500), ("chebyshev", 20, 500), ("auto", 20, 5000), ("auto", 200, 500)]
+    jobs = {case: qecnet_solver(shipped_model(*case[1:]), case[0]) for case in cases}
+    reference = qecnet_solver(shipped_model(20, 500), "chebyshev", 1e-10)()
+    errors = {case: measures.gradient_error(jobs[case], reference) for case in cases[:2]}
+    seconds = measures.interleaved_seconds({case: jobs[case] for case in cases[:3]}, 3)
+    seconds[cases[3]], peak = measures.in_fresh_process(measures.time_shipped, *cases[3])
+    _header("solver", "cutoff", "T in µs", "ms", "× the first row", "error", "peak MiB")
+    for case, time in seconds.items():
+        error = f"{errors[case]:.0e}" if case in errors else ""
+        memory = f"{peak:.0f}" * (case == cases[3])
+        _row(*map(str, case), f"{1e3 * time:.0f}", f"{time / seconds[cases[0]]:.2f}", error, memory)
+
+
+def _auto(points: int, dgemm: float) -> None:
+    _header("cutoff", "T in µs", "chebyshev, ms", "krylov, ms", "auto over the best")
+    for cutoff, duration in itertools.product((5, 10, 20, 40), (0.5, 3, 10, 50)):
+        model = shipped_model(cutoff, duration)
+        jobs = {name: qecnet_solver(model, name) for name in ("chebyshev", "krylov", "auto")}
+        for job in jobs.values():
+            job()
+        series, krylov, auto = measures.interleaved_seconds(jobs, 2).values()
+        times = (f"{1e3 * time:.1f}" for time in (series, krylov))
+        _row(str(cutoff), f"{duration:g}", *times, f"{auto / min(series, krylov):.2f}")
+
+
+def _device(points: int, dgemm: float) -> None:
+    model = device.full_model()
+    ours, exact = device.gradient_of(model, 1e-4), device.gradient_of(model, 1e-8)()
+    jobs = {"qecnet: one value and gradient": ours} | (
+        {"dynamiqs: the same": device.dynamiqs_gradient(model)} if find_spec("dynamiqs") else {}
+    )
+    ours()
+    _header("shirol, full model", "s", "× the first row", "error of F", "error of the gradient")
+    first = measures.interleaved_seconds({0: ours}, 5)[0]
+    for name, job in jobs.items():
+        seconds, (value, gradient) = measures.timed(job)
+        seconds = first if job is ours else seconds
+        error = np.linalg.norm(gradient - exact[1]) / np.linalg.norm(exact[1])
+        _row(
+            name,
+            f"{seconds:.3g}",
+            f"{seconds / first:.0f}",
+            f"{abs(value - exact[0]):.0e}",
+            f"{error:.0e}",
+        )
+    seconds = measures.time_command(["train", "shirol"])[0]
+    _row("`qecnet train shirol`", f"{seconds:.3g}", f"{seconds / first:.0f}", "", "")
+
+
+def _search(presets: list[str], seeds: int, baseline: str | None) -> None:
+    _header("preset", "seed", "s", "F", "the baseline's s", "its F")
+    for preset, seed in itertools.product(presets, range(1, seeds + 1)):
+        words = ["search", preset, "--seed", str(seed)]
+        runs = [measures.time_command(words, code) for code in dict.fromkeys([None, baseline])]
+        _row(preset, str(seed), *(cell for s, f in runs for cell in (f"{s:.0f}", f"{f:.6f}")))

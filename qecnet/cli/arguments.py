@@ -21,7 +21,7 @@ def build_parser() -> ArgumentParser:
     train = command("train", "screen several starts, then train the best")
     _add_run_arguments(train)
     train.add_argument("--steps", type=int, metavar="N", help="cap the steps after screening")
-    train.add_argument("--solver", metavar="NAME", help="auto, chebyshev or adjoint")
+    train.add_argument("--solver", metavar="NAME", help="auto, chebyshev, krylov or adjoint")
     train.add_argument("--init", metavar="FILE", help="fine-tune a checkpoint or a scheme")
 
     search = command("search", "search for the best scheme, and rank the distinct codes")

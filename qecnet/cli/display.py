@@ -24,11 +24,15 @@ def print_facts(console: Console, facts: dict[str, str], warnings: list[str]) ->
 
 def print_summary(console: Console, summary: dict[str, Any], folder: Path) -> None:
     scheme = Scheme.load(folder)
+    checker = summary.get("checked_by", "adjoint")
+    checker = (
+        "the adjoint solver" if checker == "adjoint" else f"as adjoint would be slow, {checker}"
+    )
     facts = {
         "Fidelity": f"{summary['fidelity']:.6f} at {scheme.duration:g} µs",
         "Break-even": verdict(summary["fidelity"], summary["break_even"]),
         **(describe_device(scheme, summary) if scheme.device else describe_words(scheme)),
-        "Cross-check": f"the adjoint solver differs by {summary['adjoint_difference']:.1e}",
+        "Cross-check": f"{checker} differs by {summary['adjoint_difference']:.1e}",
         "Stopped": f"{summary['stop_reason']}, after {summary['evaluations']} gradient evaluations",
         "Files": str(folder),
         "Curves": shlex.join(["tensorboard", "--logdir", str(folder)]),

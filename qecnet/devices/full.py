@@ -95,6 +95,22 @@ class FullModel:
         )
 
 
+def slowest_frame(device: Device, tones: Sequence[Tone]) -> tuple[np.ndarray, np.ndarray]:
+    """The energies and the tones' frequencies, with the ancillas seen where those are least."""
+    drives, names = (
+        [device.drive(tone.drive) for tone in tones],
+        [mode.name for mode in device.modes],
+    )
+    steps = np.reshape(
+        [[d.raises.count(name) - d.lowers.count(name) for name in names] for d in drives],
+        (len(tones), len(names)),
+    )
+    beats = frequencies(tones) - steps @ device.mode_frequencies
+    free = steps * ~np.isin(np.arange(len(names)), device.storage)
+    moves = np.linalg.pinv(free) @ beats
+    return device.nonlinear_energies - moves @ device.levels, beats - free @ moves
+
+
 def to_qutip(device: Device, tones: Sequence[Tone]) -> tuple[Any, list[Any]]:
     """H(t) and the collapse operators of the full model, built from QuTiP's own operators.
 
@@ -107,16 +123,8 @@ def to_qutip(device: Device, tones: Sequence[Tone]) -> tuple[Any, list[Any]]:
         mode.name: qutip.expand_operator(qutip.destroy(mode.levels), dims, index).to("csr")
         for index, mode in enumerate(device.modes)
     }
-    drives, names = [device.drive(tone.drive) for tone in tones], list(lowering)
-    steps = np.reshape(
-        [[d.raises.count(name) - d.lowers.count(name) for name in names] for d in drives],
-        (len(tones), len(names)),
-    )
-    beats = frequencies(tones) - steps @ device.mode_frequencies
-    free = steps * ~np.isin(np.arange(len(names)), device.storage)
-    moves = np.linalg.pinv(free) @ beats
-    beats -= free @ moves
-    static = device.nonlinear_energies - moves @ device.levels
+    static, beats = slowest_frame(device, tones)
+    drives = [device.drive(tone.drive) for tone in tones]
     parts: list[Any] = [qutip.qdiags(static, 0, dims=[dims, dims]).to("csr")]
     for drive in dict.fromkeys(drives):
         process = qutip.qeye(dims).to("csr")

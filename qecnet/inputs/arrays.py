@@ -36,7 +36,7 @@ def qobj_dims(value: ArrayLike, name: str = "an operator") -> tuple[int, ...] | 
         for each in declared:
             check_qobj_dims(each, dims, name)
         return dims
-    if not is_qobj(value):
+    if not is_qobj(value) and type(value).__name__ != "QobjEvo":
         return None
     if value.type in ("super", "operator-ket", "operator-bra"):
         raise InputError(

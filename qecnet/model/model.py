@@ -45,7 +45,7 @@ class AQECModel(TunableHardware):
         system: the hardware.
         duration: the time T at which the objective is taken, in µs. By default 0.5; for a
             `Device`, three quarters of the storage's T₁.
-        solver: "adjoint", "chebyshev" or "auto".
+        solver: "adjoint", "chebyshev", "krylov" or "auto".
         seed: of the random start. None draws from torch's global generator.
         objective: a name in `qecnet.objectives.OBJECTIVES`, or a function of an `Evolution`.
             By default "modified"; for a `Device`, "decoded".

@@ -15,8 +15,8 @@ from qecnet.objectives import (
     needs_of,
 )
 from qecnet.solvers import Lindbladian
-from qecnet.solvers.api import solve_controlled
 from qecnet.solvers.controlled import Controlled
+from qecnet.solvers.registry import solve_controlled
 
 
 @dataclass

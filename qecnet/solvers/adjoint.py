@@ -6,7 +6,7 @@ that is wrong by many orders of magnitude. So this solver inserts times of its o
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
@@ -35,19 +35,35 @@ def propagate(
     fastest = _fastest_decay(jump_ops.detach(), decay.detach())
     spread = _spread(hamiltonian.detach())
 
-    def derivative(time: Tensor, rho: Tensor, generator: Tensor, jumps: Tensor) -> Tensor:
-        change = generator @ rho + rho @ generator.mH
-        for jump in jumps:
-            change = change + jump @ rho @ jump.mH
-        return change
-
-    # 𝓛 preserves Hermiticity, so a + ib carries two Hermitian matrices for the price of one.
-    padded = torch.cat([states, torch.zeros_like(states[: len(states) % 2])])
-    paired = padded[0::2] + 1j * padded[1::2]
     parameters = [-1j * hamiltonian - decay / 2, jump_ops]
-    path = _integrate(derivative, paired, parameters, times, tolerance, spread, fastest)
+    path = integrate(
+        lambda _, *rest: change_of(*rest),
+        paired(states),
+        parameters,
+        times,
+        tolerance,
+        spread,
+        fastest,
+    )
+    return unpaired(path, len(states))
+
+
+def change_of(rho: Tensor, generator: Tensor, jumps: Iterable[Tensor]) -> Tensor:
+    change = generator @ rho + rho @ generator.mH
+    for jump in jumps:
+        change = change + jump @ rho @ jump.mH
+    return change
+
+
+def paired(states: Tensor) -> Tensor:
+    """𝓛 preserves Hermiticity, so a + ib carries two Hermitian matrices for the price of one."""
+    padded = torch.cat([states, torch.zeros_like(states[: len(states) % 2])])
+    return padded[0::2] + 1j * padded[1::2]
+
+
+def unpaired(path: Tensor, count: int) -> Tensor:
     parts = torch.stack([(path + path.mH) / 2, (path - path.mH) / 2j], dim=2)
-    return parts.flatten(1, 2)[:, : len(states)]
+    return parts.flatten(1, 2)[:, :count]
 
 
 def _propagate_block(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
@@ -66,11 +82,12 @@ def _propagate_block(block: Block, vectors: Tensor, times: np.ndarray, tolerance
         parameters.append(turning.frequencies + 0j)
     spread = turning.fastest_oscillation() + turning.norm()
     fastest = 2 * float(block.diagonal.real.detach().abs().max())
-    path = _integrate(derivative, vectors, parameters, times, tolerance, spread, fastest)
+    varying = block.frequencies is not None
+    path = integrate(derivative, vectors, parameters, times, tolerance, spread, fastest, varying)
     return path if block.frequencies is None else path * block.phases(times)
 
 
-def _integrate(
+def integrate(
     derivative: Callable[..., Tensor],
     start: Tensor,
     parameters: list[Tensor],
@@ -78,8 +95,12 @@ def _integrate(
     tolerance: float,
     spread: float,
     fastest: float,
+    varying: bool = False,
 ) -> Tensor:
-    """Solve dx/dt = derivative(t, x, *parameters), given its fastest oscillation and decay."""
+    """Solve dx/dt = derivative(t, x, *parameters), given its fastest oscillation and decay.
+
+    If `varying`, the parameters' gradients may change while x rests, and are watched as well.
+    """
     limits.check_work(spread, fastest, times[-1])
     # Copies, because torchdiffeq would follow one parameter into another that it was made from.
     parameters = [x.clone() for x in parameters]
@@ -104,7 +125,7 @@ def _integrate(
                 atol=step_tolerance / math.sqrt(start[0].numel()),
                 options=options,
                 adjoint_params=[x for x in parameters if x.requires_grad],
-                adjoint_options=options | {"norm": "seminorm"},
+                adjoint_options=options | ({} if varying else {"norm": "seminorm"}),
             )
         except AssertionError as error:  # torchdiffeq's way to report an underflowing step
             raise SolverError(f"the adjoint solver failed: {error}") from None

@@ -1,8 +1,9 @@
 """`evolve`: checks its arguments once, then hands Hermitian matrices to a solver."""
 
+import math
 from collections.abc import Callable, Iterable
 from functools import partial
-from importlib import import_module
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,53 +12,12 @@ from torch import Tensor
 from qecnet.errors import InputError
 from qecnet.inputs import arrays, limits, tensors
 from qecnet.inputs.arrays import ArrayLike
-from qecnet.solvers import taylor
-from qecnet.solvers.controlled import Controlled
-from qecnet.solvers.derivatives import any_order
-from qecnet.solvers.lindbladian import DEFAULT_TOLERANCE, Lindbladian, Solver
-from qecnet.solvers.sparse import SparseLindbladian
+from qecnet.solvers import varying
+from qecnet.solvers.lindbladian import DEFAULT_TOLERANCE, Lindbladian
+from qecnet.solvers.registry import SOLVERS, check_tolerance, get_solver
+from qecnet.solvers.varying import Varying
 
-# Each solver is a module with a function `propagate`; and with `solve_controlled`, if True here.
-_TAKES_CONTROLLED = {"adjoint": False, "chebyshev": True, "auto": True}
-SOLVERS = tuple(_TAKES_CONTROLLED)
-
-
-def get_solver(name: str) -> Solver:
-    if not isinstance(name, str) or name.lower() not in SOLVERS:
-        raise InputError(f"solver must be one of {', '.join(SOLVERS)}, but is {name!r}")
-    return partial(_differentiably, import_module(f"qecnet.solvers.{name.lower()}").propagate)
-
-
-def solve_controlled(name: str, problem: Controlled, tolerance: float) -> tuple[Tensor, ...] | None:
-    """None if this solver has no quicker way than through `get_solver`."""
-    if not _TAKES_CONTROLLED.get(name.lower()) or tensors.is_transformed(*problem[:3]):
-        return None
-    return import_module(f"qecnet.solvers.{name.lower()}").solve_controlled(problem, tolerance)
-
-
-def _differentiably(
-    propagate: Solver,
-    lindbladian: Lindbladian | SparseLindbladian,
-    states: Tensor,
-    times: np.ndarray,
-    tolerance: float,
-) -> Tensor:
-    """A solver's own backward pass gives first derivatives, and Taylor steps give all others."""
-    if isinstance(lindbladian, SparseLindbladian):
-        return propagate(lindbladian, states, times, tolerance)
-
-    def through(solver: Callable[..., Tensor]) -> Callable[..., Tensor]:
-        return lambda h, jumps, x: solver(
-            Lindbladian(h, jumps, lindbladian.support), x, times, tolerance
-        )
-
-    return any_order(through(propagate), through(taylor.propagate), *lindbladian[:2], states)
-
-
-def check_tolerance(tolerance: float) -> float:
-    if not 1e-13 <= arrays.to_number(tolerance, "tolerance") <= 1e-2:
-        raise InputError(f"tolerance must lie between 1e-13 and 1e-2, but is {tolerance:g}")
-    return float(tolerance)
+__all__ = ["SOLVERS", "check_tolerance", "evolve", "get_solver"]
 
 
 def evolve(
@@ -68,6 +28,8 @@ def evolve(
     solver: str = "adjoint",
     *,
     tolerance: float = DEFAULT_TOLERANCE,
+    period: float | None = None,
+    max_step: float | None = None,
 ) -> Tensor:
     """Solve dρ/dt = −i[H, ρ] + Σ LρL† − ½{L†L, ρ}, differentiably.
 
@@ -75,57 +37,93 @@ def evolve(
     gradient for H is Hermitian, so a step along it keeps H Hermitian. Second and forward
     derivatives and `torch.func` work with every solver, through a slower method in plain torch.
 
+    H and each L may vary in time, as QuTiP's `[H0, [H1, f]]`, a `QobjEvo`, or a function of t
+    that gives a matrix. A coefficient f is a function, a torch module, or a sample for each of
+    `times`; gradients reach whatever it is made of. Every solver then integrates as "adjoint" does.
+
     Args:
-        hamiltonian: H, Hermitian, shape (n, n), in rad/µs.
-        jump_ops: the operators L with √rate included, each of shape (n, n). May be empty.
+        hamiltonian: H, Hermitian, shape (..., n, n), in rad/µs.
+        jump_ops: the operators L with √rate included, each of shape (..., n, n). May be empty.
         rho0: the operator at t = 0, shape (..., n, n). It need not be Hermitian or have unit
             trace, and is never renormalised. A ket, shape (n,) or (n, 1), stands for |ψ⟩⟨ψ|.
         times: sorted and not negative, shape (m,), in µs.
-        solver: "adjoint" (torchdiffeq, any device) or "chebyshev" (compiled, CPU).
+        solver: "adjoint" (torchdiffeq, any device), "chebyshev" (compiled), "krylov" (long
+            times), or "auto".
         tolerance: the error aimed at, relative to the norm of `rho0`.
+        period: with which the operators repeat, if they do.
+        max_step: the longest gap between two looks at the operators. By default 0.8% of the last
+            time or of the period; make it less than half of your narrowest pulse.
 
     Returns:
-        ρ at each time: complex128, shape (m, ..., n, n).
+        ρ at each time: complex128, shape (m, ..., n, n). The batch dimensions broadcast.
 
     Raises:
         InputError: an argument cannot be used.
         SolverError: the tolerance cannot be met.
     """
     propagate, tolerance = get_solver(solver), check_tolerance(tolerance)
-    jumps = _as_list(jump_ops)
-    named = {"hamiltonian": hamiltonian, "rho0": rho0}
-    named |= {f"jump_ops[{index}]": jump for index, jump in enumerate(jumps)}
-    declared = {name: arrays.qobj_dims(value, name) for name, value in named.items()}
-    dims = max((d for d in declared.values() if d), key=len, default=None)
-    for name in named:
-        arrays.check_qobj_dims(declared[name], dims, name)
-    if hasattr(hamiltonian, "shape"):
-        arrays.check_square(hamiltonian.shape, "hamiltonian")
-
-    device = next((x.device for x in tensors.tensors_in(list(named.values()))), None)
-    h, rho, *jumps = (tensors.to_tensor(value, name, device) for name, value in named.items())
-    arrays.check_square(h.shape, "hamiltonian")
-    tensors.check_hermitian(h, "hamiltonian")
-    for index, jump in enumerate(jumps):
-        arrays.check_square(jump.shape, f"jump_ops[{index}]", len(h))
-    _refuse_flat_kets(rho0, rho)
-    rho = _as_operators(rho, len(h))
+    options: dict[str, Any] = {
+        name: None if value is None else arrays.to_number(value, name)
+        for name, value in (("period", period), ("max_step", max_step))
+    }
     if any(x.requires_grad or tensors.is_transformed(x) for x in tensors.tensors_in(times)):
         raise InputError("gradients with respect to times are not supported: detach them")
-    instants, position = np.unique(np.append(0.0, arrays.to_times(times)), return_inverse=True)
+    wanted = arrays.to_times(times)
+    parts, rho = _checked_operands(hamiltonian, _as_list(jump_ops), rho0, wanted)
+    if period and any(part.knots for part in parts):
+        raise InputError("samples at `times` have no period: give a function of t")
+    try:
+        batch = tuple(torch.broadcast_shapes(*(part.constant.shape[:-2] for part in parts)))
+        shape = tuple(torch.broadcast_shapes(batch, rho.shape[:-2]))
+    except RuntimeError as error:
+        raise InputError(f"the batch dimensions do not broadcast: {error}") from None
+    instants, position = np.unique(np.append(0.0, wanted), return_inverse=True)
+    rho, batch = rho.expand(*shape, -1, -1), (1,) * (len(shape) - len(batch)) + batch
     limits.check_array_size(len(position) * rho.numel(), "the states at all these times")
 
-    path = rho[None]
-    if len(instants) > 1 and rho.numel():
-        stacked = torch.stack(jumps) if jumps else h.new_zeros((0, *h.shape))
-        lindbladian = Lindbladian((h + h.mH) / 2, stacked)
-        later = _evolve_operators(propagate, lindbladian, rho, instants[1:], tolerance)
-        path = torch.cat([path, later])
-    return path.expand(len(instants), *rho.shape)[torch.as_tensor(position[1:])]
+    path = rho.expand(len(instants), *rho.shape).clone()
+    for index in np.ndindex(batch) if len(instants) > 1 and rho.numel() else ():
+        own = [part.of_batch(batch, index) for part in parts]
+        if any(part.function for part in own):
+            solve = partial(varying.propagate, own, **options)
+        else:
+            h, *jumps = (part.constant for part in own)
+            stacked = torch.stack(jumps) if jumps else h.new_zeros((0, *h.shape))
+            solve = partial(propagate, Lindbladian((h + h.mH) / 2, stacked))
+        where = [slice(None) if size == 1 else i for size, i in zip(batch, index, strict=True)]
+        later = _evolve_operators(solve, rho[(*where, ...)], instants[1:], tolerance)
+        if math.prod(batch) == 1:
+            path = torch.cat([rho[None], later])
+        else:
+            path[(slice(1, None), *where)] = later
+    return path[torch.as_tensor(position[1:])]
+
+
+def _checked_operands(
+    hamiltonian: ArrayLike, jumps: list[ArrayLike], rho0: ArrayLike, times: np.ndarray
+) -> tuple[list[Varying], Tensor]:
+    """H and the jump operators, and the initial operators."""
+    named = {"hamiltonian": hamiltonian} | {f"jump_ops[{i}]": op for i, op in enumerate(jumps)}
+    given = named | {"rho0": rho0}
+    declared = {name: arrays.qobj_dims(value, name) for name, value in given.items()}
+    dims = max((d for d in declared.values() if d), key=len, default=None)
+    for name in given:
+        arrays.check_qobj_dims(declared[name], dims, name)
+    device = next((x.device for x in tensors.tensors_in(list(given.values()))), None)
+    parts = [varying.to_varying(value, name, times, device) for name, value in named.items()]
+    n = parts[0].constant.shape[-1]
+    for name, part in zip(named, parts, strict=True):
+        arrays.check_square(part.constant.shape[-2:], name, n)
+    if not parts[0].function:
+        for each in parts[0].constant.reshape(-1, n, n):
+            tensors.check_hermitian(each, "hamiltonian")
+    rho = tensors.to_tensor(rho0, "rho0", device)
+    _refuse_flat_kets(rho0, rho)
+    return parts, _as_operators(rho, n)
 
 
 def _evolve_operators(
-    propagate: Solver, lindbladian: Lindbladian, rho: Tensor, times: np.ndarray, tolerance: float
+    solve: Callable[..., Tensor], rho: Tensor, times: np.ndarray, tolerance: float
 ) -> Tensor:
     """Evolve any operators, as Hermitian and anti-Hermitian parts of unit scale."""
     flat = rho.reshape(-1, *rho.shape[-2:])
@@ -133,10 +131,10 @@ def _evolve_operators(
     scale = torch.where(scale > 0, scale, 1.0)
     flat = flat / scale
     if not (flat.requires_grad or tensors.is_transformed(flat)) and torch.equal(flat, flat.mH):
-        path = propagate(lindbladian, flat, times, tolerance)
+        path = solve(flat, times, tolerance)
     else:
         parts = torch.cat([(flat + flat.mH) / 2, (flat - flat.mH) / 2j])
-        real, imaginary = propagate(lindbladian, parts, times, tolerance).chunk(2, dim=1)
+        real, imaginary = solve(parts, times, tolerance).chunk(2, dim=1)
         path = real + 1j * imaginary
     return (path * scale).reshape(len(times), *rho.shape)
 
@@ -144,7 +142,7 @@ def _evolve_operators(
 def _as_list(jump_ops: Iterable[ArrayLike] | None) -> list[ArrayLike]:
     if jump_ops is None:
         return []
-    if arrays.is_qobj(jump_ops) or len(getattr(jump_ops, "shape", ())) == 2:
+    if arrays.is_qobj(jump_ops) or len(getattr(jump_ops, "shape", ())) == 2 or callable(jump_ops):
         return [jump_ops]
     if not isinstance(jump_ops, Iterable):
         raise InputError(f"jump_ops must be a list of operators, but is {jump_ops!r}")

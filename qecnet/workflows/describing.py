@@ -129,7 +129,9 @@ def describe(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
         f"{errors['independent_error_fidelity']:.5f} if independent",
         "Detuning": f"at {errors['detuning'] / MHZ:.3g} MHz, F = "
         + ", ".join(f"{f:.5f} for mode {i}" for i, f in enumerate(errors["detuned_fidelities"])),
-        "QuTiP": f"differs by {abs(results['qutip_fidelity'] - results['fidelity']):.1e}",
+        results[
+            "checked_by"
+        ]: f"differs by {abs(results['qutip_fidelity'] - results['fidelity']):.1e}",
         "Cutoff": _describe_cutoff(results["cutoff_check"]),
     }
     return facts | origin

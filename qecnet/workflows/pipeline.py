@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from rich.console import Console
 
 import qecnet
 from qecnet.analysis import cutoff_check
 from qecnet.analysis.cautions import system_warnings
 from qecnet.analysis.device_evaluation import device_results
+from qecnet.analysis.second_opinion import second_opinion, second_opinion_of_tones
 from qecnet.devices.tones import save_tones
 from qecnet.errors import InputError
 from qecnet.inputs import files, limits
@@ -36,6 +36,7 @@ from qecnet.workflows.run_folder import RunFolder
 from qecnet.workflows.sources import load_start
 
 SUMMARY_VERSION = 1
+_DECAYS_FOLLOWED = 1e3
 _SOLVERS_MAY_DIFFER = 1e-6
 
 
@@ -74,8 +75,12 @@ class Pipeline:
         strongest = abs(system.hamiltonian(system.bounds + 0j)).sum(1).max()
         decay = sum(d.bounds[1] * abs(d.op.data).max(initial=0) ** 2 for d in system.dissipators)
         decay += sum(channel.max_rate for channel in system.engineered)
+        # A solver for long times has only to follow the drives until the fast modes have died.
+        followed = self.model.duration
+        if self.model.solver not in ("adjoint", "chebyshev") and decay:
+            followed = min(followed, _DECAYS_FOLLOWED / decay)
         if not self.model.device:
-            limits.check_work(strongest, decay, self.model.duration)
+            limits.check_work(strongest, decay, followed)
         if self.config.model.objective in ("gate", "biased", "lifetime"):
             self.model.break_even()  # refuses a wrong logical_dim
 
@@ -165,11 +170,12 @@ class Pipeline:
         # The plain fidelity: no penalties or errors, and no stand-in such as a lifetime.
         measure = needs_of(model.objective).reported
         fidelity = scheme_fidelity(scheme, measure, model.solver, model.tolerance)
-        adjoint = scheme_fidelity(scheme, measure, "adjoint")
+        method, adjoint = second_opinion(scheme, measure)
         return {
             "fidelity": fidelity,
             "break_even": break_even(scheme, measure),
             "objective_value": state.best_fidelity,
+            "checked_by": method,
             "adjoint_fidelity": adjoint,
             "adjoint_difference": abs(adjoint - fidelity),
             "warnings": cutoff_check(scheme).warnings() + system_warnings(scheme),
@@ -178,11 +184,7 @@ class Pipeline:
     def _finish_device(self, state: TrainerState, start: dict[str, Any]) -> dict[str, Any]:
         """Check the training model, refine on the full one, and report that one's figures."""
         model = self.model
-        with torch.no_grad():
-            checked, adjoint = (
-                model.objective(model.variant(keep=True, solver=solver)()).item()
-                for solver in ("auto", "adjoint")
-            )
+        method, adjoint, checked = second_opinion_of_tones(model)
         self.console.print("finishing on the full model ...")
         value, used = refine(model, start, (self.config.training.refine or 0) * bool(state.step))
         state.evaluations += used
@@ -192,6 +194,7 @@ class Pipeline:
         return device_results(scheme) | {
             "objective_value": value,
             "trained_on": "averaged" if model.tones and model.tones.is_averaged else "full",
+            "checked_by": method,
             "adjoint_fidelity": adjoint,
             "adjoint_difference": abs(adjoint - checked),
         }

@@ -13,6 +13,7 @@ from qecnet.analysis.device_evaluation import averaged_fidelity, device_results
 from qecnet.analysis.survival import Trajectory
 from qecnet.config import load_config
 from qecnet.objectives import scheme_fidelity
+from qecnet.solvers.sparse import periodic
 from qecnet.training.refining import close_combs
 from tests.hardware import AS_TRANSCRIBED, SMALL, tiny, write
 
@@ -162,3 +163,22 @@ def test_the_rough_steps_of_a_search_follow_the_averaged_model():
         gradients = torch.autograd.grad(value, list(model.parameters()))
         results.append(torch.cat([value[None], *(g.flatten() for g in gradients)]).detach())
     np.testing.assert_allclose(*results, atol=3e-4)
+
+
+def test_a_period_is_found_and_changes_no_value_and_no_gradient(monkeypatch):
+    """Each frequency is free, so most of the gradient is along changes that break the period."""
+    device, tones = tiny(thermal_occupation=0, loss=0.02)
+    model, results, found = (
+        AQECModel(device, 30, "auto", seed=0, averaged=False, tolerance=1e-8),
+        [],
+        [],
+    )
+    model.set_tones(tones)
+    find = periodic.find_period
+    for choose in (lambda *x: found.append(find(*x)) or found[-1], lambda *x: None):
+        monkeypatch.setattr(periodic, "find_period", choose)
+        value = model.fidelity()
+        gradients = torch.autograd.grad(value, list(model.parameters()))
+        results.append(torch.cat([value[None], *(g.flatten() for g in gradients)]).detach())
+    assert found[0].time == pytest.approx(2 * np.pi / (tones[0].frequency - tones[1].frequency))
+    np.testing.assert_allclose(*results, atol=1e-7)

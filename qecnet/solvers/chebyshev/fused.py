@@ -144,6 +144,10 @@ def _channel_backward(
         by_code += weights.T @ np.conj(bras @ operators[i, j])
 
 
+def hamiltonian_of(problem: Controlled) -> np.ndarray:
+    return _hamiltonian(as_array(problem.amplitudes), problem.drives)
+
+
 def solve_controlled(problem: Controlled, tolerance: float) -> tuple[Tensor, ...]:
     support = problem.support if torch.is_grad_enabled() else None
     return FusedEvolution.apply(*problem[:5], tolerance, support, problem.closed)

@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from qecnet.solvers.sparse import exponential, implicit, stepping
+from qecnet.solvers.sparse import exponential, implicit, periodic, stepping
 from qecnet.solvers.sparse.generator import Block, SparseLindbladian
 from qecnet.solvers.sparse.sectors import evolve_in_sectors
 
@@ -24,4 +24,4 @@ def _propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: floa
         steps = stepping.operations(block, times, tolerance)
         if exponential.operations(block, times) < _DENSE_ADVANTAGE * steps:
             return exponential.propagate(block, vectors, times, tolerance)
-    return stepping.propagate(block, vectors, times, tolerance)
+    return periodic.propagate(block, vectors, times, tolerance)

@@ -62,11 +62,11 @@ def propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float
     return torch.stack(path[1:]) * block.phases(times)
 
 
-class _Run:
+class Run:
     """`count` equal steps from packed vectors."""
 
-    def __init__(self, block: Block, start: np.ndarray, duration: float, count: int, keep: bool):
-        self.count, self.stepper = count, _stepper(block, duration / count)
+    def __init__(self, stepper: kernels.Stepper, count: int, start: np.ndarray, keep: bool) -> None:
+        self.count, self.stepper = count, stepper
         self._whole = keep and count * start.nbytes <= _TAPE_BYTES
         self._tapes: list[np.ndarray] = []
         work, self.end = _zero_cells(_STAGES + 1, len(start)), start
@@ -77,6 +77,9 @@ class _Run:
             self.end = tape[min(_CHUNK, count - first) % len(tape)].copy()
             if self._whole:
                 self._tapes.append(tape)
+
+    def again(self, start: np.ndarray, keep: bool) -> "Run":
+        return Run(self.stepper, self.count, start, keep)
 
     def _chunk(self, first: int, start: np.ndarray, whole: bool, work: np.ndarray) -> np.ndarray:
         steps = min(_CHUNK, self.count - first)
@@ -94,6 +97,30 @@ class _Run:
             kernels.reverse(self.stepper, index * _CHUNK, whole, cotangent, work, sums)
         return sums
 
+    def gradients(self, by_decay: np.ndarray, by_entries: np.ndarray) -> list[np.ndarray]:
+        """From those sums, the gradients for the decay, the amplitudes and the frequencies."""
+        by_frequencies = (by_entries[:, 1] * self.stepper.amplitudes.conj()).imag
+        return [by_decay, by_entries[:, 0].copy(), by_frequencies.copy()]
+
+
+def refined_run(
+    block: Block, start: np.ndarray, duration: float, tolerance: float, keep: bool
+) -> Run:
+    """A run whose steps are so short that it agrees with one of fewer."""
+    count, allowed = _first_count(block, duration, tolerance), tolerance * abs(start).max()
+    run = Run(_stepper(block, duration / count), count, start, False)
+    for _ in range(_MOST_REFINEMENTS):
+        count = math.ceil(_FINER * count)
+        coarse, ratio = run.end, count / run.count
+        del run
+        run = Run(_stepper(block, duration / count), count, start, keep)
+        error = abs(run.end - coarse).max() / min(ratio**8 / 2, 30)
+        if error <= max(allowed, 1e-15 * count):
+            return run
+        missing = min(error / allowed, 1e3) if np.isfinite(error) else 1e3
+        count = math.ceil(count * max(1.0, 1.1 * missing ** (1 / 8) / _FINER))
+    raise SolverError(f"the steps cannot reach the tolerance {tolerance:g}; loosen it")
+
 
 class _Steps(torch.autograd.Function):
     @staticmethod
@@ -108,28 +135,15 @@ class _Steps(torch.autograd.Function):
         tolerance: float,
         trained: bool,
     ) -> Tensor:
-        block, start = block._replace(amplitudes=amplitudes), _pack(vectors)
-        count, allowed = _first_count(block, duration, tolerance), tolerance * abs(start).max()
-        run = _Run(block, start, duration, count, False)
-        for _ in range(_MOST_REFINEMENTS):
-            coarse, ratio = run.end, math.ceil(_FINER * count) / run.count
-            del run
-            run = _Run(block, start, duration, math.ceil(_FINER * count), trained)
-            error = abs(run.end - coarse).max() / min(ratio**8 / 2, 30)
-            if error <= max(allowed, 1e-15 * run.count):
-                ctx.run = run
-                return _unpack(run.end, vectors.shape)
-            missing = min(error / allowed, 1e3) if np.isfinite(error) else 1e3
-            count = math.ceil(run.count * max(1.0, 1.1 * missing ** (1 / 8) / _FINER))
-        raise SolverError(f"the steps cannot reach the tolerance {tolerance:g}; loosen it")
+        block = block._replace(amplitudes=amplitudes)
+        ctx.run = refined_run(block, pack(vectors), duration, tolerance, trained)
+        return unpack(ctx.run.end, vectors.shape)
 
     @staticmethod
     def backward(ctx: Any, by_end: Tensor) -> tuple[Tensor | None, ...]:
-        cotangent = _pack(by_end)
-        by_decay, by_entries = ctx.run.reverse(cotangent)
-        by_frequencies = (by_entries[:, 1] * ctx.run.stepper.amplitudes.conj()).imag
-        gradients = by_decay, by_entries[:, 0].copy(), by_frequencies.copy()
-        return _unpack(cotangent, by_end.shape), *map(torch.from_numpy, gradients), *[None] * 4
+        cotangent = pack(by_end)
+        gradients = ctx.run.gradients(*ctx.run.reverse(cotangent))
+        return unpack(cotangent, by_end.shape), *map(torch.from_numpy, gradients), *[None] * 4
 
 
 def _stepper(block: Block, step: float) -> kernels.Stepper:
@@ -159,14 +173,14 @@ def _zero_cells(count: int, cells: int) -> np.ndarray:
     return array
 
 
-def _pack(vectors: Tensor) -> np.ndarray:
+def pack(vectors: Tensor) -> np.ndarray:
     values, (count, size) = vectors.numpy(force=True).T, vectors.shape
     packed = _zero_cells(1, -(-size // 4) * 4)[0]
     packed[:size, :count], packed[:size, LANES : LANES + count] = values.real, values.imag
     return packed
 
 
-def _unpack(packed: np.ndarray, shape: torch.Size) -> Tensor:
+def unpack(packed: np.ndarray, shape: torch.Size) -> Tensor:
     count, size = shape
     return torch.from_numpy(
         (packed[:size, :count] + 1j * packed[:size, LANES:][:, :count]).T.copy()

@@ -31,7 +31,7 @@ class SearchSettings:
     starts: int = 160
     kinds: tuple[str, ...] = ("knill_laflamme", "sparse", "knill_laflamme", "symmetric", "random")
     levels: int = 10
-    solver: str = "chebyshev"
+    solver: str = "auto"
     cheap_tolerance: float = 1e-5
     start_evaluations: int = 100
     survivor_evaluations: int = 300

@@ -1,0 +1,166 @@
+"""A block that repeats in some rotating frame: one period's propagator, raised to a power.
+
+The period is found, not declared. A change of one frequency would break it, but to first order
+that only multiplies a coupling by 1 + i·δ·t, so every frequency still gets its true gradient.
+"""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import torch
+from torch import Tensor
+
+from qecnet.solvers.simd import LANES
+from qecnet.solvers.sparse import stepping
+from qecnet.solvers.sparse.generator import Block
+
+_MOST_HARMONIC = 12  # the slowest beat, over the fundamental
+_MOST_STORED = 2**24  # numbers, for a gradient
+_LARGEST_SECTOR = 1500
+
+
+class Period(NamedTuple):
+    time: float
+    repeats: int
+    frame: np.ndarray  # the frequency at which each element turns
+
+
+def find_period(block: Block, duration: float, tolerance: float) -> Period | None:
+    """For a block in the interaction picture. None unless a period exists and saves work."""
+    assert block.frequencies is not None
+    frequencies, largest = block.frequencies.numpy(force=True), np.diff(block.edges).max()
+    if largest > _LARGEST_SECTOR or duration * block.fastest_oscillation() < 2 * largest:
+        return None
+    frame = _potentials(block, frequencies)
+    beats = abs(frequencies + frame[block.columns] - frame[block.rows])
+    allowed = tolerance / duration / 10  # a phase that is lost in the tolerance
+    slowest = beats[beats > allowed].min(initial=block.fastest_oscillation())
+    for harmonic in range(1, _MOST_HARMONIC + 1):
+        multiples = np.round(beats / slowest * harmonic)
+        fundamental = (beats @ multiples) / (multiples @ multiples) if multiples.any() else slowest
+        if abs(beats - multiples * fundamental).max(initial=0) <= allowed:
+            time = 2 * math.pi / fundamental
+            return (
+                Period(time, int(duration / time), frame) if duration / time > largest / 3 else None
+            )
+    return None
+
+
+def _potentials(block: Block, frequencies: np.ndarray) -> np.ndarray:
+    """Frequencies of the elements for which the couplings of a spanning tree stand still."""
+    size = len(block.diagonal)
+    steps = dict(
+        zip(
+            zip(block.rows.tolist(), block.columns.tolist(), strict=True),
+            frequencies.tolist(),
+            strict=True,
+        )
+    )
+    graph = scipy.sparse.csr_array(
+        (np.ones(len(block.rows)), (block.rows, block.columns)), (size, size)
+    )
+    frame = np.zeros(size)
+    for root in block.edges[:-1]:
+        order, parents = scipy.sparse.csgraph.breadth_first_order(graph, root, directed=False)
+        for node, parent in zip(order[1:].tolist(), parents[order[1:]].tolist(), strict=True):
+            step = steps[node, parent] if (node, parent) in steps else -steps[parent, node]
+            frame[node] = frame[parent] + step
+    return frame
+
+
+def propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
+    """See `Method`. Whatever is not whole periods is left to `stepping`."""
+    turning, duration = block.in_interaction_picture(), float(times[-1])
+    parts: list[Any] = [vectors, turning.diagonal.real, turning.amplitudes, turning.frequencies]
+    trained = torch.is_grad_enabled() and any(x.requires_grad for x in parts)
+    period = (
+        find_period(turning, duration, tolerance) if len(times) == 1 and vectors.is_cpu else None
+    )
+    if not period or (trained and period.repeats * vectors.numel() > _MOST_STORED):
+        return stepping.propagate(block, vectors, times, tolerance)
+    done, state = period.repeats * period.time, _Periods.apply(*parts, turning, period, tolerance)
+    if duration - done > 1e-12 * duration:
+        later = turning._replace(amplitudes=parts[2] * torch.exp(1j * done * parts[3]))
+        state = stepping.propagate(later, state, np.array([duration - done]), tolerance / 10)[0]
+    return state * block.phases(times)
+
+
+def _groups(columns: list[np.ndarray]) -> list[Tensor]:
+    """Each sector's columns, side by side with those of the others, a cell of vectors at a time."""
+    width = max(part.shape[1] for part in columns)
+    padded = [np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in columns]
+    return list(torch.from_numpy(np.vstack(padded).T + 0j).split(LANES))
+
+
+class _Periods(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any,
+        vectors: Tensor,
+        decay: Tensor,
+        amplitudes: Tensor,
+        frequencies: Tensor,
+        block: Block,
+        period: Period,
+        tolerance: float,
+    ) -> Tensor:
+        probe = np.random.default_rng(0).normal(size=(LANES, 2 * len(decay))).view(complex)
+        share = max(tolerance / period.repeats, 1e-14)
+        pilot = stepping.refined_run(
+            block, stepping.pack(torch.from_numpy(probe)), period.time, share, False
+        )
+        ctx.spans = spans = [slice(*span) for span in itertools.pairwise(block.edges)]
+        ends = [
+            stepping.unpack(pilot.again(stepping.pack(group), keep=False).end, group.shape)
+            for group in _groups([np.eye(span.stop - span.start) for span in spans])
+        ]
+        columns = torch.cat(ends).numpy().T * np.exp(-1j * period.time * period.frame)[:, None]
+        ctx.matrices = [columns[span, : span.stop - span.start].copy() for span in spans]
+        ctx.pilot, ctx.period, ctx.start = pilot, period, vectors.numpy(force=True).T.copy()
+        pairs = zip(ctx.matrices, spans, strict=True)
+        end = np.vstack([_power(matrix, period.repeats, ctx.start[span]) for matrix, span in pairs])
+        ctx.tolerance, ctx.turn = (
+            tolerance,
+            np.exp(1j * period.repeats * period.time * period.frame),
+        )
+        return torch.from_numpy(end.T * ctx.turn)
+
+    @staticmethod
+    def backward(ctx: Any, by_end: Tensor) -> tuple[Tensor | None, ...]:
+        period, cotangent = ctx.period, (by_end.numpy(force=True) * ctx.turn.conj()).T
+        starts = np.repeat(period.time * np.arange(period.repeats), len(by_end))
+        bases, plain, timed, by_start = [], [], [], []
+        for matrix, span in zip(ctx.matrices, ctx.spans, strict=True):
+            states = np.hstack(_orbit(matrix, period.repeats - 1, ctx.start[span]))
+            *pulled, first = _orbit(matrix.conj().T, period.repeats, cotangent[span])
+            pulled = np.hstack(pulled[::-1]) * np.exp(1j * period.time * period.frame[span, None])
+            # The states of all periods span few directions, and only those need a backward pass.
+            sizes, directions = np.linalg.eigh(states @ states.conj().T)
+            basis = directions[:, sizes >= max(ctx.tolerance**2, 1e-17) * sizes[-1]]
+            weights = states.conj().T @ basis
+            bases.append(basis)
+            plain.append(pulled @ weights)
+            timed.append(pulled * starts @ weights)
+            by_start.append(first)
+        totals: Any = (0, 0, 0)
+        for start, by_plain, by_timed in zip(*map(_groups, (bases, plain, timed)), strict=True):
+            run = ctx.pilot.again(stepping.pack(start), keep=True)
+            by_decay, by_entries = run.reverse(stepping.pack(by_plain))
+            by_entries[:, 1] += run.reverse(stepping.pack(by_timed))[1][:, 0]
+            totals = tuple(map(np.add, totals, run.gradients(by_decay, by_entries)))
+        return *map(torch.from_numpy, (np.vstack(by_start).T.copy(), *totals)), None, None, None
+
+
+def _orbit(matrix: np.ndarray, count: int, vectors: np.ndarray) -> list[np.ndarray]:
+    return list(itertools.accumulate(range(count), lambda x, _: matrix @ x, initial=vectors))
+
+
+def _power(matrix: np.ndarray, count: int, vectors: np.ndarray) -> np.ndarray:
+    while count > len(matrix) / 2:
+        vectors = matrix @ vectors if count % 2 else vectors
+        matrix, count = matrix @ matrix, count // 2
+    return _orbit(matrix, count, vectors)[-1]

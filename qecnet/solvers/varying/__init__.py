@@ -1,0 +1,6 @@
+"""Master equations whose H and jump operators are any functions of time."""
+
+from qecnet.solvers.varying.integration import propagate
+from qecnet.solvers.varying.operators import Varying, to_varying
+
+__all__ = ["Varying", "propagate", "to_varying"]
