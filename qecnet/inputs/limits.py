@@ -57,5 +57,5 @@ def check_work(frequency: float, decay: float, duration: float) -> None:
         raise InputError(
             f"too much work: energies span {frequency:.3g} rad/µs and decay rates reach "
             f"{decay:.3g}/µs, so over {duration:g} µs ‖𝓛‖·T = {work:.2g}; the limit is "
-            f'{MAX_WORK:.0e}. {advice}. For constant operators, solver="auto" has no such limit.'
+            f'{MAX_WORK:.0e}. {advice}. Constant, damped systems go further with solver="auto".'
         )

@@ -80,11 +80,11 @@ def test_gradients_reach_closures_modules_samples_and_operators():
 
 def test_a_fast_carrier_of_zero_amplitude_has_its_gradient():
     amplitude = torch.zeros((), dtype=torch.float64, requires_grad=True)
-    coherence = evolve(
-        [X, lambda t: amplitude * math.cos(90 * t)], [], [1, 0], [1.0], max_step=0.1
-    )[0, 0, 1]
+    coherence = evolve([X, lambda t: amplitude * math.cos(30 * t)], [], [1, 0], [1.0], max_step=1)[
+        0, 0, 1
+    ]
     assert torch.autograd.grad(coherence.imag, amplitude)[0].item() == pytest.approx(
-        np.sin(90) / 90, abs=1e-8
+        np.sin(30) / 30, abs=1e-8
     )
 
 
@@ -94,7 +94,7 @@ def test_a_period_serves_a_million_repeats(trained):
     size = torch.tensor(0.3, dtype=torch.float64, requires_grad=trained)
     jumps, rho = [1e-3 * destroy(2)], np.diag([1, 0j])
     h = [Z, [X, lambda t: size * (t % 0.5 < 0.25)]]
-    ours = evolve(h, jumps, rho, [0.5, 500_000.25], period=0.5, tolerance=1e-6)
+    ours = evolve(h, jumps, rho, [0.5, 500_000.25], period=0.5, tolerance=1e-6, max_step=0.04)
     basis = torch.eye(4, dtype=torch.complex128).reshape(4, 2, 2)
     on, off = (
         exact_evolve(torch.tensor(Z) + s * torch.tensor(X) + 0j, jumps, basis, [0.25])[0].reshape(

@@ -8,8 +8,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qecnet import AQECModel, InputError, Scheme, workflows
+from qecnet import AQECModel, InputError, Scheme, Tone, workflows
 from qecnet.training import load_checkpoint
+from qecnet.training.refining import close_combs
+from qecnet.training.search import SearchSettings
+from qecnet.training.search.device_problem import DeviceProblem
+from qecnet.training.search.tasks import Task
 from tests.cli.commands import qecnet, summary
 from tests.hardware import SHIROL, SMALL, decoded_by_search, integrate_files, write
 
@@ -98,7 +102,9 @@ def test_the_adjoint_solver_trains_a_device(tmp_path):
 def test_a_search_needs_neither_words_nor_tones(trained, tmp_path):
     from distributed import Client
 
-    path = write(tmp_path, without_a_scheme(SMALL))
+    path = write(
+        tmp_path, without_a_scheme(SMALL), 't1 = "30 us"', 't1 = "30 us"\noscillator = false'
+    )
     settings = {
         "start_evaluations": 10,
         "survivor_evaluations": 30,
@@ -166,3 +172,14 @@ def test_a_search_from_nothing_matches_the_hand_made_scheme(tmp_path, path):
     )
     assert found["fidelity"] >= hand["fidelity"]
     assert found["lifetime_us"] >= max(hand["lifetime_us"], 297 * (path == SHIROL))
+
+
+def test_a_search_holds_it_against_a_code_that_it_lives_on_the_top_level():
+    model = AQECModel.from_config(EXAMPLES / "two-cavities.toml")
+    model.set_code(["|0,2>", "|0,4>"])
+    tones = [Tone("feed_bob", (0, n, 0, 0), 0.42) for n in (1, 3)]
+    model.set_tones(tones + [Tone("reset", (0, n, 1, 0), 1.2) for n in (2, 4)])
+    close_combs(model)
+    problem = DeviceProblem(model, SearchSettings(), 0)
+    ranked = problem.finish(model, Task("start", 0), 0.0, None)["fidelity"]
+    assert ranked < model.fidelity().item() - 0.02

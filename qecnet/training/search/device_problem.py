@@ -1,14 +1,17 @@
 """A search on a device. It also chooses the transitions, and ranks finalists by the full model."""
 
+import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
+from qecnet.analysis.resizing import rebuilt
 from qecnet.analysis.survival import Trajectory
 from qecnet.codes import sparsest_basis
 from qecnet.devices import Device
+from qecnet.inputs import limits
 from qecnet.model import AQECModel
 from qecnet.objectives import needs_of
 from qecnet.systems.cropping import Cropped, shared_states
@@ -18,6 +21,7 @@ from qecnet.training.search.starts import WORDS, Anatomy
 from qecnet.training.search.tasks import Problem, Task
 
 _FAINT_AMPLITUDE = 0.02  # of a word
+_SLIGHT = 1e-3  # a loss with a spare level that is not held against a scheme
 _TIDYING_COST = 1e-4
 
 
@@ -87,6 +91,7 @@ class DeviceProblem(Problem):
     ) -> dict[str, Any]:
         assert model.tones
         value = tidy_words(model) if model.words.raw.requires_grad else value
+        value = min(value, _with_a_spare_level(model))
         if task.full and model.tones.is_averaged:
             value += _full_less_averaged(model)
         code = np.zeros((model.logical_dim, self.model.system.size), complex)
@@ -115,6 +120,32 @@ def tidy_words(model: AQECModel) -> float:
             return value
     model.set_code(code)
     return before
+
+
+@torch.no_grad()
+def _with_a_spare_level(model: AQECModel) -> float:
+    """The top level has no transition upward, and so no crosstalk. A code must not live on that."""
+    device, scheme = model.device, model.to_scheme()
+    assert device
+    dims = tuple(
+        levels
+        + (
+            mode in device.storage
+            and device.can_grow(mode)
+            and device.modes[mode].oscillator is not False
+        )
+        for mode, levels in enumerate(device.dims)
+    )
+    if dims == device.dims or math.prod(dims) > limits.MAX_DEVICE_DIMENSION:
+        return math.inf
+    larger = rebuilt(scheme, dims)
+    assert larger
+    spare = model.variant(larger.device)
+    assert spare.tones
+    spare.tones.rough = True
+    spare.set_code(larger.code)
+    spare.set_tones(larger.tones)
+    return spare.fidelity().item() + _SLIGHT
 
 
 @torch.no_grad()
