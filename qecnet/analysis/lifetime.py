@@ -21,6 +21,7 @@ from qecnet.scheme import Scheme
 from qecnet.solvers.liouvillian import Liouvillian, as_matrices, as_real, new_directions
 
 _MOST_ROUNDS = 16
+_SMALL = 400  # elements of ρ
 _MOST_BLOCKS = 80  # of a schedule
 _SETTLED = 1e-7  # the residual of a mode, over its rate
 _NOTABLE = 0.2  # weight
@@ -105,6 +106,8 @@ def _of_generator(scheme: Scheme, logical: np.ndarray) -> LogicalDecay:
                     block = solve(block, adjoint)
                     parts = np.hstack([block.real, block.imag]) if shift.imag else block
                     basis = np.hstack([basis, new_directions(parts, np.hstack([trace, basis]))])
+        if round_ > 1 and len(basis) <= _SMALL:  # many undamped modes are quicker had all at once
+            basis = np.hstack([basis, scipy.linalg.null_space(np.hstack([trace, basis]).T)])
         image = liouvillian.apply(basis)
         found = modes.clusters(basis.T @ image, 1e-15 * norm)
         residues = np.array([cluster.residue(count) for cluster in found])

@@ -15,6 +15,7 @@ from qecnet.objectives.evolution import Evolution, observe
 from qecnet.objectives.interface import needs
 from qecnet.solvers.derivatives import first_order
 
+_QUATERNIONS = np.array([[1, 0, 0, 1], [0, 1j, 1j, 0], [0, 1, -1, 0], [1j, 0, 0, -1j]]).T
 _OF_QUDITS = 'the objective "modified" of over two words'
 
 
@@ -28,23 +29,28 @@ def modified_fidelity(evolution: Evolution) -> Tensor:
 
 def unitary_fidelity(evolution: Evolution) -> Tensor:
     """The average fidelity, up to whichever logical unitary fits best."""
-    words = len(evolution.channel)
+    channel, what = evolution.channel, 'the objective "unitary"'
+    words = len(channel)
+    choi = values_of(channel, what).transpose(2, 0, 3, 1).reshape(words**2, -1)
 
     def nearest_unitary(vector: np.ndarray) -> np.ndarray:
         left, _, right = np.linalg.svd(vector.reshape(words, words))
         return (left @ right).ravel()
 
-    choi = (
-        values_of(evolution.channel, 'the objective "unitary"')
-        .transpose(2, 0, 3, 1)
-        .reshape(words**2, -1)
-    )
-    value = _against(evolution.channel, _ascend(choi, nearest_unitary).reshape(words, words))
-    return first_order(value, 'the objective "unitary"', evolution.channel)
+    if words == 2 and np.isfinite(choi).all():  # a unit quaternion, and so an eigenvector
+        best = (
+            _QUATERNIONS
+            @ np.linalg.eigh((_QUATERNIONS.conj().T @ choi @ _QUATERNIONS).real)[1][:, -1]
+        )
+    else:
+        best = _ascend(choi, nearest_unitary, _best_phases(channel).ravel())
+    return first_order(_against(channel, best.reshape(words, words)), what, channel)
 
 
 def _best_phases(channel: Tensor) -> np.ndarray:
     coherences = values_of(torch.einsum("ijij->ij", channel), _OF_QUDITS)
+    # The populations do not depend on the phases, and would only slow the ascent.
+    coherences = coherences * (1 - np.eye(len(channel)))
     return np.diag(_ascend(coherences, lambda vector: np.exp(1j * np.angle(vector))))
 
 
@@ -146,19 +152,29 @@ def _against(channel: Tensor, unitary: np.ndarray) -> Tensor:
     return _average((u.mH @ channel @ u).real)
 
 
-def _ascend(matrix: np.ndarray, project: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """The allowed vector v with the largest v†Mv, for positive M, by projected power iteration.
+def _ascend(
+    matrix: np.ndarray, project: Callable[[np.ndarray], np.ndarray], *starts: np.ndarray
+) -> np.ndarray:
+    """The allowed vector v with the largest v†Mv, by projected power iteration.
 
-    At a maximum, v's own change does not enter the gradient, so it needs none.
+    At a maximum, v's own change does not enter the gradient, so it needs none. A channel that is
+    far from unitary has several maxima, and then every eigenvector is tried as a start.
     """
     if not np.isfinite(matrix).all():
         return np.full(len(matrix), np.nan + 0j)
-    vector = project(np.linalg.eigh(matrix)[1][:, -1])
-    for _ in range(500):
-        before, vector = vector, project(matrix @ vector)
-        if abs(vector - before).max() < 1e-11:
-            break
-    return vector
+    values, vectors = np.linalg.eigh(matrix)
+    shifted, values = matrix - values[0] * np.eye(len(matrix)), values - values[0]
+
+    def climb(vector: np.ndarray) -> np.ndarray:
+        for _ in range(500):
+            before, vector = vector, project(shifted @ vector)
+            if abs(vector - before).max() < 1e-11:
+                break
+        return vector
+
+    clear = values[-1] >= 10 * values[-2:][0]
+    tried = [project(vectors[:, -1])] if clear else [*map(project, vectors.T[::-1]), *starts]
+    return max(map(climb, tried), key=lambda vector: np.vdot(vector, shifted @ vector).real)
 
 
 def _average(channel: Tensor) -> Tensor:

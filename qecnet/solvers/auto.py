@@ -7,6 +7,7 @@ from qecnet.errors import SolverError
 from qecnet.inputs import limits
 from qecnet.solvers import adjoint, chebyshev, costs, krylov
 from qecnet.solvers.chebyshev import fused
+from qecnet.solvers.chebyshev.autograd import as_array
 from qecnet.solvers.controlled import Controlled
 from qecnet.solvers.lindbladian import Lindbladian
 from qecnet.solvers.sparse import SparseLindbladian
@@ -23,7 +24,7 @@ def propagate(
         return adjoint.propagate(lindbladian, states, times, tolerance)
     if isinstance(lindbladian, Lindbladian):
         tensors = lindbladian.hamiltonian, lindbladian.jump_ops, states
-        h, jumps = (x.numpy(force=True) for x in tensors[:2])
+        h, jumps = map(as_array, tensors[:2])
         if _is_long(
             h,
             jumps,
@@ -41,7 +42,7 @@ def propagate(
 def solve_controlled(problem: Controlled, tolerance: float) -> tuple[Tensor, ...] | None:
     if not problem.rows.is_cpu:
         return None
-    h, jumps = fused.hamiltonian_of(problem), problem.jump_ops.numpy(force=True)
+    h, jumps = fused.hamiltonian_of(problem), as_array(problem.jump_ops)
     if _is_long(h, jumps, problem.duration, is_grad_enabled()):
         return None
     return chebyshev.solve_controlled(problem, tolerance)

@@ -4,31 +4,45 @@ import math
 
 import numpy as np
 
+from qecnet.solvers.simd import kernel
+
 ALWAYS_WHOLE = 160  # elements of ρ, up to which 𝓛 is exponentiated whole
 _MOST_WHOLE = 2600
 
 
+@kernel
+def _survey(hamiltonian: np.ndarray, jump_ops: np.ndarray) -> tuple[float, float]:
+    """Compiled, as `auto` asks before every solve."""
+    n, entries = len(hamiltonian), 0
+    couplings, decay = np.zeros(n), np.zeros(n)
+    for i, j in np.ndindex(n, n):
+        element = hamiltonian[i, j]
+        if element != 0:
+            entries += 1
+            couplings[i] += (i != j) * (element.real**2 + element.imag**2)
+    for k, i, j in np.ndindex(jump_ops.shape):
+        element = jump_ops[k, i, j]
+        if element != 0:
+            entries += 1
+            decay[j] += element.real**2 + element.imag**2
+    spread = np.ptp(np.diag(hamiltonian).real) + 3 * np.sqrt(couplings.max())
+    return math.hypot(spread, decay.max()), 1 + entries / n
+
+
 def speed(hamiltonian: np.ndarray, jump_ops: np.ndarray) -> float:
     """About the terms of the series for each unit of time."""
-    energies = hamiltonian.diagonal().real
-    couplings = np.linalg.norm(hamiltonian - np.diag(energies), axis=1).max()
-    decay = np.linalg.norm(jump_ops, axis=(0, 1)).max() ** 2 if len(jump_ops) else 0.0
-    return math.hypot(np.ptp(energies) + 3 * couplings, decay)
+    return _survey(hamiltonian, jump_ops)[0]
 
 
-def _row_length(hamiltonian: np.ndarray, jump_ops: np.ndarray) -> float:
-    return 1 + (np.count_nonzero(hamiltonian) + np.count_nonzero(jump_ops)) / len(hamiltonian)
-
-
-def _term_seconds(hamiltonian: np.ndarray, jump_ops: np.ndarray) -> float:
-    return 3e-7 + 4e-10 * hamiltonian.size * (4 + _row_length(hamiltonian, jump_ops))
+def _term_seconds(size: int, row_length: float) -> float:
+    return 3e-7 + 4e-10 * size * (4 + row_length)
 
 
 def series_seconds(
     hamiltonian: np.ndarray, jump_ops: np.ndarray, duration: float, gradient: bool
 ) -> float:
-    terms = 20 + speed(hamiltonian, jump_ops) * duration
-    return (4 if gradient else 1) * terms * _term_seconds(hamiltonian, jump_ops)
+    rate, row = _survey(hamiltonian, jump_ops)
+    return (4 if gradient else 1) * (20 + rate * duration) * _term_seconds(hamiltonian.size, row)
 
 
 def whole_seconds(size: int, work: float, gradient: bool) -> float:
@@ -43,10 +57,11 @@ def krylov_seconds(
     hamiltonian: np.ndarray, jump_ops: np.ndarray, duration: float, gradient: bool
 ) -> float:
     size = hamiltonian.size
+    rate, row = _survey(hamiltonian, jump_ops)
     if size <= ALWAYS_WHOLE:
-        return whole_seconds(size, speed(hamiltonian, jump_ops) * duration, gradient)
-    factoring = min(1e-8 * size**1.5 * _row_length(hamiltonian, jump_ops) ** 2, 1e-10 * size**3)
-    survey = 1200 * _term_seconds(hamiltonian, jump_ops)
+        return whole_seconds(size, rate * duration, gradient)
+    factoring = min(1e-8 * size**1.5 * row**2, 1e-10 * size**3)
+    survey = 1200 * _term_seconds(size, row)
     return survey + factoring + (2 + gradient) * (4e-3 + 6e-6 * size)
 
 

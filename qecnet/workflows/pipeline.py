@@ -170,11 +170,12 @@ class Pipeline:
         # The plain fidelity: no penalties or errors, and no stand-in such as a lifetime.
         measure = needs_of(model.objective).reported
         fidelity = scheme_fidelity(scheme, measure, model.solver, model.tolerance)
+        is_plain = measure is model.objective and not (model.penalties or model.miscalibration)
         method, adjoint = second_opinion(scheme, measure)
         return {
             "fidelity": fidelity,
             "break_even": break_even(scheme, measure),
-            "objective_value": state.best_fidelity,
+            "objective_value": fidelity if is_plain else state.best_fidelity,
             "checked_by": method,
             "adjoint_fidelity": adjoint,
             "adjoint_difference": abs(adjoint - fidelity),

@@ -17,6 +17,7 @@ from qecnet.inputs import files
 from qecnet.scheme import Scheme
 from qecnet.systems.operators import is_oscillator
 from qecnet.training import load_checkpoint
+from qecnet.training.search.tasks import threads_for
 from qecnet.units import MHZ
 from qecnet.workflows.describing import describe
 from qecnet.workflows.run_folder import Request, output_folder
@@ -35,14 +36,15 @@ def report(scheme: files.PathLike | Scheme, *, out: files.PathLike | None = None
         load_scheme(scheme),
         output_folder(Request("report", scheme=source, out=out), "report"),
     )
-    results, training = evaluate(scheme), _training_state(source, scheme)
-    figures = [
-        {
-            "caption": caption,
-            "png": base64.b64encode(plots.save_figure(figure, folder / name)).decode(),
-        }
-        for name, caption, figure in _figures(scheme, training)
-    ]
+    with threads_for(scheme.size):
+        results, training = evaluate(scheme), _training_state(source, scheme)
+        figures = [
+            {
+                "caption": caption,
+                "png": base64.b64encode(plots.save_figure(figure, folder / name)).decode(),
+            }
+            for name, caption, figure in _figures(scheme, training)
+        ]
     templates = jinja2.Environment(loader=jinja2.PackageLoader("qecnet.workflows"), autoescape=True)
     page = templates.get_template("report.html.j2").render(
         title=source.absolute().name,

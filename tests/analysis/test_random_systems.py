@@ -148,12 +148,12 @@ def check(seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(10), 172, 663, 782, 971])
 def test_a_few(seed):
     check(seed)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(12, 2012))
+@pytest.mark.parametrize("seed", range(10, 3000))
 def test_many(seed):
     check(seed)

@@ -92,7 +92,7 @@ def test_any_rate_survives_being_written(rate):
 
 def test_from_config_builds_the_standard_problem():
     model = AQECModel.from_config("distance2", seed=3)
-    assert (model.system.dims, model.solver) == ((20, 2), "chebyshev")
+    assert (model.system.dims, model.solver) == ((20, 2), "auto")
     assert model.break_even() == pytest.approx(0.90661245, abs=1e-8)
     assert AQECModel.from_config("paper", solver="adjoint").solver == "adjoint"
 

@@ -15,6 +15,8 @@ from torch import Tensor, nn
 
 from qecnet.errors import TrainingError
 
+_PATIENCE = 25  # evaluations
+
 
 class _OutOfEvaluationsError(Exception):
     pass
@@ -25,10 +27,12 @@ def maximise(
     parameters: Iterable[nn.Parameter],
     evaluations: int,
     first_step: float = 1.0,
+    worthwhile: float = 0.0,
 ) -> tuple[float, int]:
     """Leave the parameters at the best point seen; return its value and the evaluations used.
 
-    `first_step` is the length of the first step, and should be a power of two.
+    `first_step` is the length of the first step, and should be a power of two. The run ends
+    early once its last evaluations together have gained less than `worthwhile`.
     """
     trained = [p for p in parameters if p.requires_grad]
     if not trained:
@@ -37,13 +41,17 @@ def maximise(
     ends = np.cumsum([len(view) for view in views])
     best_value, best_point, used = -math.inf, np.concatenate(views), 0
 
+    bests: list[float] = []
+
     def move_to(point: np.ndarray) -> None:
         for view, end in zip(views, ends, strict=True):
             view[:] = point[end - len(view) : end]
 
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best_value, best_point, used
-        if used == evaluations:
+        if used == evaluations or (
+            used > _PATIENCE and best_value - bests[-_PATIENCE] < worthwhile
+        ):
             raise _OutOfEvaluationsError
         used += 1
         move_to(point := first_step * point)
@@ -54,6 +62,7 @@ def maximise(
             raise TrainingError("the objective or its gradient is NaN or infinite")
         if value > best_value:
             best_value, best_point = value, point.copy()
+        bests.append(best_value)
         return -value, -first_step * gradient
 
     history = 80 if len(best_point) > 300 else 30  # a longer one pays where drives are many

@@ -148,7 +148,10 @@ def run_task(problem: Problem, task: Task) -> Candidate:
     with one_thread(), torch.enable_grad():
         model = problem.build(task.full)
         problem.start(model, task, rng)
-        value, used = maximise(model.fidelity, model.parameters(), task.evaluations)
+        # What a round cannot resolve is not worth its time; the next round goes on from there.
+        value, used = maximise(
+            model.fidelity, model.parameters(), task.evaluations, worthwhile=model.tolerance
+        )
         end = problem.finish(model, task, value, rng)
     start, kind = task.name, task.kind
     if task.parent and task.kind == "continued":
