@@ -19,6 +19,7 @@ from qecnet.errors import InputError, SolverError
 from qecnet.objectives import MasterEquation, best_unprotected
 from qecnet.scheme import Scheme
 from qecnet.solvers.liouvillian import Liouvillian, as_matrices, as_real, new_directions
+from qecnet.solvers.threads import one_blas_thread
 
 _MOST_ROUNDS = 16
 _SMALL = 400  # elements of ρ
@@ -55,6 +56,7 @@ class _Mode(NamedTuple):
     weight: complex
 
 
+@one_blas_thread()
 def logical_decay(scheme: Scheme) -> LogicalDecay:
     if len(scheme.code) < 2:
         raise InputError("a single state holds no logical information to decay")

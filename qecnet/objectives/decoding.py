@@ -16,6 +16,7 @@ from qecnet.inputs.tensors import values_of
 from qecnet.objectives.evolution import Evolution
 from qecnet.objectives.interface import needs
 from qecnet.solvers.derivatives import first_order
+from qecnet.solvers.threads import one_blas_thread
 
 _MOST_ITERATIONS = 1500
 _BETWEEN_BOUNDS = 4
@@ -47,6 +48,7 @@ def best_decoder(evolution: Evolution, tolerance: float = 1e-8) -> Decoder:
     return _best(evolution.stored().numpy(force=True), tolerance)
 
 
+@one_blas_thread()
 def _best(stored: np.ndarray, tolerance: float) -> Decoder:
     words, _, levels, _ = stored.shape
     choi = stored.transpose(2, 0, 3, 1).reshape(words * levels, -1) / words**2

@@ -62,7 +62,7 @@ def krylov_seconds(
         return whole_seconds(size, rate * duration, gradient)
     factoring = min(1e-8 * size**1.5 * row**2, 1e-10 * size**3)
     survey = 1200 * _term_seconds(size, row)
-    return survey + factoring + (2 + gradient) * (4e-3 + 6e-6 * size)
+    return survey + factoring + (2 + gradient) * (4e-3 + 1e-5 * size)
 
 
 def adjoint_seconds(

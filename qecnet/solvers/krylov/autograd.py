@@ -15,11 +15,13 @@ from qecnet.solvers.krylov.survey import shifted_solves
 from qecnet.solvers.lindbladian import Lindbladian
 from qecnet.solvers.liouvillian import Liouvillian, Solve, as_matrices, as_real
 from qecnet.solvers.sparse import SparseLindbladian
+from qecnet.solvers.threads import one_blas_thread
 
 _ROUNDING = 2e-17  # the error for each unit of ‖𝓛‖·T
 _GROUP = 8  # states that share a space
 
 
+@one_blas_thread()
 def propagate(
     lindbladian: Lindbladian | SparseLindbladian,
     states: Tensor,
@@ -125,6 +127,7 @@ class _Project(torch.autograd.Function):
         return result
 
     @staticmethod
+    @one_blas_thread()
     def backward(ctx: Any, by_end: Tensor) -> tuple[Tensor | None, ...]:
         back, by_states = ctx.evolve(by_end, True)
         by_h = by_jumps = None

@@ -17,6 +17,7 @@ from torch import Tensor
 from qecnet.solvers.simd import LANES
 from qecnet.solvers.sparse import stepping
 from qecnet.solvers.sparse.generator import Block
+from qecnet.solvers.threads import one_blas_thread
 
 _MOST_HARMONIC = 12  # the slowest beat, over the fundamental
 _MOST_STORED = 2**24  # numbers, for a gradient
@@ -98,6 +99,7 @@ def _groups(columns: list[np.ndarray]) -> list[Tensor]:
 
 class _Periods(torch.autograd.Function):
     @staticmethod
+    @one_blas_thread()
     def forward(
         ctx: Any,
         vectors: Tensor,
@@ -130,6 +132,7 @@ class _Periods(torch.autograd.Function):
         return torch.from_numpy(end.T * ctx.turn)
 
     @staticmethod
+    @one_blas_thread()
     def backward(ctx: Any, by_end: Tensor) -> tuple[Tensor | None, ...]:
         period, cotangent = ctx.period, (by_end.numpy(force=True) * ctx.turn.conj()).T
         starts = np.repeat(period.time * np.arange(period.repeats), len(by_end))

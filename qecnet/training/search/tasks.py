@@ -4,17 +4,16 @@ import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, fields
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from threadpoolctl import ThreadpoolController
 
 from qecnet.codes import sparsest_basis
 from qecnet.inputs import files
 from qecnet.model import AQECModel
+from qecnet.solvers.threads import thread_pools
 from qecnet.systems.cropping import Cropped, crop
 from qecnet.training.search.descent import maximise
 from qecnet.training.search.settings import SearchSettings
@@ -175,18 +174,13 @@ def _tidy_basis(model: AQECModel) -> None:
         model.set_code(code)
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Small matrices run faster on one thread, and sum in the same order on every machine."""
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with _thread_pools().limit(limits=1):
+        with thread_pools().limit(limits=1):
             yield
     finally:
         torch.set_num_threads(before)
