@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from qecnet import AQECModel, Scheme, System
+from qecnet import AQECModel, Scheme, System, workflows
 from qecnet.config import load_circuit_config, load_config
 from qecnet.objectives import scheme_fidelity
 from qecnet.scheme import shipped_names
@@ -63,3 +63,13 @@ def test_shipped_schemes_hold_their_records_within_the_standard_problem(name, re
     model.set_hamiltonian(scheme.hamiltonian)
     assert model.fidelity() >= record
     assert scheme.origin.startswith("qecnet search")
+
+
+def test_a_released_run_gets_its_recipe_from_its_config():
+    (check,) = workflows.evaluate(RUN)["cutoff_check"]["modes"]
+    assert (check["rebuilt"], check["closed"]) == (True, True)
+
+
+def test_a_scheme_on_a_device_opens():
+    scheme = Scheme.load(FIXTURES / "scheme-3.npz")
+    assert (len(scheme.tones), scheme_fidelity(scheme)) == (6, pytest.approx(0.856974, abs=2e-6))

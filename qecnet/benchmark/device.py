@@ -1,5 +1,6 @@
 """The full model of the published device: its fidelity, and the gradient for the tones."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -55,23 +56,22 @@ def dynamiqs_gradient(scheme: Scheme) -> Evaluation:
     jumps = [dq.asqarray(jump, layout=dq.dia) for jump in scheme.jump_ops]
     levels, pairs = device.dims[0], ((0, 0), (1, 1), (1, 0))
 
+    static, processes = dq.asqarray(np.diag(energies) + 0j, layout=dq.dia), {}
+    for name, lines in device.transitions.items():
+        process = np.zeros((n, n), complex)
+        process[lines.targets, lines.sources] = lines.elements
+        processes[name] = [dq.asqarray(op, layout=dq.dia) for op in (process, process.T)]
+
     def fidelity(point: Any, code: Any) -> Any:
-        h = dq.asqarray(np.diag(energies) + 0j, layout=dq.dia)
-        for name, lines in device.transitions.items():
-            own, process = (
-                np.array([t.drive == name for t in scheme.tones]),
-                np.zeros((n, n), complex),
-            )
-            process[lines.targets, lines.sources] = lines.elements
+        def wave(t: Any, name: str, sign: int) -> Any:
+            own = np.array([tone.drive == name for tone in scheme.tones])
+            turns = jnp.exp(-1j * sign * t * (beats + point[2] / scheme.duration))
+            return (own * (point[0] + 1j * sign * point[1]) * turns).sum()
 
-            def wave(t: Any, own: np.ndarray = own) -> Any:
-                turns = jnp.exp(-1j * t * (beats + point[2] / scheme.duration))
-                return (own * (point[0] + 1j * point[1]) * turns).sum()
-
-            h = h + dq.modulated(wave, dq.asqarray(process, layout=dq.dia))
-            h = h + dq.modulated(
-                lambda t, f=wave: f(t).conj(), dq.asqarray(process.T, layout=dq.dia)
-            )
+        h = static
+        for name, pair in processes.items():
+            for sign, op in zip((1, -1), pair, strict=True):
+                h = h + dq.modulated(partial(wave, name=name, sign=sign), op)
         final = dq.mesolve(
             h,
             jumps,

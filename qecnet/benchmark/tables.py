@@ -6,7 +6,9 @@ import sys
 from argparse import ArgumentParser
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +20,7 @@ _SLOW = {"adjoint", "plain torchdiffeq", "QuTiP, value only"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parts = {
+    parts: dict[str, Any] = {
         "peers": _peers,
         "trainer": _trainer,
         "cutoff": _cutoff,
@@ -32,7 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--points", type=int, default=3, help="random points for each case")
     parser.add_argument("--search", nargs="+", metavar="PRESET", default=[], help="also time these")
     parser.add_argument("--baseline", metavar="DIR", help="a checkout to time the searches against")
+    parser.add_argument("--quick", action="store_true", help="of the peers, only dynamiqs")
     arguments = parser.parse_args(argv)
+    parts["peers"] = partial(_peers, quick=arguments.quick)
     dgemm = measures.dgemm_flops()
     print(f"{platform.machine()}; DGEMM on one core: {dgemm / 1e9:.0f} GFLOP/s")
     for name in arguments.only:
@@ -52,13 +56,14 @@ def _row(*cells: str) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def _peers(points: int, dgemm: float) -> None:
+def _peers(points: int, dgemm: float, quick: bool = False) -> None:
     has_peer = find_spec("dynamiqs") is not None
     if not has_peer:
         print('dynamiqs is left out: run pip install ".[bench]"', file=sys.stderr)
     _header("case", "method", "ms", "× chebyshev", "error", "peak MiB", "GFLOP/s (of DGEMM)")
     for case in CASES:
         names = [name for name in METHODS if has_peer or "dynamiqs" not in name]
+        names = [name for name in names if not quick or name in ("chebyshev", "dynamiqs")]
         seconds, errors = defaultdict(list), defaultdict(list)
         flops = []
         for seed in range(points):

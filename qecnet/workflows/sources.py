@@ -20,13 +20,27 @@ def load_scheme(source: files.PathLike | Scheme) -> Scheme:
         path.is_file() and path.suffix.lower() not in (".npz", ".pt") and not _is_archive(path)
     )
     if not (is_preset or is_text):
-        return Scheme.load(path)
+        return _with_recipe(Scheme.load(path), path if path.is_dir() else path.parent)
     config = load_config(source)
     if config.modes is None:
         raise InputError(
             f"{source} is a config without [modes], and holds no scheme: train it first"
         )
     return config.build_scheme()
+
+
+def _with_recipe(scheme: Scheme, folder: Path) -> Scheme:
+    """The scheme files of release 0.1 have no recipe, but their run's config gives it."""
+    if scheme.rebuild or scheme.device or not (folder / "summary.json").exists():
+        return scheme
+    try:
+        described = load_config(folder / "config.toml").system
+        system = described.build() if described else None
+    except (InputError, OSError):
+        return scheme
+    if not system or system.dims != scheme.dims:
+        return scheme
+    return scheme.replace(rebuild=system.rebuild, oscillators=system.oscillators)
 
 
 def _is_archive(path: Path) -> bool:

@@ -113,28 +113,46 @@ def coefficients(phase: float, decay: float, count: int) -> np.ndarray:
 
 
 @kernel
-def farthest_energy(hamiltonian: np.ndarray, states: np.ndarray) -> float:
-    """How far an eigenvalue of H can be from the energy of any of the states that has a trace."""
-    lowest, highest = spectral_range(hamiltonian)
-    farthest = 0.0
+def coherence_modes(
+    hamiltonian: np.ndarray, jump_ops: np.ndarray, states: np.ndarray, spread: float
+) -> np.ndarray:
+    """For each level, about the eigenvalue of 𝓛 for its coherence with the states.
+
+    Couplings to levels that decay much faster only damp it, and do not add to its frequency.
+    """
+    n, lowest, highest = len(hamiltonian), np.inf, -np.inf
     for k in range(len(states)):
         weight, energy = 0.0, 0.0
-        for i, j in np.ndindex(hamiltonian.shape):
+        for i, j in np.ndindex(n, n):
             weight += states[k, i, j].real * (i == j)
             energy += (states[k, i, j].conjugate() * hamiltonian[i, j]).real
         if weight > 0.5:
-            farthest = max(farthest, highest - energy / weight, energy / weight - lowest)
-    return farthest
+            lowest, highest = min(lowest, energy / weight), max(highest, energy / weight)
+    decay, modes = np.zeros(n), np.empty(n, np.complex128)
+    for k, i, j in np.ndindex(jump_ops.shape):
+        decay[j] += (i != j) * (jump_ops[k, i, j].real ** 2 + jump_ops[k, i, j].imag ** 2)
+    for i in range(n):
+        coupling = 0.0
+        for j in range(n):
+            square = hamiltonian[i, j].real ** 2 + hamiltonian[i, j].imag ** 2
+            if j != i and (decay[j] <= decay[i] or (decay[j] - decay[i]) ** 2 < square):
+                coupling += square
+        own = hamiltonian[i, i].real
+        frequency = max(abs(own - lowest), abs(own - highest)) + np.sqrt(coupling)
+        modes[i] = complex(-decay[i] / 2, min(frequency, spread))
+    return modes
 
 
 @kernel
-def terms_for_mode(weights: np.ndarray, eigenvalue: complex, allowed: float) -> int:
-    """After how many terms the series has converged for one eigenvalue of S."""
-    before, term, needed = 0j, 1 + 0j, 1
-    for k in range(len(weights)):
-        if abs(weights[k] * term) > allowed:
-            needed = k + 1
-        before, term = term, eigenvalue * term + before
+def terms_for_modes(weights: np.ndarray, eigenvalues: np.ndarray, allowed: float) -> int:
+    """After how many terms the series has converged for these eigenvalues of S."""
+    needed = 1
+    for eigenvalue in eigenvalues:
+        before, term = 0j, 1 + 0j
+        for k in range(len(weights)):
+            if k >= needed and weights[k] ** 2 * (term.real**2 + term.imag**2) > allowed**2:
+                needed = k + 1
+            before, term = term, eigenvalue * term + before
     return min(needed, len(weights) - 4)
 
 

@@ -21,10 +21,10 @@ from qecnet.solvers.chebyshev.backward import run_backwards
 from qecnet.solvers.chebyshev.layout import aligned_cells, make_layout
 from qecnet.solvers.chebyshev.preparation import (
     coefficients,
+    coherence_modes,
     collect_gradients,
-    farthest_energy,
     scale_operators,
-    terms_for_mode,
+    terms_for_modes,
 )
 from qecnet.solvers.chebyshev.stencil import make_stencil
 from qecnet.solvers.chebyshev.tape import MAX_BYTES, Tape, tape_bytes
@@ -79,13 +79,14 @@ class Series:
         self.scratch = aligned_cells(1, len(self.operators) * panel_cells)[0]
         self.longest_step = self._first_guess()
         self.halvings = self.terms = 0
-        self._fastest = 0.0
+        self._spread, self._covered = spread, np.zeros(0, complex)
         self._tape: Tape | None = None
         self._taped_step: Step | None = None
 
     def cover_coherences(self, hamiltonian: np.ndarray, states: np.ndarray) -> None:
-        """From now on, sum enough terms for the fastest turn between the states and any level."""
-        self._fastest = farthest_energy(hamiltonian, states)
+        """From now on, sum enough terms for the coherence between the states and any level."""
+        modes = coherence_modes(hamiltonian, self.jump_ops, states, self._spread)
+        self._covered = 2 * (modes + self.centre) / self.focus
 
     def _first_guess(self) -> float:
         phase = _MAX_PHASE
@@ -132,10 +133,7 @@ class Series:
         phase = max(self.focus * length, 1e-100)
         weights = coefficients(phase, self.centre * length, _most_terms(peak))
         allowed = self.tolerance * length / self.duration
-        terms = int(peak) + 1
-        if self._fastest:
-            mode = 2 * complex(self.centre, self._fastest) / self.focus
-            terms = max(terms, terms_for_mode(weights, mode, allowed))
+        terms = max(int(peak) + 1, terms_for_modes(weights, self._covered, allowed))
         for x in [state] if probe is None else [probe, state]:
             result, terms, largest = self._sum(x, weights, terms, allowed)
             if not terms or (largest > 10 and largest * _ROUNDING > allowed):

@@ -85,7 +85,8 @@ def _claim(folder: Path, problem: Problem, resume: bool) -> None:
     try:
         stored = json.loads(path.read_bytes())
         files.check_version(path, stored["format_version"], FORMAT_VERSION)
-        same = all(settings.get(key) == value for key, value in stored["settings"].items())
+        # All solvers give one answer, and the default has changed between releases.
+        same = all(settings.get(k) == v for k, v in stored["settings"].items() if k != "solver")
         same = same and np.allclose(stored["fingerprint"], fingerprint, 1e-6, 1e-9)
     except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
         raise InputError(f"{path} is damaged") from None
