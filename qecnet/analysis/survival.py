@@ -84,9 +84,12 @@ class Trajectory:
                 low, high = high, high * min(2.0, 1.03 / used)
         except InputError:  # too much work
             return Lifetime(low, False)
+        swing = np.ptp(self.ripple(high))
         while high - low > _PRECISION * high and high > 1e-9 * duration:
             middle = (low + high) / 2
-            low, high = (middle, high) if self.ripple(middle, level)[-1] > level else (low, middle)
+            near = self.fidelity(middle) + 1.5 * swing > level
+            above = near and self.ripple(middle, level)[-1] > level
+            low, high = (middle, high) if above else (low, middle)
         return Lifetime((low + high) / 2, True)
 
 

@@ -13,8 +13,9 @@ from qecnet.devices.full import slowest_frame
 from qecnet.devices.tones import phasors
 from qecnet.objectives import MasterEquation, best_decoder, decoded_fidelity, evolve_scheme
 from qecnet.scheme import Scheme
+from qecnet.training.search.tasks import one_thread
 
-_PEER_RTOL, _PEER_ATOL = 1e-5, 1e-7
+_PEER_RTOL, _PEER_ATOL = 2e-6, 2e-8
 
 
 def full_model(duration: float = 100) -> Scheme:
@@ -26,6 +27,7 @@ def gradient_of(scheme: Scheme, tolerance: float) -> Evaluation:
     assert scheme.device
     model, start = FullModel(scheme.device, scheme.tones), _point(scheme)
 
+    @one_thread()  # as the commands run it
     def evaluate() -> tuple[float, np.ndarray]:
         point, code = (torch.tensor(x, requires_grad=True) for x in (start, scheme.code))
         lindbladian = model.lindbladian(point[0] + 1j * point[1], point[2] / scheme.duration)
@@ -53,6 +55,8 @@ def dynamiqs_gradient(scheme: Scheme) -> Evaluation:
     assert device
     energies, beats = slowest_frame(device, scheme.tones)
     kraus = best_decoder(next(evolve_scheme(scheme, [scheme.duration]))).kraus
+    # Rounding noise here would grow without bound in sectors that dynamiqs' steps do not resolve.
+    weights = np.einsum("kia,kjb->ijab", kraus, kraus.conj()).round(9)
     jumps = [dq.asqarray(jump, layout=dq.dia) for jump in scheme.jump_ops]
     levels, pairs = device.dims[0], ((0, 0), (1, 1), (1, 0))
 
@@ -84,10 +88,7 @@ def dynamiqs_gradient(scheme: Scheme) -> Evaluation:
             assume_hermitian=False,
         ).final_state.to_jax()
         stored = jnp.einsum("pmana->pmn", final.reshape(3, levels, n // levels, levels, -1))
-        each = [
-            jnp.einsum("ka,ab,kb->", kraus[:, i], s, kraus[:, j].conj()).real
-            for (i, j), s in zip(pairs, stored, strict=True)
-        ]
+        each = [(weights[pair] * s).sum().real for pair, s in zip(pairs, stored, strict=True)]
         return ((each[0] + each[1] + 2 * each[2]) / words + 1) / (words + 1)
 
     start = jnp.asarray(_point(scheme)), jnp.asarray(scheme.code)

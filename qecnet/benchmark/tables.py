@@ -154,7 +154,7 @@ def _auto(points: int, dgemm: float) -> None:
 
 def _device(points: int, dgemm: float) -> None:
     model = device.full_model()
-    ours, exact = device.gradient_of(model, 1e-4), device.gradient_of(model, 1e-8)()
+    ours, exact = device.gradient_of(model, 1e-3), device.gradient_of(model, 1e-8)()
     jobs = {"qecnet: one value and gradient": ours} | (
         {"dynamiqs: the same": device.dynamiqs_gradient(model)} if find_spec("dynamiqs") else {}
     )

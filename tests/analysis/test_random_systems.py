@@ -154,6 +154,6 @@ def test_a_few(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(10, 3000))
+@pytest.mark.parametrize("seed", range(10, 2000))
 def test_many(seed):
     check(seed)

@@ -121,10 +121,11 @@ class _Periods(torch.autograd.Function):
             for group in _groups([np.eye(span.stop - span.start) for span in spans])
         ]
         columns = torch.cat(ends).numpy().T * np.exp(-1j * period.time * period.frame)[:, None]
-        ctx.matrices = [columns[span, : span.stop - span.start].copy() for span in spans]
+        matrices = [columns[span, : span.stop - span.start].copy() for span in spans]
+        ctx.powers = [_squarings(matrix, period.repeats) for matrix in matrices]
         ctx.pilot, ctx.period, ctx.start = pilot, period, vectors.numpy(force=True).T.copy()
-        pairs = zip(ctx.matrices, spans, strict=True)
-        end = np.vstack([_power(matrix, period.repeats, ctx.start[span]) for matrix, span in pairs])
+        pairs = zip(ctx.powers, spans, strict=True)
+        end = np.vstack([_power(powers, period.repeats, ctx.start[span]) for powers, span in pairs])
         ctx.tolerance, ctx.turn = (
             tolerance,
             np.exp(1j * period.repeats * period.time * period.frame),
@@ -137,10 +138,13 @@ class _Periods(torch.autograd.Function):
         period, cotangent = ctx.period, (by_end.numpy(force=True) * ctx.turn.conj()).T
         starts = np.repeat(period.time * np.arange(period.repeats), len(by_end))
         bases, plain, timed, by_start = [], [], [], []
-        for matrix, span in zip(ctx.matrices, ctx.spans, strict=True):
-            states = np.hstack(_orbit(matrix, period.repeats - 1, ctx.start[span]))
-            *pulled, first = _orbit(matrix.conj().T, period.repeats, cotangent[span])
-            pulled = np.hstack(pulled[::-1]) * np.exp(1j * period.time * period.frame[span, None])
+        for powers, span in zip(ctx.powers, ctx.spans, strict=True):
+            adjoints = [power.conj().T for power in powers]
+            states = _orbit(powers, period.repeats, ctx.start[span])
+            first = _power(adjoints, period.repeats, cotangent[span])
+            pulled = _orbit(adjoints, period.repeats, cotangent[span])
+            pulled = pulled.reshape(len(pulled), period.repeats, -1)[:, ::-1].reshape(states.shape)
+            pulled = pulled * np.exp(1j * period.time * period.frame[span, None])
             # The states of all periods span few directions, and only those need a backward pass.
             sizes, directions = np.linalg.eigh(states @ states.conj().T)
             basis = directions[:, sizes >= max(ctx.tolerance**2, 1e-17) * sizes[-1]]
@@ -158,12 +162,21 @@ class _Periods(torch.autograd.Function):
         return *map(torch.from_numpy, (np.vstack(by_start).T.copy(), *totals)), None, None, None
 
 
-def _orbit(matrix: np.ndarray, count: int, vectors: np.ndarray) -> list[np.ndarray]:
-    return list(itertools.accumulate(range(count), lambda x, _: matrix @ x, initial=vectors))
+def _squarings(matrix: np.ndarray, count: int) -> list[np.ndarray]:
+    """matrix, matrix², matrix⁴, …, one for each binary digit of `count`."""
+    steps = range(count.bit_length() - 1)
+    return list(itertools.accumulate(steps, lambda power, _: power @ power, initial=matrix))
 
 
-def _power(matrix: np.ndarray, count: int, vectors: np.ndarray) -> np.ndarray:
-    while count > len(matrix) / 2:
-        vectors = matrix @ vectors if count % 2 else vectors
-        matrix, count = matrix @ matrix, count // 2
-    return _orbit(matrix, count, vectors)[-1]
+def _power(squarings: list[np.ndarray], count: int, vectors: np.ndarray) -> np.ndarray:
+    for digit, power in enumerate(squarings):
+        vectors = power @ vectors if count >> digit & 1 else vectors
+    return vectors
+
+
+def _orbit(squarings: list[np.ndarray], count: int, vectors: np.ndarray) -> np.ndarray:
+    """The vectors after 0, 1, …, count − 1 periods, side by side."""
+    wanted = count * vectors.shape[1]
+    for power in squarings:
+        vectors = np.hstack([vectors, power @ vectors[:, : max(0, wanted - vectors.shape[1])]])
+    return vectors
