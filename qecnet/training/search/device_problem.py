@@ -77,8 +77,10 @@ class DeviceProblem(Problem):
             noise = rng.normal(size=model.words.raw.shape) * rng.choice([0.02, 0.15])
             model.words.raw.detach().add_(torch.from_numpy(noise))
         elif free_words:
-            anatomy = Anatomy(model.system, declared=True)
-            model.set_code(WORDS[task.kind](anatomy, model.logical_dim, rng))
+            anatomy = Anatomy(model.system, _corner(self.routes.device, model.logical_dim, rng))
+            code = np.zeros((model.logical_dim, model.system.size), complex)
+            code[:, anatomy.storage] = WORDS[task.kind](anatomy, model.logical_dim, rng)
+            model.set_code(code)
         if free_tones:
             # A perturbation draws some tones anew, and most often those that do little.
             tones = model.to_scheme().tones if task.parent else ()
@@ -104,6 +106,17 @@ class DeviceProblem(Problem):
             "engineered": np.zeros(0),
             "tones": model.tones.frequencies(),
         }
+
+
+def _corner(device: Device, words: int, rng: np.random.Generator) -> np.ndarray:
+    """The states on which to draw words: often one mode's alone, and mostly not the top levels."""
+    at_rest = device.at_rest == np.arange(device.size)
+    allowed = at_rest.copy()
+    if rng.random() < 0.7:
+        allowed &= device.levels.sum(0) == device.levels[rng.choice(device.storage)]
+    if rng.random() < 0.7:
+        allowed &= (device.levels.T < np.array(device.dims) - 1).all(1)
+    return allowed if allowed.sum() > words else at_rest
 
 
 @torch.no_grad()

@@ -18,8 +18,8 @@ _NOISE = 0.01  # an exactly symmetric start could never leave its symmetry
 class Anatomy:
     """Which states of a system can store information, and which channels are errors or exits."""
 
-    def __init__(self, system: System, declared: bool = False) -> None:
-        """Unless the storage is `declared`, or is not the default, slow modes count as storage."""
+    def __init__(self, system: System, allowed: np.ndarray | None = None) -> None:
+        """Slow modes count as storage, unless the system or `allowed` states say which are."""
         jumps = system.jump_ops([dissipator.rate for dissipator in system.dissipators])
         levels = mode_levels(system.dims)
         decay = (abs(jumps) ** 2).sum(1)  # [channel, state]
@@ -27,9 +27,11 @@ class Anatomy:
         rates = np.array([decay[:, single].sum() for single in singles])
         is_ancilla = rates > _ANCILLA_RATIO * rates[0]
         is_ancilla &= rates[0] > 0
-        if declared or system.storage != (0,):
+        if allowed is not None or system.storage != (0,):
             is_ancilla = ~np.isin(np.arange(len(levels)), system.storage)
         self.storage = np.flatnonzero(levels[is_ancilla].sum(0) == 0)
+        if allowed is not None:
+            self.storage = self.storage[allowed[self.storage]]
         self.excitations = levels.sum(0)[self.storage]
         # An exit empties an excited ancilla, and leaves the storage states alone.
         self.exits = [
