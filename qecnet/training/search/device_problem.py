@@ -115,7 +115,7 @@ def _corner(device: Device, words: int, rng: np.random.Generator) -> np.ndarray:
     if rng.random() < 0.7:
         allowed &= device.levels.sum(0) == device.levels[rng.choice(device.storage)]
     if rng.random() < 0.7:
-        allowed &= (device.levels.T < np.array(device.dims) - 1).all(1)
+        allowed &= (np.array(device.dims) - 1 > device.levels.T).all(1)
     return allowed if allowed.sum() > words else at_rest
 
 
