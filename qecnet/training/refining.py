@@ -10,7 +10,7 @@ from qecnet.training.search.descent import maximise
 from qecnet.training.search.device_problem import tidy_words
 
 _TOLERANCE = 3e-4  # the error changes little between neighbouring points
-_MOST_WORK = 4e9  # of all evaluations, as `FullModel.work` counts it: a minute or two
+_MOST_WORK = 3e10  # of all evaluations, as `FullModel.work` counts it: a few minutes
 _FIRST_STEP = 2**-7  # short, so as to climb the nearest crest of the ripple and no other
 _FEWEST = 5  # evaluations that are of any use
 

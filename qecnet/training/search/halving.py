@@ -17,6 +17,8 @@ from qecnet.training.search.pools import Pool, open_pool
 from qecnet.training.search.settings import SearchSettings
 from qecnet.training.search.tasks import Candidate, Problem, Task, one_thread
 
+_LEANING = 2e-3
+
 
 @dataclass
 class SearchResult:
@@ -149,4 +151,12 @@ def _entries(
         if (index := matcher.match(last, leaders)) is not None:
             entries[index].found += last.kind != "perturbed"
             entries[index].found_by_perturbation += last.kind == "perturbed"
-    return entries[:1] + sorted(entries[1:], key=lambda entry: -entry.fidelity)
+    # On a device, a code that is better than its rank says has that from the cutoff alone.
+    plain = not (problem.model.penalties or problem.model.miscalibration)
+    allowed = _LEANING if plain else math.inf
+    sound = [
+        e
+        for e, c in zip(entries[1:], leaders[1:], strict=True)
+        if e.fidelity < c.fidelity + allowed
+    ]
+    return entries[:1] + sorted(sound, key=lambda entry: -entry.fidelity)
