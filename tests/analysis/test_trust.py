@@ -40,3 +40,25 @@ def test_the_qutip_export_has_the_right_dims_and_the_reference_fidelity():
     assert h.dims == jumps[0].dims == [[10, 2], [10, 2]]
     assert qt.expect(qt.num(10) & qt.qeye(2), kets) == pytest.approx([np.sqrt(3)] * 2)
     assert analysis.qutip_fidelity(sqrt3_scheme()) == pytest.approx(0.96574650, abs=1e-7)
+
+
+def test_the_checker_is_right_over_a_long_undamped_oscillation():
+    """Strong drives on the star code of two qutrits, over hundreds of their periods."""
+    dims = [3, 3, 2, 2]
+
+    def ket(*levels):
+        return qt.basis([3, 3], list(levels))
+
+    def on(mode, op):
+        return qt.expand_operator(op, dims, mode)
+
+    pairs = [(0, 2), (2, 0), (0, 0), (2, 2)]
+    h = sum(30 * (ket(1, 1) @ ket(*pair).dag()) for pair in pairs) & qt.qeye([2, 2])
+    h += sum(6 * on(q, qt.projection(3, 2, 1)) * on(q + 2, qt.create(2)) for q in (0, 1))
+    h += sum(15 * on(mode, qt.num(dims[mode])) for mode in range(4))
+    jumps = [
+        rate**0.5 * on(m, qt.destroy(dims[m])) for m, rate in enumerate([0.05, 0.05, 3.1, 3.1])
+    ]
+    words = [(ket(*a) - ket(*b)).unit() for a, b in (pairs[:2], pairs[2:])]
+    scheme = Scheme(dims, 10, words, h + h.dag(), jumps, storage=(0, 1))
+    assert analysis.qutip_fidelity(scheme) == pytest.approx(scheme_fidelity(scheme), abs=5e-8)
