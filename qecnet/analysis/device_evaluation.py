@@ -14,6 +14,7 @@ from qecnet.analysis.trust import qutip_fidelity
 from qecnet.devices import AveragedModel
 from qecnet.devices.tones import phasors, tone_rows, tone_warnings
 from qecnet.objectives import MasterEquation, best_decoder, best_unprotected, decoded_fidelity
+from qecnet.objectives.equation import stand_in
 from qecnet.scheme import Scheme
 
 _SOLVERS_MAY_DIFFER = 2e-5
@@ -29,7 +30,9 @@ def evaluate_device(scheme: Scheme) -> dict[str, Any]:
     results = device_results(scheme, protected, bare)
     times, window = scheme.duration * np.array([0.13, 0.5, 1, 2]), _qutip_window(scheme)
     independent = qutip_fidelity(scheme.replace(duration=window))
-    if abs(difference := independent - protected.fidelity(window)) > _SOLVERS_MAY_DIFFER:
+    substitute = stand_in(scheme)
+    allowed = _SOLVERS_MAY_DIFFER + (substitute.mixing**2 if substitute else 0)
+    if abs(difference := independent - protected.fidelity(window)) > allowed:
         results["warnings"].append(f"QuTiP differs by {difference:.1e}: do not trust this result")
     errors = [-_AMPLITUDE_ERROR, _AMPLITUDE_ERROR]
     return results | {
@@ -68,6 +71,11 @@ def device_results(
     if decoder.gap > _SOLVERS_MAY_DIFFER:
         warnings.append(f"the best decoder may give a fidelity up to {decoder.gap:.1e} higher")
     averaged = averaged_fidelity(scheme)
+    if substitute := stand_in(scheme):
+        warnings.append(
+            "these figures are of the averaged model: the full one would take hours, and no tone "
+            f"is over {substitute.mixing:.1%} of its distance from another transition"
+        )
     if averaged is not None:
         excess = abs(averaged - np.clip(averaged, ripple.min(), ripple.max()))
         if excess > _MODELS_MAY_DIFFER * (1 - decoder.fidelity) + _SOLVERS_MAY_DIFFER:
@@ -85,6 +93,7 @@ def device_results(
         "lifetime_us": lives[0],
         "break_even_lifetime_us": lives[1],
         "gain": lives[0] / lives[1] if lives[0] and lives[1] else None,
+        "model": "averaged" if substitute else "full",
         "decoder_gap": decoder.gap,
         "fidelity_ripple": [float(ripple.min()), float(ripple.max())],
         "training_model_fidelity": averaged,

@@ -13,7 +13,7 @@ from qecnet.systems.operators import basis_label, destroy
 # The line that makes |m, g⟩ → |n, e⟩, for each n − m. The paper has no f5; the sine term has it.
 LINES = {1: "f1", -1: "f2", -2: "f3", 2: "f5"}
 
-_HORIZON = 4  # durations; a drive against slow leakage shows its worth only later
+HORIZON = 4  # durations; a drive against slow leakage shows its worth only later
 _FAINT_WEIGHT = 1e-5
 
 
@@ -44,7 +44,7 @@ def reduce_scheme(scheme: Scheme, budget: float) -> Reduction:
         raise InputError("the circuit plays a constant memory: not a schedule, and not a gate")
     loss, ancilla_loss, made, notes = _rates(scheme)
 
-    def fidelity(without: list[tuple[int, int]], durations: int = _HORIZON) -> float:
+    def fidelity(without: list[tuple[int, int]], durations: int = HORIZON) -> float:
         return fidelity_curve(_without(scheme, without), [durations * scheme.duration])[0]
 
     whole = fidelity([])

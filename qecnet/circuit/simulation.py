@@ -30,7 +30,11 @@ def simulate(program: Program, times: ArrayLike, level: int = 2) -> Curve:
     if level not in (2, 3):
         raise InputError("level must be 2 or 3: level 1 is too slow for all but `compare_levels`")
     model, instants = Model(program, level), arrays.to_times(times)
-    code = torch.from_numpy(program.embed(program.reduction.scheme.code)[:, model.states])
+    code = torch.from_numpy(program.code()[:, model.states])
     path = model.run(hermitian_states(code).numpy(), instants)
-    evolutions = (observe(code, outer_products(torch.from_numpy(s)), (model.size,)) for s in path)
-    return Curve(level, instants, np.array([float(modified_fidelity(e)) for e in evolutions]))
+    return Curve(level, instants, np.array([fidelity_of(code, torch.from_numpy(s)) for s in path]))
+
+
+def fidelity_of(code: torch.Tensor, states: torch.Tensor) -> float:
+    """From the evolved `hermitian_states` of a code."""
+    return float(modified_fidelity(observe(code, outer_products(states), (code.shape[1],))))

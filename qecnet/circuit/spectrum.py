@@ -1,4 +1,4 @@
-"""The exact dressed states of an oscillator and a three-level qubit, and the emission bandwidth."""
+"""χ and the emission bandwidth; and the paper's spectrum, of three levels in the rotating wave."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -13,7 +13,23 @@ if TYPE_CHECKING:
     from qecnet.circuit.device import Device
 
 
-class Spectrum:
+class Ladders:
+    """What follows from `energies`[n, level of b], given less ω_a for each excitation."""
+
+    energies: np.ndarray
+
+    @property
+    def chi(self) -> np.ndarray:
+        """[n] is how much the g–e transition moves when photon n + 1 is added."""
+        return np.diff(self.energies[:, 1] - self.energies[:, 0])
+
+    @property
+    def bandwidth(self) -> float:
+        """𝓑: the spread of the frequencies of the photons that the g ladder emits."""
+        return float(np.ptp(np.diff(self.energies[:, 0])))
+
+
+class Spectrum(Ladders):
     """The eigenstates of Δ₁|e⟩⟨e| + Δ₂|f⟩⟨f| + g₁(a†|g⟩⟨e| + √r a†|e⟩⟨f| + h.c.).
 
     Each number of excitations is a tridiagonal block of at most three states. Its levels cannot
@@ -39,16 +55,6 @@ class Spectrum:
                     self.energies[n, level] = energies[rank]
                     vector = vectors[:, rank]
                     self.states[n, level, :size] = vector if vector[level] >= 0 else -vector
-
-    @property
-    def chi(self) -> np.ndarray:
-        """[n] is how much the g–e transition moves when photon n + 1 is added."""
-        return np.diff(self.energies[:, 1] - self.energies[:, 0])
-
-    @property
-    def bandwidth(self) -> float:
-        """𝓑: the spread of the frequencies of the photons that the g ladder emits."""
-        return float(np.ptp(np.diff(self.energies[:, 0])))
 
     @property
     def purity(self) -> float:

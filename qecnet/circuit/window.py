@@ -1,4 +1,8 @@
-"""Level 1, the lab-frame circuit in QuTiP, and its comparison with level 2."""
+"""Level 1, the compiler's own circuit in the lab frame, and its comparison with level 2.
+
+It tests the averaging of the flux drives. It cannot test the spectrum, which it shares with the
+compiler; `transfer` does that.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -74,7 +78,7 @@ def compare_levels(program: Program, speedup: float | None = None, **options: An
 
 
 def lab_frame(program: Program, rho: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Integrate the circuit with its sampled flux drives and no rotating-wave approximation."""
+    """Integrate the circuit under its sampled flux drives, with every term of those kept."""
     import qutip
 
     hardware = program.hardware

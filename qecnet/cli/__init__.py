@@ -4,6 +4,7 @@ import io
 import os
 import signal
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -19,8 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        import_module(f"qecnet.cli.{arguments.command}").run(arguments)
-        sys.stdout.flush()
+        _run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -37,3 +37,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         signal.signal(signal.SIGTERM, before)
     return 0
+
+
+def _run(arguments: Namespace) -> None:
+    try:
+        import_module(f"qecnet.cli.{arguments.command}").run(arguments)
+    except SystemError as error:  # Numba wraps an interruption that lands in one of its calls
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        raise cause if isinstance(cause, KeyboardInterrupt | SystemExit) else error from None
+    sys.stdout.flush()

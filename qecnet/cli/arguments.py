@@ -46,7 +46,8 @@ def build_parser() -> ArgumentParser:
     circuit.add_argument("--device", metavar="TOML", help="changes to the paper's circuit")
     circuit.add_argument("--until", metavar="TIME", default="2 ms", help="default: 2 ms")
     circuit.add_argument("--waveforms", metavar="TIME", help="also sample the flux for this long")
-    circuit.add_argument("--skip-lab-frame", action="store_true", help="leave out level 1")
+    circuit.add_argument("--skip-lab-frame", action="store_true", help="leave out those checks")
+    circuit.add_argument("--model", metavar="NAME", help="converged (default) or paper")
 
     reproduce = command("reproduce", "train from scratch and redraw the paper's figures")
     reproduce.add_argument(

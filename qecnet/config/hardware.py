@@ -1,6 +1,6 @@
 """The tables `[modes]`, `[[shifts]]` and `[drives]`, which describe a laboratory's device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, StrictBool
@@ -45,6 +45,7 @@ class ShiftConfig(Section):
     modes: _Names
     chi: _Rates = None
     chi_prime: Frequency | None = None
+    table: tuple[tuple[Frequency, ...], ...] | None = None
 
 
 class ToneConfig(Section):
@@ -69,7 +70,6 @@ def _given(section: Section) -> dict[str, Any]:
 def build_device(
     modes: dict[str, ModeConfig], shifts: tuple[ShiftConfig, ...], drives: dict[str, DriveConfig]
 ) -> Device:
-
     return Device(
         [Mode(name, **_given(mode)) for name, mode in modes.items()],
         [Shift(**_given(shift)) for shift in shifts],
@@ -78,5 +78,37 @@ def build_device(
 
 
 def build_tones(drives: dict[str, DriveConfig]) -> list[Tone]:
-
     return [Tone(name, **_given(tone)) for name, drive in drives.items() for tone in drive.tones]
+
+
+def describe_device(device: Device, tones: Sequence[Tone]) -> dict[str, Any]:
+    """The tables from which `build_device` and `build_tones` make these again."""
+
+    def table(kind: type[Section], part: Any) -> dict[str, Any]:
+        given = {key: value for key, value in vars(part).items() if key in kind.model_fields}
+        kept = {key: value for key, value in given.items() if value or value is False}
+        required = {k: given[k] for k, field in kind.model_fields.items() if field.is_required()}
+        section = kind.model_construct(None, **(kept | required))
+        return _in_megahertz(section.model_dump(exclude_unset=True, by_alias=True, warnings=False))
+
+    drives = {
+        drive.name: table(DriveConfig, drive)
+        | {"tones": [table(ToneConfig, tone) for tone in tones if tone.drive == drive.name]}
+        for drive in device.drives
+    }
+    return {
+        "modes": {mode.name: table(ModeConfig, mode) for mode in device.modes},
+        "shifts": [table(ShiftConfig, shift) for shift in device.shifts],
+        "drives": drives,
+    }
+
+
+def _in_megahertz(value: Any) -> Any:
+    """As a laboratory reads frequencies, to fourteen digits."""
+    if isinstance(value, dict):
+        return {key: _in_megahertz(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_in_megahertz(item) for item in value]
+    if isinstance(value, str) and value.endswith(" rad/us"):
+        return f"{units.parse_rate(value) / units.MHZ:.14g} MHz"
+    return value

@@ -25,6 +25,8 @@ from qecnet.solvers.sparse import Pattern, SparseLindbladian
 from qecnet.solvers.sparse.generator import add_up
 from qecnet.solvers.terms import Terms, join, matches
 
+FAINT_MIXING = 0.03  # below it, what the averaging leaves out is about 1e-4 of F
+
 _SAME = 1e-6  # rad/µs
 _FAINT_DECAY = 1e-6  # of the storage's loss rate
 _CLOSED = 0.02  # rad: a phase around a loop that makes no difference
@@ -37,7 +39,8 @@ class AveragedModel:
     Attributes:
         offsets: what takes the frequencies of `tones` to the nearest closed combs.
         free: the projector on the changes of frequency that keep the combs closed.
-        reliable: whether, at the largest rates allowed, the fast terms are weak enough.
+        mixing: the largest amplitude of a fast term over its detuning, at the rates allowed.
+        reliable: whether that is weak enough.
     """
 
     def __init__(self, device: Device, tones: Sequence[Tone]) -> None:
@@ -61,10 +64,6 @@ class AveragedModel:
         )
         self._slow, self._fast = np.flatnonzero(slow), np.flatnonzero(~slow)
         strongest = self._strongest()
-        self._pairs, ramans = self._lock_ramans(frame, strongest)
-        self._lock_jumps(frame, ~rests, lines)
-
-        self.offsets, self.free, self._shifts = frame.offsets, frame.free, frame.shifts()
         decay = np.bincount(self._bare.columns, abs(self._bare.amplitudes) ** 2, device.size)
         self._damping = (decay[strongest.rows] - decay[strongest.columns]) / 2
         self._saturation = abs(strongest.amplitudes) ** 2
@@ -72,7 +71,13 @@ class AveragedModel:
         visited = np.isin(
             strongest.columns, [*device.at_rest, *terms.rows[own], *terms.columns[own]]
         )
-        self.reliable = bool(mixing[visited].max(initial=0) < _MOST_MIXING**2)
+        self.mixing = float(mixing[visited].max(initial=0) ** 0.5)
+        self.reliable = self.mixing < _MOST_MIXING
+        if self.mixing < FAINT_MIXING:  # what is left to stop is not worth moving a tone for
+            self._room = abs(frame.offsets)
+        self._pairs, ramans = self._lock_ramans(frame, strongest)
+        self._lock_jumps(frame, ~rests, lines)
+        self.offsets, self.free, self._shifts = frame.offsets, frame.free, frame.shifts()
 
         hamiltonian = join(terms.where(slow), ramans)
         places, self._element_of = np.unique(np.array(hamiltonian[:2]), axis=1, return_inverse=True)
@@ -196,11 +201,18 @@ class AveragedModel:
             ),
         )
 
-    def view(self, offsets: Tensor, time: float) -> Tensor:
-        """The factor on each element of ρ that leads to the frame of the full model."""
-        turning = self._frame_shifts(offsets) + offsets.new_tensor(self.device.nonlinear_energies)
-        phases = torch.exp(-1j * time * turning)
-        return torch.outer(phases, phases.conj()) * offsets.new_tensor(self._in_step)
+    def turning(self, offsets: Tensor) -> Tensor:
+        """How fast each state of this model turns in the frame of the full one."""
+        return self._frame_shifts(offsets) + offsets.new_tensor(self.device.nonlinear_energies)
+
+    def view(self, offsets: Tensor, time: float, ripple: bool = False) -> Tensor:
+        """The factor on each element of ρ that leads to the frame of the full model.
+
+        Without `ripple`, it drops the elements that turn against the storage's state.
+        """
+        phases = torch.exp(-1j * time * self.turning(offsets))
+        factors = torch.outer(phases, phases.conj())
+        return factors if ripple else factors * offsets.new_tensor(self._in_step)
 
 
 def _room(device: Device, tones: Sequence[Tone]) -> np.ndarray:

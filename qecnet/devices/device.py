@@ -97,6 +97,14 @@ class Device:
             n, k = self.levels[first], self.levels[second]
             chi = np.append(0, shift.chi)[k] if isinstance(shift.chi, tuple) else shift.chi * k
             energies += chi * n + shift.chi_prime / 2 * n * (n - 1) * k
+            if shift.table:
+                shape, needed = np.shape(shift.table), (self.dims[first], self.dims[second])
+                if np.less(shape, needed).any():
+                    raise InputError(
+                        f"shifts[{index}].table has {shape[0]} rows of {shape[1]}, but "
+                        f"{' and '.join(shift.modes)} have {needed[0]} and {needed[1]} levels"
+                    )
+                energies += np.array(shift.table)[n, k]
         return energies
 
     def _transitions(self, drive: Drive) -> Transitions:

@@ -29,8 +29,9 @@ def slow_pairs(fast: Terms, window: float) -> tuple[np.ndarray, np.ndarray]:
         into = into[np.argsort(fast.frequencies[into])]
         omegas = fast.frequencies[into]
         low, high = np.searchsorted(omegas, [omegas - window, omegas + window])
-        second = np.concatenate([into[slice(*span)] for span in zip(low, high, strict=True)])
-        pairs.append(np.array([np.repeat(into, high - low), second]))
+        counts = high - low
+        second = into[np.arange(counts.sum()) + np.repeat(high - np.cumsum(counts), counts)]
+        pairs.append(np.array([np.repeat(into, counts), second]))
     first, second = np.hstack(pairs)
     return first, second
 
@@ -52,16 +53,28 @@ def second_order(fast: Terms, window: float) -> Terms:
     return pair_terms(fast, *slow_pairs(fast, window), 1 / fast.frequencies)
 
 
-def average(terms: Terms, cutoff: float, linewidth: float) -> Terms:
-    """Keep the terms slower than `cutoff`, and replace the rest by their second-order effect."""
+def average(
+    terms: Terms, cutoff: float, linewidth: float, among: np.ndarray | None = None
+) -> Terms:
+    """Keep the terms slower than `cutoff`, and replace the rest by their second-order effect.
+
+    If the mask `among` is given, a term that leads beyond those states is kept only on resonance.
+    """
     slow = abs(terms.frequencies) <= cutoff
+    if among is not None:
+        slow &= (among[terms.rows] & among[terms.columns]) | (abs(terms.frequencies) <= linewidth)
     # A faint term is left out at once; its pairs would be most of the work.
-    shifts = abs(terms.amplitudes) ** 2 / np.maximum(abs(terms.frequencies), cutoff)
-    fast = terms.where(~slow & (shifts > 1e-12 * linewidth))
-    merged = merge(join(terms.where(slow), second_order(fast, cutoff)))
-    sizes = abs(merged.amplitudes)
-    effects = sizes * np.minimum(1, sizes / np.maximum(abs(merged.frequencies) - linewidth, 1e-300))
-    return merged.where(effects > _NEGLIGIBLE * effects.max(initial=0))
+    shifts = abs(terms.amplitudes) ** 2 / np.maximum(abs(terms.frequencies), linewidth)
+    fast = terms.where(~slow & (shifts > 1e-11 * linewidth))
+
+    def effects(terms: Terms) -> np.ndarray:
+        sizes = abs(terms.amplitudes)
+        return sizes * sizes / np.maximum(abs(terms.frequencies) - linewidth, sizes + 1e-300)
+
+    pairs = second_order(fast, cutoff)
+    faint = _NEGLIGIBLE * effects(terms.where(slow)).max(initial=0)
+    merged = merge(join(terms.where(slow), pairs.where(effects(pairs) > faint / 100)))
+    return merged.where(effects(merged) > faint)
 
 
 def micromotion(terms: Terms, cutoff: float, size: int, time: float) -> np.ndarray:
@@ -73,11 +86,11 @@ def micromotion(terms: Terms, cutoff: float, size: int, time: float) -> np.ndarr
 
 def merge(terms: Terms) -> Terms:
     """Add up the terms of one element whose frequencies differ only by rounding."""
-    keys = np.column_stack([terms.rows, terms.columns, np.round(terms.frequencies * 1e7) + 0.0])
-    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    amplitudes = np.zeros(len(first), complex)
-    np.add.at(amplitudes, group.ravel(), terms.amplitudes)
-    return terms.where(first)._replace(amplitudes=amplitudes)
+    keys = np.array([np.round(terms.frequencies * 1e7), terms.columns, terms.rows])
+    order = np.lexsort(keys)
+    starts = np.flatnonzero(np.diff(keys[:, order], prepend=np.nan).any(0))
+    amplitudes: Any = np.add.reduceat(terms.amplitudes[order], starts) if len(starts) else []
+    return terms.where(order[starts])._replace(amplitudes=np.asarray(amplitudes, complex))
 
 
 def _strongest(line: Terms) -> float:

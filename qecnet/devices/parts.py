@@ -71,11 +71,14 @@ class Shift:
     Attributes:
         chi: χ, of χ a†a b†b; or a list, of χₖ a†a |k⟩⟨k| for the second mode's levels from 1 up.
         chi_prime: χ′, of (χ′/2) a†²a² b†b.
+        table: [n][k] is added to the energy of |n, k⟩, for a spectrum that those do not describe.
+            Rows and columns beyond the modes' levels let their cutoffs be checked.
     """
 
     modes: tuple[str, str]
     chi: PerLevel = 0.0
     chi_prime: float = 0.0
+    table: Sequence[Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         _convert(self, "shifts", _names, "modes")
@@ -83,6 +86,7 @@ class Shift:
             raise InputError(f"shifts.modes must name two different modes, not {list(self.modes)}")
         _convert(self, "shifts", _each(arrays.to_real), "chi")
         _convert(self, "shifts", arrays.to_real, "chi_prime")
+        _convert(self, "shifts", _table, "table", optional=True)
 
 
 @dataclass(frozen=True)
@@ -161,7 +165,16 @@ def _names(value: Any, name: str) -> tuple[str, ...]:
     return names
 
 
-def _each(check: Callable[[Any, str], float]) -> Callable[[Any, str], PerLevel]:
+def _table(value: Any, name: str) -> tuple[tuple[float, ...], ...]:
+    rows: Any = _each(_each(arrays.to_real))(value, name)
+    if not isinstance(rows, tuple) or {isinstance(row, tuple) for row in rows} != {True}:
+        raise InputError(f"{name} must be a list of rows, one for each level of the first mode")
+    if len(set(map(len, rows))) > 1:
+        raise InputError(f"{name} has rows of different lengths")
+    return rows
+
+
+def _each(check: Callable[[Any, str], Any]) -> Callable[[Any, str], PerLevel]:
     def checked(value: Any, name: str) -> PerLevel:
         if isinstance(value, list | tuple) or getattr(value, "shape", None):
             return tuple(check(item, name) for item in value)

@@ -97,3 +97,16 @@ def _value(node: ast.expr, names: dict[str, Any]) -> Any:
             if allowed.get(type(op), kets[0] == kets[1]):
                 return _OPERATORS[type(op)](*sides)
     raise ValueError(node)
+
+
+def write_words(words: np.ndarray, dims: Sequence[int]) -> list[str]:
+    """Texts from which `parse_words` gives these kets again, to nine digits."""
+    labels = [",".join(map(str, levels)) for levels in np.ndindex(*dims)]
+    return [
+        " + ".join(
+            f"({value.real:.9f} {value.imag:+.9f}i)|{label}>"
+            for label, value in zip(labels, word, strict=True)
+            if abs(value) > 1e-9
+        )
+        for word in words
+    ]

@@ -37,9 +37,8 @@ class Tones(nn.Module):
     """
 
     anchors: Tensor  # NaN in a slot that is not in use
-    exact = (
-        False  # whether to solve the full model even where the parameters are the averaged one's
-    )
+    exact = False  # whether to solve the full model, even with the averaged one's parameters
+    in_own_frame = False  # whether the averaged model's states stay in the frame of the tones
     rough = False  # whether the averaged model is solved only as well as screening needs
 
     def __init__(self, device: Device, duration: float, averaged: bool | None) -> None:
@@ -125,9 +124,16 @@ class Tones(nn.Module):
         lindbladian = lindbladian._replace(
             energies=lindbladian.energies + shifts, rough=self.rough and bool(averaged)
         )
-        view = partial(averaged.view, offsets) if averaged else None
+        view = partial(averaged.view, offsets) if averaged and not self.in_own_frame else None
         storage = self.device.storage
         return MasterEquation([lindbladian], self.duration, solver, tolerance, storage, view)
+
+    def frame(self) -> np.ndarray:
+        """The lab frequency at which each state turns in the frame of the tones."""
+        plan = self.plan()
+        assert plan.averaged
+        turning = plan.averaged.turning(self() + self.raw.new_tensor(plan.closing))
+        return self.device.mode_frequencies @ self.device.levels + turning.numpy(force=True)
 
     def frequencies(self) -> np.ndarray:
         """Of each slot, in the lab frame; NaN if it is not in use."""

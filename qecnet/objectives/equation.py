@@ -3,12 +3,15 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from qecnet.devices import Device, FullModel
+from qecnet.devices import AveragedModel, Device, FullModel
+from qecnet.devices.averaged import FAINT_MIXING
+from qecnet.devices.tones import phasors
 from qecnet.objectives.evolution import Evolution, hermitian_states, observe, outer_products
 from qecnet.objectives.interface import Objective, needs_of
 from qecnet.scheme import Scheme
@@ -16,10 +19,23 @@ from qecnet.solvers import DEFAULT_TOLERANCE, Lindbladian, get_solver
 from qecnet.solvers.sparse import SparseLindbladian
 
 _DEVICE_TOLERANCE = 1e-6  # a device is followed over thousands of periods of its tones
+_OUT_OF_REACH = 2e9  # as `FullModel.work` counts: a minute for each duration
 
 
 def default_tolerance(device: Device | None) -> float:
     return _DEVICE_TOLERANCE if device else DEFAULT_TOLERANCE
+
+
+def stand_in(scheme: Scheme) -> AveragedModel | None:
+    """The averaged model, where crosstalk is faint and so fast that following it takes hours."""
+    if not scheme.device or not scheme.tones:
+        return None
+    if FullModel(scheme.device, scheme.tones).work(scheme.duration) < _OUT_OF_REACH:
+        return None
+    averaged = AveragedModel(scheme.device, scheme.tones)
+    within_bounds = all(t.rate <= 1.1 * scheme.device.drive(t.drive).max_rate for t in scheme.tones)
+    faint = within_bounds and averaged.mixing < FAINT_MIXING
+    return averaged if faint and averaged.is_closed(scheme.duration) else None
 
 
 @dataclass
@@ -42,16 +58,22 @@ class MasterEquation:
     def of(
         cls, scheme: Scheme, solver: str = "auto", tolerance: float | None = None
     ) -> "MasterEquation":
-        """For a scheme on a device, that is the full model."""
+        """For a scheme on a device, that is the full model, unless it has a `stand_in`."""
         slices: list[Lindbladian | SparseLindbladian]
-        if scheme.device:
+        view = None
+        if averaged := stand_in(scheme):
+            offsets = torch.from_numpy(averaged.offsets)
+            amplitudes = torch.from_numpy(phasors(averaged.device, scheme.tones))
+            slices = [averaged.lindbladian(amplitudes, offsets)]
+            view = partial(averaged.view, offsets, ripple=True)
+        elif scheme.device:
             slices = [FullModel(scheme.device, scheme.tones).lindbladian()]
         else:
             slices = [
                 Lindbladian(torch.from_numpy(h), torch.from_numpy(j)) for h, j in scheme.slices()
             ]
         tolerance = tolerance or default_tolerance(scheme.device)
-        return cls(slices, scheme.duration, solver, tolerance, scheme.storage)
+        return cls(slices, scheme.duration, solver, tolerance, scheme.storage, view)
 
     def advance(self, states: Tensor, start: float, end: float, horizon: float) -> Tensor:
         """Hermitian matrices from `start` to `end`, with that span's share of the tolerance."""

@@ -1,28 +1,35 @@
 """A scheme as the paper's circuit."""
 
 import io
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from qecnet import circuit as circuits
-from qecnet import plots, units
-from qecnet.circuit import figures
+from qecnet import units
+from qecnet.circuit.describing import foreign_noise
+from qecnet.circuit.reduction import HORIZON
 from qecnet.config import load_circuit_config
+from qecnet.config.circuit import CircuitConfig
+from qecnet.config.hardware import describe_device
+from qecnet.devices.words import write_words
 from qecnet.errors import InputError
 from qecnet.inputs import files, limits
 from qecnet.scheme import Scheme
 from qecnet.training.meter import make_console
 from qecnet.training.search.tasks import one_thread
 from qecnet.units import MHZ
+from qecnet.workflows.circuit_results import SUMMARY_VERSION, CircuitResults
 from qecnet.workflows.run_folder import Request, Run, locked, output_folder
 from qecnet.workflows.sources import load_scheme
 
-SUMMARY_VERSION = 1
+__all__ = ["SUMMARY_VERSION", "circuit"]
 
 _POINTS = 41
-_LEVELS_MAY_DIFFER = 0.15  # of the transfer in the window
+_ORIGIN = "qecnet circuit"
 
 
 def circuit(
@@ -33,9 +40,10 @@ def circuit(
     until: str = "2 ms",
     waveforms: str | None = None,
     skip_lab_frame: bool = False,
+    model: str | None = None,
     verbose: bool = False,
 ) -> Run:
-    """Compile a scheme to flux tones, and simulate the circuit.
+    """Design a circuit for a scheme, compile and fine-tune its flux tones, and simulate it.
 
     Args:
         scheme: as for `evaluate`.
@@ -43,38 +51,120 @@ def circuit(
         device: a TOML file of changes to the paper's circuit.
         until: how long to simulate.
         waveforms: if given, also sample the flux for this long.
-        skip_lab_frame: whether to leave out the check in the lab frame.
+        skip_lab_frame: whether to leave out the checks in the lab frame.
+        model: "converged" or "paper", in place of the device file's.
         verbose: whether to print progress.
     """
     request = Request("circuit", scheme="scheme" if isinstance(scheme, Scheme) else scheme, out=out)
     scheme, folder = load_scheme(scheme), output_folder(request, "circuit")
     config, end = load_circuit_config(device), _time(until, "--until")
-    options, console = dict(config.compiler), make_console(quiet=not verbose)
+    span = _time(waveforms, "--waveforms") if waveforms else None
+    hardware = config.build_device((model or config.model).strip().lower())
+    say = make_console(quiet=not verbose).print
     if (folder / "config.toml").exists():
         raise InputError(f"{folder} holds a training run, whose summary.json would be lost")
     with one_thread():
-        program = circuits.compile_scheme(scheme, config.build_device(), **options)
-        sampling = _sampling_times(program, waveforms) if waveforms else None
-        times, warnings = np.linspace(0, end, _POINTS), program.warnings()
-        console.print(f"{len(program.tones)} tones. Simulating level 3, then level 2 ...")
-        curves = {level: circuits.simulate(program, times, level) for level in (3, 2)}
-        window = None
-        if not skip_lab_frame:
-            console.print("Checking level 2 against the lab frame ...")
-            window = circuits.compare_levels(program, **options)
-            if window.distance > _LEVELS_MAY_DIFFER * window.transfer:
-                warnings.append("levels 1 and 2 disagree: do not trust the curves")
+        results = _compile(scheme, hardware, config, say)
+        _sampling_times(results.program, span)  # so that a refusal comes before the long part
+        if hardware.model == "converged":
+            _fine_tune(results, config, say)
+        program, sampling = results.program, _sampling_times(results.program, span)
+        say(f"{len(program.tones)} tones. Simulating level 3, then level 2 ...")
+        times = np.linspace(0, end, _POINTS)
+        results.curves = {level: circuits.simulate(program, times, level) for level in (3, 2)}
+        horizon = HORIZON * program.duration
+        if results.tuned > program.break_even([horizon])[0]:
+            say("Trying errors of fabrication ...")
+            results.tolerances = circuits.tolerances(program, horizon)
+        if hardware.model == "paper" and not skip_lab_frame:
+            say("Checking level 2 against the lab frame ...")
+            results.window = circuits.compare_levels(program, **dict(config.compiler))
+        with locked(folder):
+            program.save_tones(folder / "tones.csv")
+            if not skip_lab_frame:
+                say("Playing tones.csv on the bare circuit ...")
+                results.transfers = circuits.check_transfer(program.device, folder / "tones.csv")
+            if sampling is not None:
+                _save_waveforms(folder / "waveforms.csv", program, sampling)
+            played = _save_as_device(folder, results) if hardware.model == "converged" else None
+            summary = results.save(folder)
+    return Run(folder, summary, played or scheme)
 
-    summary = _summary(program, curves, window) | {"compiler": options, "warnings": warnings}
-    with locked(folder):
-        program.save_tones(folder / "tones.csv")
-        if sampling is not None:
-            table, samples = io.StringIO(), np.vstack([sampling, program.waveforms(sampling)])
-            np.savetxt(table, samples.T, "%.12g", ",", header="time_us,flux_1,flux_2", comments="")
-            files.write_atomically(folder / "waveforms.csv", table.getvalue())
-        _draw(folder, program, curves, window)
-        files.write_json(folder / "summary.json", summary)
-    return Run(folder, summary, scheme)
+
+def _compile(
+    scheme: Scheme, device: circuits.Device, config: CircuitConfig, say: Callable
+) -> CircuitResults:
+    options = dict(config.compiler)
+    reduction = circuits.reduce_scheme(scheme, config.compiler.drop_budget)
+    if bounds := config.design.bounds() if device.model == "converged" else {}:
+        say(f"Choosing {', '.join(bounds)} ...")
+        device = circuits.design(reduction, device, bounds)
+    program = circuits.compile_scheme(reduction, device, **options)
+    return CircuitResults(program, reduction, options, list(bounds))
+
+
+def _fine_tune(results: CircuitResults, config: CircuitConfig, say: Callable) -> None:
+    program, compiler = results.program, config.compiler
+    horizon = HORIZON * program.duration
+    results.compiled = results.tuned = circuits.simulate(program, [horizon], 3).fidelity[0]
+    is_control = not (
+        compiler.placement == "even" and compiler.compensate_stark and compiler.lossy_qubit
+    )
+    if is_control or not config.training.evaluations or not program.tones:
+        return
+    if results.compiled < program.break_even([horizon])[0] and not config.training.always:
+        results.notes.append(
+            "the tones are not fine-tuned, since from below break-even that would make them "
+            "another scheme. To try, set training.always = true"
+        )
+        return
+    say("Fine-tuning the words and tones ...")
+    try:
+        tuned = circuits.fine_tune(program, horizon, config.training.evaluations)
+    except InputError as error:
+        results.notes.append(f"the circuit could not be fine-tuned: {error}")
+        return
+    if (value := circuits.simulate(tuned, [horizon], 3).fidelity[0]) > results.compiled:
+        results.program, results.tuned = tuned, value
+
+
+def _save_as_device(folder: Path, results: CircuitResults) -> Scheme | None:
+    program = results.program
+    try:
+        scheme = circuits.as_device(program, HORIZON * program.duration).replace(origin=_ORIGIN)
+    except InputError as error:
+        results.notes.append(f"the circuit could not be written as a device: {error}")
+        return None
+    assert scheme.device
+    if count := foreign_noise(program):
+        results.notes.append(
+            f"{count} of the scheme's jump operators count in the curves, but a device cannot "
+            "describe them: the fine-tuning, scheme.npz and as-device.toml leave them out"
+        )
+    path = folder / "scheme.npz"
+    scheme.save(path.with_name("as-device.npz") if _is_foreign(path) else path)
+    words = scheme.code.reshape(-1, *scheme.dims)[:, :, 0, 0]
+    settings = {
+        "duration": units.format_time(scheme.duration),
+        "words": write_words(words, scheme.dims[:1]),
+    }
+    tables: dict[str, Any] = describe_device(scheme.device, scheme.tones) | {"model": settings}
+    head = "# The circuit as a device. Its levels include the Stark shifts of these very tones.\n\n"
+    files.write_atomically(folder / "as-device.toml", head + tomli_w.dumps(tables))
+    return scheme
+
+
+def _is_foreign(path: Path) -> bool:
+    try:
+        return path.exists() and Scheme.load(path).origin != _ORIGIN
+    except InputError:
+        return True
+
+
+def _save_waveforms(path: Path, program: circuits.Program, times: np.ndarray) -> None:
+    table, samples = io.StringIO(), np.vstack([times, program.waveforms(times)])
+    np.savetxt(table, samples.T, "%.12g", ",", header="time_us,flux_1,flux_2", comments="")
+    files.write_atomically(path, table.getvalue())
 
 
 def _time(text: str, flag: str) -> float:
@@ -87,66 +177,15 @@ def _time(text: str, flag: str) -> float:
     return time
 
 
-def _sampling_times(program: circuits.Program, span: str) -> np.ndarray:
+def _sampling_times(program: circuits.Program, span: float | None) -> np.ndarray | None:
     """A whole number of samples per ns, and at least four in each period of the fastest tone."""
+    if span is None:
+        return None
     fastest = max((tone.frequency for tone in program.tones), default=MHZ) / MHZ
     rate = 1000 * np.ceil(4 * fastest / 1000)
-    count = round(_time(span, "--waveforms") * rate)
+    count = round(span * rate)
     if count > limits.MAX_SAMPLES:
         raise InputError(
             f"--waveforms would take {count} samples; the limit is {limits.MAX_SAMPLES}"
         )
     return np.arange(count) / rate
-
-
-def _summary(
-    program: circuits.Program, curves: dict[int, circuits.Curve], window: circuits.Window | None
-) -> dict[str, Any]:
-    reduction, device, times = program.reduction, program.device, curves[2].times
-    spectrum = device.spectrum()
-    agreement = {"fidelity_2_3": float(abs(curves[2].fidelity - curves[3].fidelity).max())}
-    if window:
-        agreement |= {
-            "window_speedup": window.speedup,
-            "window_us": window.times[-1],
-            "window_transfer": window.transfer,
-            "window_distance_1_2": window.distance,
-        }
-    return {
-        "format_version": SUMMARY_VERSION,
-        "times_ms": (times / 1e3).tolist(),
-        "fidelity": curves[2].fidelity.tolist(),
-        "level": 2,
-        "break_even": program.break_even(times).tolist(),
-        "fidelity_level_3": curves[3].fidelity.tolist(),
-        "agreement": agreement,
-        "slowdown": 1 / program.speed,
-        "tones": len(program.tones),
-        "scheme_fidelity": reduction.fidelity_before,
-        "scheme_fidelity_after_dropping": reduction.fidelity_after,
-        "dropped": reduction.dropped,
-        "oscillator_frequency_hz": 1e6 * device.omega_a / MHZ,
-        "chi_hz": (1e6 * spectrum.chi / MHZ).tolist(),
-        "bandwidth_hz": 1e6 * spectrum.bandwidth / MHZ,
-    }
-
-
-def _draw(
-    folder: Path,
-    program: circuits.Program,
-    curves: dict[int, circuits.Curve],
-    window: circuits.Window | None,
-) -> None:
-    drawn = {name: plots.new_figure(4.8, 3.8) for name in ("fidelity", "bandwidth")}
-    named = {"circuit": curves[2], "check": curves[3]}
-    figures.plot_curves(program, named, drawn["fidelity"].subplots())
-    figures.plot_bandwidth_map(drawn["bandwidth"].subplots())
-    if lines := sorted({tone.line for tone in program.tones}):
-        drawn["tones"] = plots.new_figure(2.8 * len(lines), 3)
-        for place, line in enumerate(lines, 1):
-            figures.plot_tones(program, line, drawn["tones"].add_subplot(1, len(lines), place))
-    if window:
-        drawn["window"] = plots.new_figure(4.8, 3.8)
-        figures.plot_window(window, drawn["window"].subplots())
-    for name, figure in drawn.items():
-        plots.save_figure(figure, folder / name)

@@ -65,7 +65,9 @@ def describe_device(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
         "Ripple": f"F swings from {low:.4f} to {high:.4f} with the dispersive shifts",
         "Training model": "the averaged one cannot hold these tones"
         if difference is None
-        else f"the averaged one differs by {difference:+.1e}; all figures are of the full model",
+        else f"the averaged one differs by {difference:+.1e}; all figures are of the full model"
+        if results.get("model") != "averaged"
+        else "the averaged one, which gives these figures too",
         "Cutoff": _describe_cutoff(results["cutoff_check"]),
     }
 

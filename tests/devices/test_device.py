@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import qutip as qt
 
-from qecnet import Device, Drive, InputError, Mode, Scheme, Tone
+from qecnet import Device, Drive, InputError, Mode, Scheme, Shift, Tone
 from qecnet.config import load_config
 from qecnet.devices.tones import checked_tones, tone_warnings
 from qecnet.devices.words import parse_words
@@ -127,3 +127,16 @@ def test_a_scheme_file_keeps_its_device_and_tones(tmp_path):
         Scheme.load(tmp_path / "edited.npz")
     with pytest.raises(InputError, match="change device or tones"):
         scheme.replace(hamiltonian=scheme.drift)
+
+
+def test_a_table_gives_each_pair_of_levels_its_energy():
+    modes = [Mode("a", 3, 100.0), Mode("b", 2, 70.0)]
+    table = [[0, 0], [0, -2], [-0.1, -4.1], [9, 9]]
+    same = Device([Mode("a", 3, 100.0, kerr=-0.1), modes[1]], [Shift(("a", "b"), chi=-2)])
+    device = Device(modes, [Shift(("a", "b"), table=table)])
+    np.testing.assert_allclose(Device.from_json(device.to_json()).energies, same.energies)
+    with pytest.raises(InputError, match="has 4 rows of 2, but a and b have 5 and 2 levels"):
+        device.with_dims((5, 2))
+    for wrong in ([0, 1], [[0, 1], [2]], 3.0, []):
+        with pytest.raises(InputError, match="table"):
+            Shift(("a", "b"), table=wrong)
