@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     )
     from qecnet.training import Trainer
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _released.install()
 # Names load on first use, so that `qecnet --help` does not wait for torch.

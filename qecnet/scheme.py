@@ -9,18 +9,24 @@ from typing import Any
 import numpy as np
 
 from qecnet.devices import Device, Tone, full
-from qecnet.devices.tones import checked_tones
+from qecnet.devices.tables import tone_table
+from qecnet.devices.tones import checked_tones, tone_rows
+from qecnet.devices.words import ket_labels, show_word
 from qecnet.errors import InputError
 from qecnet.inputs import arrays, files
 from qecnet.inputs.arrays import ArrayLike
+from qecnet.inputs.tables import as_html
+from qecnet.systems import naming
 from qecnet.systems.archive import roles_from_arrays, roles_to_arrays
+from qecnet.systems.exporting import slices_to_qutip
+from qecnet.systems.operators import basis_label
 from qecnet.systems.system import bare_codes
+from qecnet.units import show_time
 
 FORMAT_VERSION = 3  # a scheme is written in the lowest version that can hold it
 
 _REQUIRED = ["dims", "duration", "code", "hamiltonian", "jump_ops"]
-_OPTIONAL = ["drift", "idle_jump_ops", "reference", "target", "origin"]
-_QUIVER = 1e-5
+_OPTIONAL = ["drift", "idle_jump_ops", "reference", "target", "origin", "jump_names"]
 _OF_DEVICE = {"device", "duration", "code", "tones", "reference", "target", "origin"}
 _TONE_ARRAYS = ["tone_drives", "tone_sources", "tone_rates", "tone_frequencies", "tone_phases"]
 _SHIPPED = Path(__file__).parent / "schemes"
@@ -49,6 +55,7 @@ class Scheme:
         target: the logical gate that is performed in one duration, shape (d, d), if any.
         origin: how the scheme was made, in words.
         storage, oscillators, rebuild: as for a `System`.
+        jump_names: of each of `jump_ops`, for the error budget. By default they are recognised.
 
     A scheme from `of_device` also has its `device` and `tones`. Its `hamiltonian` is then the
     static part alone, in the lab frame, and the tones act on top of it.
@@ -73,6 +80,7 @@ class Scheme:
         storage: Iterable[int] | int = (0,),
         oscillators: Iterable[int] | None = None,
         rebuild: Callable[[tuple[int, ...]], Any] | None = None,
+        jump_names: Iterable[str] | None = None,
     ) -> None:
         self.dims = arrays.to_dims(dims)
         self.storage = arrays.to_storage(storage, self.dims)
@@ -99,6 +107,9 @@ class Scheme:
             None if target is None else arrays.to_unitary(target, "target", len(self.code))
         )
         self.origin = str(origin)
+        self.jump_names = None if jump_names is None else [str(name) for name in jump_names]
+        if self.jump_names and len(self.jump_names) != self.jump_ops.shape[-3]:
+            raise InputError(f"jump_names must name each of the {self.jump_ops.shape[-3]} jump_ops")
 
     @classmethod
     def of_device(
@@ -117,6 +128,44 @@ class Scheme:
     def measure(self) -> str:
         """The name of the fidelity by which the scheme is judged, unless another is asked for."""
         return "decoded" if self.device else "modified"
+
+    def mode_names(self) -> list[str]:
+        if self.device:
+            return [mode.name for mode in self.device.modes]
+        return naming.mode_names(self.dims, self.storage)
+
+    def channel_names(self) -> list[str]:
+        """Of each jump operator. Several may share a name, such as "transmon.loss"."""
+        if self.device:
+            return [channel.name for channel in self.device.channels(bool(self.tones))]
+        stack = self.jump_ops.reshape(len(self.slices()), -1, self.size, self.size)
+        strongest = stack[np.linalg.norm(stack, axis=(2, 3)).argmax(0), np.arange(stack.shape[1])]
+        given = self.jump_names or [""] * len(strongest)
+        return [
+            name or naming.channel_name(jump, self.dims, self.storage) or f"jump_ops[{index}]"
+            for index, (name, jump) in enumerate(zip(given, strongest, strict=True))
+        ]
+
+    def shown_words(self) -> list[str]:
+        """Each word's largest amplitudes, as text."""
+        stored = self.code[:, arrays.storage_states(self.dims, self.storage)]
+        if np.linalg.norm(stored, axis=1).min() < 0.999:
+            labels = [basis_label(self.dims, index) for index in range(self.size)]
+            return [show_word(word, labels) for word in self.code]
+        return [
+            show_word(word, ket_labels([self.dims[m] for m in self.storage])) for word in stored
+        ]
+
+    def _repr_html_(self) -> str:
+        modes = zip(self.mode_names(), self.dims, strict=True)
+        facts = {
+            "modes": ", ".join(f"{name} ({levels})" for name, levels in modes),
+            "channels": ", ".join(dict.fromkeys(self.channel_names())),
+            "duration": show_time(self.duration),
+        }
+        words = [{"word": str(i), "ket": text} for i, text in enumerate(self.shown_words())]
+        tones = tone_table(tone_rows(self.device, self.tones)) if self.device else []
+        return as_html({"Scheme": [facts], "Code": words, "Tones": tones})
 
     def _generators(
         self, hamiltonian: ArrayLike, jump_ops: ArrayLike
@@ -183,6 +232,12 @@ class Scheme:
             return Scheme.of_device(**({key: getattr(self, key) for key in _OF_DEVICE} | changes))
         if "jump_ops" in changes and np.array_equal(self.idle_jump_ops, self.jump_ops):
             changes.setdefault("idle_jump_ops", None)
+        if (
+            "jump_ops" in changes
+            and self.jump_names
+            and len(changes["jump_ops"]) != len(self.jump_ops)
+        ):
+            changes.setdefault("jump_names", None)
         keys = [*_REQUIRED, *_OPTIONAL, "storage", "oscillators", "rebuild"]
         return Scheme(**({key: getattr(self, key) for key in keys} | changes))
 
@@ -225,18 +280,7 @@ class Scheme:
         words = [qutip.Qobj(word, dims=[dims, [1] * len(dims)]) for word in self.code]
         if self.device:
             return *full.to_qutip(self.device, self.tones), words
-
-        def convert(stack: np.ndarray) -> Any:
-            ops = [qutip.Qobj(op, dims=[dims, dims]).to("csr") for op in stack]
-            if (stack == stack[0]).all():
-                return ops[0]
-            return qutip.QobjEvo(lambda t: ops[int(t / self.duration * len(ops)) % len(ops)])
-
-        hamiltonians, jump_ops = map(np.array, zip(*self.slices(), strict=True))
-        h, jumps = convert(hamiltonians), [convert(stack) for stack in jump_ops.swapaxes(0, 1)]
-        if exact or not any(isinstance(op, qutip.QobjEvo) for op in (h, *jumps)):
-            return h, jumps, words
-        return _quivering(qutip.QobjEvo(h), self.duration / len(hamiltonians)), jumps, words
+        return *slices_to_qutip(self.slices(), dims, self.duration, exact), words
 
     def save(self, path: files.PathLike) -> None:
         """Write a `.npz` file that NumPy alone can read."""
@@ -287,19 +331,3 @@ class Scheme:
 
     def __repr__(self) -> str:
         return f"Scheme(dims={self.dims}, {len(self.code)} words, duration={self.duration:g} µs)"
-
-
-def _quivering(hamiltonian: Any, span: float) -> Any:
-    """H(t) in the frame exp(−iθV) with θ ∝ sin³(2πt/span), for a V that moves any plain state."""
-    import qutip
-
-    n, omega = hamiltonian.shape[0], 2 * math.pi / span
-    mixer = qutip.qdiags([np.ones(n - 1) / 2, np.sin(np.arange(n)), np.ones(n - 1) / 2], [-1, 0, 1])
-    mixer = qutip.Qobj(mixer.to("csr").data, dims=hamiltonian.dims)
-
-    def at(t: float) -> Any:
-        h, sine = hamiltonian(t), math.sin(omega * t)
-        speed = 3 * omega * sine**2 * math.cos(omega * t)
-        return h + _QUIVER * (speed * mixer - 1j * sine**3 * (mixer @ h - h @ mixer))
-
-    return qutip.QobjEvo(at)

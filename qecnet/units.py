@@ -60,3 +60,21 @@ def format_rate(rate: float) -> str:
 
 def format_time(time: float) -> str:
     return f"{time!r} us"
+
+
+def show_rate(rate: float) -> str:
+    """rate/2π to four digits, in the unit that suits it."""
+    return _shown(rate / HZ, {"GHz": 1e9, "MHz": 1e6, "kHz": 1e3, "Hz": 1})
+
+
+def show_time(time: float) -> str:
+    return _shown(time, {"s": 1e6, "ms": 1e3, "µs": 1, "ns": 1e-3})
+
+
+def _shown(value: float, units: dict[str, float]) -> str:
+    unit = next((name for name, size in units.items() if abs(value) >= size), list(units)[-1])
+    return f"{value / units[unit]:.4g} {unit}"
+
+
+def unit_of(text: object) -> str:
+    return _split(text, '"0.5 us"')[1]

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from qecnet.circuit import qubit
 from tests.cli.commands import SMALL, qecnet, summary
 
 ROOT = Path(__file__).parents[1]
@@ -20,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 def test_a_missing_extra_names_its_install_command(
     tmp_path, monkeypatch, capsys, module, arguments, extra
 ):
+    monkeypatch.setattr(qubit, "_converged_levels", qubit._converged_levels.__wrapped__)
     monkeypatch.setitem(sys.modules, module, None)
     assert qecnet(*arguments, "--out", tmp_path / "out") == 2
     assert f'pip install ".[{extra}]"' in capsys.readouterr().err

@@ -1,8 +1,11 @@
 """Numbers about a scheme."""
 
+from qecnet.analysis.budget import error_budget
+from qecnet.analysis.calibration import calibration_sheet
 from qecnet.analysis.cutoffs import cutoff_check
 from qecnet.analysis.evaluation import evaluate
 from qecnet.analysis.fidelity import bloch_fidelity, break_even_curve, fidelity_curve
+from qecnet.analysis.leverage import lifetime_leverage
 from qecnet.analysis.lifetime import lifetime_gain, logical_decay
 from qecnet.analysis.phase_space import photon_distributions, wigner
 from qecnet.analysis.resizing import with_cutoff
@@ -20,14 +23,17 @@ __all__ = [
     "amplitude_sensitivity",
     "bloch_fidelity",
     "break_even_curve",
+    "calibration_sheet",
     "couplings_in_use",
     "cutoff_check",
     "detuning_sensitivity",
+    "error_budget",
     "evaluate",
     "fidelity_curve",
     "hamiltonian_distance",
     "knill_laflamme",
     "lifetime_gain",
+    "lifetime_leverage",
     "lifetime_us",
     "logical_decay",
     "nearest_named_code",

@@ -151,7 +151,7 @@ def _check_mode(
     objective: str | Objective | None,
 ) -> ModeCutoff:
     device, levels = scheme.device, scheme.dims[mode]
-    name = device.modes[mode].name if device else f"mode {mode}"
+    name = scheme.mode_names()[mode]
     depth = 1 if device or levels <= 4 else 2
     weight = _top_weight(scheme, mode, weights, depth)
     # An operator that climbs k levels at once has been cut short in the top k.

@@ -1,5 +1,6 @@
 """Every number about a scheme on a device. All come from the full model, unless named otherwise."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -8,8 +9,9 @@ import torch
 
 from qecnet.analysis import structure
 from qecnet.analysis.cutoffs import cutoff_check
+from qecnet.analysis.fidelity import decoded_channel
 from qecnet.analysis.sensitivity import amplitude_sensitivity
-from qecnet.analysis.survival import Trajectory
+from qecnet.analysis.survival import Trajectory, lifetimes
 from qecnet.analysis.trust import qutip_fidelity
 from qecnet.devices import AveragedModel
 from qecnet.devices.tones import phasors, tone_rows, tone_warnings
@@ -36,6 +38,8 @@ def evaluate_device(scheme: Scheme) -> dict[str, Any]:
         results["warnings"].append(f"QuTiP differs by {difference:.1e}: do not trust this result")
     errors = [-_AMPLITUDE_ERROR, _AMPLITUDE_ERROR]
     return results | {
+        **_axis_times(protected, results["lifetime_us"], "logical_"),
+        **_axis_times(bare, results["break_even_lifetime_us"], "break_even_"),
         "duration": scheme.duration,
         "dims": list(scheme.dims),
         "storage": list(scheme.storage),
@@ -83,16 +87,13 @@ def device_results(
                 f"the averaged training model gives {averaged:.5f}, and the full model, whose "
                 f"figures these are, {decoder.fidelity:.5f}. Train with model.averaged = false"
             )
-    lives = [
-        _lifetime(each, name, warnings)
-        for each, name in ((protected, "the"), (bare, "the unprotected"))
-    ]
+    lives = lifetimes(protected, bare, warnings)
+    ours, theirs = lives.values()
     return {
         "fidelity": decoder.fidelity,
         "break_even": bare.fidelity(scheme.duration),
-        "lifetime_us": lives[0],
-        "break_even_lifetime_us": lives[1],
-        "gain": lives[0] / lives[1] if lives[0] and lives[1] else None,
+        **lives,
+        "gain": ours / theirs if ours and theirs else None,
         "model": "averaged" if substitute else "full",
         "decoder_gap": decoder.gap,
         "fidelity_ripple": [float(ripple.min()), float(ripple.max())],
@@ -118,15 +119,17 @@ def averaged_fidelity(scheme: Scheme) -> float | None:
     return float(decoded_fidelity(equation.evolution_for(decoded_fidelity, code, scheme.dims)))
 
 
-def _lifetime(trajectory: Trajectory, name: str, warnings: list[str]) -> float | None:
-    if len(trajectory.scheme.code) < 2:
-        return None
-    time, reached = trajectory.lifetime()
-    if not reached:
-        warnings.append(
-            f"{name} lifetime is over {time:.4g} µs, which is as far as it was followed"
-        )
-    return time if reached else None
+def _axis_times(path: Trajectory, lifetime: float | None, prefix: str) -> dict[str, float | None]:
+    """A qubit's logical T₁ and T₂, from how far its decoded axes have shrunk at its lifetime."""
+    times: list[float | None] = [None, None]
+    if lifetime and len(path.scheme.code) == 2:
+        channel = decoded_channel(path.at(lifetime))
+        z = np.einsum("iikk,i,k", channel, [1, -1], [1, -1]).real / 2
+        times = [
+            -lifetime / math.log(x) if 0 < x < 1 - 1e-9 else None
+            for x in (z, abs(channel[0, 1, 0, 1]))
+        ]
+    return {f"{prefix}t1_us": times[0], f"{prefix}t2_us": times[1]}
 
 
 def _qutip_window(scheme: Scheme) -> float:

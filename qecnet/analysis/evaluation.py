@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 
 from qecnet.analysis import sensitivity, structure, trust
+from qecnet.analysis.budget import error_budget
+from qecnet.analysis.calibration import calibration_sheet
 from qecnet.analysis.cautions import system_warnings
 from qecnet.analysis.cutoffs import cutoff_check
-from qecnet.analysis.device_evaluation import evaluate_device
+from qecnet.analysis.device_evaluation import device_results, evaluate_device
 from qecnet.analysis.fidelity import break_even_curve, fidelity_curve
-from qecnet.analysis.lifetime import gain_of, logical_decay
+from qecnet.analysis.leverage import lifetime_leverage
+from qecnet.analysis.lifetime import LogicalDecay, gain_of, logical_decay
 from qecnet.analysis.second_opinion import adjoint_is_quick, second_opinion
+from qecnet.analysis.survival import Trajectory, lifetime_measure, lifetimes
 from qecnet.errors import SolverError
 from qecnet.objectives import (
     Gate,
@@ -32,10 +36,38 @@ _AMPLITUDE_ERROR = 0.05
 _DETUNING_PHASE = 0.1  # δ·T, in radians
 
 
-def evaluate(scheme: Scheme) -> dict[str, Any]:
-    """`docs/analysis.md` explains each key. Rates are in 1/µs or rad/µs, and times in µs."""
+def evaluate(scheme: Scheme, budget: bool = True) -> dict[str, Any]:
+    """`docs/analysis.md` explains each key. Rates are in 1/µs or rad/µs, and times in µs.
+
+    Without `budget`, the error budget, the leverage and the calibration sheet are None.
+    """
+    results: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    results |= evaluate_device(scheme) if scheme.device else _evaluate_system(scheme)
+    lifetime = results["lifetime_us"] if budget else None
+    return results | {
+        "budget": error_budget(scheme, lifetime or 0.0) if budget else None,
+        "leverage": lifetime_leverage(scheme, lifetime) if lifetime else None,
+        "calibration": calibration_sheet(scheme, lifetime) if lifetime and scheme.tones else None,
+    }
+
+
+def headline(scheme: Scheme) -> dict[str, Any]:
+    """The fidelity and the lifetime, each with its break-even; and warnings about those."""
     if scheme.device:
-        return {"format_version": FORMAT_VERSION} | evaluate_device(scheme)
+        return device_results(scheme)
+    warnings = cutoff_check(scheme).warnings() + system_warnings(scheme)
+    found = {"fidelity": scheme_fidelity(scheme), "break_even": break_even(scheme)}
+    return found | _lifetimes(scheme, warnings) | {"warnings": warnings}
+
+
+def _lifetimes(scheme: Scheme, warnings: list[str]) -> dict[str, Any]:
+    protected, bare = (
+        Trajectory(s, lifetime_measure(s)) for s in (scheme, best_unprotected(scheme))
+    )
+    return lifetimes(protected, bare, warnings)
+
+
+def _evaluate_system(scheme: Scheme) -> dict[str, Any]:
     fidelity = scheme_fidelity(scheme)
     cutoff, quick = cutoff_check(scheme), adjoint_is_quick(scheme)
     method, independent = (
@@ -58,7 +90,6 @@ def evaluate(scheme: Scheme) -> dict[str, Any]:
     decoder = best_decoder(next(evolve_scheme(scheme, [scheme.duration])))
     times = scheme.duration * np.array([1, 2, 4, 10, 20])
     return {
-        "format_version": FORMAT_VERSION,
         "fidelity": fidelity,
         "break_even": break_even(scheme),
         "average_fidelity": scheme_fidelity(scheme, "average"),
@@ -79,9 +110,11 @@ def evaluate(scheme: Scheme) -> dict[str, Any]:
             "fidelity": fidelity_curve(scheme, times).tolist(),
             "break_even": break_even_curve(scheme, times).tolist(),
         },
-        **_lifetime(scheme, warnings),
+        "modes": scheme.mode_names(),
+        **_lifetimes(scheme, warnings),
+        **_decay(scheme, warnings),
         **structure.code_facts(scheme),
-        **_drives(scheme),
+        **drives_in_use(scheme),
         "cutoff_check": cutoff.as_data(),
         "qutip_fidelity": independent,
         "checked_by": method,
@@ -91,9 +124,10 @@ def evaluate(scheme: Scheme) -> dict[str, Any]:
     }
 
 
-def _lifetime(scheme: Scheme, warnings: list[str]) -> dict[str, Any]:
+def _decay(scheme: Scheme, warnings: list[str]) -> dict[str, Any]:
     keys = ["decay_rates", "decay_weights", "decay_labels", "decay_is_bound", "decay_is_single"]
-    unknown = dict.fromkeys([*keys, "break_even_decay_rates", "gain"])
+    times = [f"{whose}_{axis}_us" for whose in ("logical", "break_even") for axis in ("t1", "t2")]
+    unknown = dict.fromkeys([*keys, *times, "break_even_decay_rates", "gain"])
     if len(scheme.code) < 2:
         return unknown
     try:
@@ -116,12 +150,24 @@ def _lifetime(scheme: Scheme, warnings: list[str]) -> dict[str, Any]:
     values = decay.rates, decay.weights, decay.labels, decay.bounds, decay.single
     gain = gain_of(decay, bare)
     return {key: np.asarray(value).tolist() for key, value in zip(keys, values, strict=True)} | {
+        **dict(zip(times, [*_axis_times(decay), *_axis_times(bare)], strict=True)),
         "break_even_decay_rates": bare.rates.tolist(),
         "gain": gain if math.isfinite(gain) else None,
     }
 
 
-def _drives(scheme: Scheme) -> dict[str, Any]:
+def _axis_times(decay: LogicalDecay) -> list[float | None]:
+    """A qubit's logical T₁ and T₂, where its modes lie along those axes and are resolved."""
+    chosen = (np.array([kind in label for label in decay.labels]) for kind in ("bit", "phase"))
+    return [
+        float(1 / decay.rates[modes].mean())
+        if modes.sum() == count and not decay.bounds[modes].all()
+        else None
+        for count, modes in enumerate(chosen, 1)
+    ]
+
+
+def drives_in_use(scheme: Scheme) -> dict[str, Any]:
     couplings = structure.couplings_in_use(scheme)
     return {
         "hamiltonian_distance": structure.hamiltonian_distance(scheme),

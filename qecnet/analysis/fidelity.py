@@ -5,6 +5,7 @@ import numpy as np
 from qecnet.errors import InputError
 from qecnet.inputs.arrays import ArrayLike
 from qecnet.objectives import (
+    Evolution,
     Objective,
     best_decoder,
     best_unprotected,
@@ -33,6 +34,12 @@ def break_even_curve(
     return fidelity_curve(best_unprotected(scheme, measure), times, measure)
 
 
+def decoded_channel(evolution: Evolution) -> np.ndarray:
+    """The logical channel with the best decoder at its end, laid out as `Evolution.channel`."""
+    kraus = best_decoder(evolution).kraus
+    return np.einsum("rka,ijab,rlb->ijkl", kraus, evolution.stored().numpy(), kraus.conj())
+
+
 def bloch_fidelity(scheme: Scheme, time: float, theta: ArrayLike, phi: ArrayLike) -> np.ndarray:
     """F[θ, φ] of cos(θ/2)ψ₀ + e^(iφ) sin(θ/2)ψ₁ at `time`, after undoing the mean Z rotation.
 
@@ -41,10 +48,7 @@ def bloch_fidelity(scheme: Scheme, time: float, theta: ArrayLike, phi: ArrayLike
     if len(scheme.code) != 2:
         raise InputError(f"the Bloch sphere needs 2 code words, not {len(scheme.code)}")
     evolution = next(evolve_scheme(scheme, [time]))
-    channel = evolution.channel.numpy()
-    if scheme.device:
-        kraus = best_decoder(evolution).kraus
-        channel = np.einsum("rka,ijab,rlb->ijkl", kraus, evolution.stored().numpy(), kraus.conj())
+    channel = decoded_channel(evolution) if scheme.device else evolution.channel.numpy()
     polar, azimuth = np.meshgrid(theta, phi, indexing="ij")
     start = np.array([np.cos(polar / 2), np.exp(1j * azimuth) * np.sin(polar / 2)])
     target = np.array([start[0], start[1] * np.exp(1j * np.angle(channel[1, 0, 1, 0]))])

@@ -91,9 +91,10 @@ def code_facts(scheme: Scheme) -> dict[str, Any]:
     ):
         name, overlap = nearest_named_code(*mode_first(scheme.code, scheme.dims, mode))
         nearest = {"name": name, "overlap": overlap}
+    names = scheme.unprotected().channel_names()
     return {
         "knill_laflamme": [
-            {"jump_op": index, "violation": violation}
+            {"jump_op": index, "channel": names[index], "violation": violation}
             for index, violation in knill_laflamme(scheme).items()
         ],
         "photon_number": float(means.mean()),

@@ -1,13 +1,13 @@
 """How long the fidelity lasts: one evolution, read at any time, and the lifetime found in it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from qecnet.errors import InputError
+from qecnet.errors import InputError, SolverError
 from qecnet.objectives import Evolution, MasterEquation, Objective, get_objective, hermitian_states
 from qecnet.scheme import Scheme
 
@@ -30,9 +30,10 @@ class Trajectory:
         scheme: Scheme,
         objective: str | Objective | None = None,
         tolerance: float | None = None,
+        equation: MasterEquation | None = None,
     ) -> None:
         self.scheme, self.measure = scheme, get_objective(objective or scheme.measure)
-        self._equation = MasterEquation.of(scheme, tolerance=tolerance)
+        self._equation = equation or MasterEquation.of(scheme, tolerance=tolerance)
         self._code = torch.from_numpy(scheme.code)
         self._kept = {0.0: hermitian_states(self._code)}
 
@@ -69,7 +70,7 @@ class Trajectory:
             values.append(float(self.measure(self._observe(states, now))))
         return np.array(values)
 
-    def lifetime(self) -> Lifetime:
+    def lifetime(self, longest: float | None = None) -> Lifetime:
         """When the fidelity has gone 1 − 1/e of its way from 1 to 1/d, not to come back."""
         words, duration = len(self._code), self.scheme.duration
         if words < 2:
@@ -78,11 +79,11 @@ class Trajectory:
         low, high = 0.0, duration
         try:
             while (value := self.ripple(high, level)[-1]) > level:
-                if high > _LONGEST * duration:
+                if high > (longest or _LONGEST * duration):
                     return Lifetime(high, False)
                 used = -math.log(min(1 - 1e-15, (words * value - 1) / (words - 1)))
                 low, high = high, high * min(2.0, 1.03 / used)
-        except InputError:  # too much work
+        except (InputError, SolverError):  # too much work
             return Lifetime(low, False)
         swing = np.ptp(self.ripple(high))
         while high - low > _PRECISION * high and high > 1e-9 * duration:
@@ -91,6 +92,27 @@ class Trajectory:
             above = near and self.ripple(middle, level)[-1] > level
             low, high = (middle, high) if above else (low, middle)
         return Lifetime((low + high) / 2, True)
+
+
+def lifetime_measure(scheme: Scheme) -> Objective:
+    """The fidelity that `evaluate` follows for a lifetime. It forgives a known logical rotation."""
+    return get_objective("decoded" if scheme.device else "unitary")
+
+
+def lifetimes(protected: Trajectory, bare: Trajectory, warnings: list[str]) -> dict[str, Any]:
+    """`lifetime_us` and `break_even_lifetime_us`. One not reached is None, with a warning."""
+    found: dict[str, Any] = {}
+    for key, path, name in (("", protected, "the"), ("break_even_", bare, "the unprotected")):
+        found[f"{key}lifetime_us"] = None
+        if len(path.scheme.code) > 1:
+            time, reached = path.lifetime()
+            if reached:
+                found[f"{key}lifetime_us"] = time
+            else:
+                warnings.append(
+                    f"{name} lifetime is over {time:.4g} µs, which is as far as it was followed"
+                )
+    return found
 
 
 def lifetime_us(scheme: Scheme, objective: str | Objective | None = None) -> float:

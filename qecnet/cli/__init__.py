@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import signal
 import sys
 from argparse import Namespace
@@ -17,7 +18,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a batch log may not be able to hold µ or ⟩
-    arguments = build_parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    if words[:1] == ["sweep"]:  # the space keeps a value such as -3kHz from being read as a flag
+        words = [f" {word}" if re.match(r"-\.?\d", word) else word for word in words]
+    arguments = build_parser().parse_args(words)
     before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         _run(arguments)

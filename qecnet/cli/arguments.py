@@ -26,16 +26,31 @@ def build_parser() -> ArgumentParser:
 
     search = command("search", "search for the best scheme, and rank the distinct codes")
     _add_run_arguments(search)
-    where = search.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="processes (default: one a core)")
-    where.add_argument("--dask", metavar="ADDRESS", help="run on the cluster of this scheduler")
+    _add_workers(search)
+
+    sweep = command("sweep", "judge a scheme over the values of one key of its hardware, or two")
+    sweep.add_argument("config", nargs="?", metavar="CONFIG", help="a config, a run or a scheme")
+    sweep.add_argument(
+        "--over",
+        action="append",
+        nargs="+",
+        default=[],
+        metavar=("KEY", "VALUE"),
+        help="as in --over modes.cavity.t1 100us 200us; give it twice for a map",
+    )
+    sweep.add_argument("--retrain", action="store_true", help="train each point from its neighbour")
+    sweep.add_argument("--init", metavar="SCHEME", help="the scheme, if CONFIG has none or another")
+    sweep.add_argument("--out", metavar="DIR", help="default: a new folder in runs/")
+    sweep.add_argument("--resume", action="store_true", help="continue the sweep in --out")
+    _add_settings(sweep)
+    _add_workers(sweep)
 
     evaluate = command("evaluate", "print a scheme's fidelity, lifetime, structure and checks")
-    evaluate.add_argument("scheme", metavar="SCHEME", help=_SCHEME)
+    _add_schemes(evaluate)
     evaluate.add_argument("--json", action="store_true", help="print JSON, not a table")
 
     report = command("report", "write a scheme's HTML report, and its figures")
-    report.add_argument("scheme", metavar="SCHEME", help=_SCHEME)
+    _add_schemes(report)
     report.add_argument("--out", metavar="DIR", help="default: report/ in the run folder or runs/")
 
     circuit = command("circuit", "compile a scheme to flux tones, and simulate the circuit")
@@ -75,13 +90,30 @@ def _add_run_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", help="the run folder (default: a new one in runs/)")
     parser.add_argument("--seed", type=int, metavar="S", help="of the random starts")
     parser.add_argument("--starts", type=int, metavar="N", help="the number of starts")
+    _add_settings(parser)
+    parser.add_argument(
+        "--resume", action="store_true", help="continue the run in --out, or the latest in runs/"
+    )
+
+
+def _add_schemes(parser: ArgumentParser) -> None:
+    parser.add_argument("scheme", metavar="SCHEME", help=_SCHEME)
+    parser.add_argument("others", nargs="*", metavar="OTHER", help="more, to set beside it")
+    parser.add_argument("--no-budget", action="store_true", help="skip the budget and calibration")
+    _add_settings(parser)
+
+
+def _add_workers(parser: ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="processes (default: one a core)")
+    where.add_argument("--dask", metavar="ADDRESS", help="run on the cluster of this scheduler")
+
+
+def _add_settings(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--set",
         action="append",
         default=[],
         metavar="KEY=VALUE",
         help='change a setting, as in --set system.loss="0.05 MHz"',
-    )
-    parser.add_argument(
-        "--resume", action="store_true", help="continue the run in --out, or the latest in runs/"
     )

@@ -10,16 +10,28 @@ from qecnet.scheme import Scheme
 from qecnet.training.meter import make_console
 from qecnet.workflows.describing import describe_device, describe_words, format_word, verdict
 
-__all__ = ["format_word", "make_console", "print_facts", "print_summary", "verdict"]
+__all__ = ["format_word", "make_console", "print_facts", "print_summary", "print_table", "verdict"]
 
 
 def print_facts(console: Console, facts: dict[str, str], warnings: list[str]) -> None:
     width = max(map(len, facts))
     for name, text in facts.items():
-        printable = "".join(character if character.isprintable() else " " for character in text)
-        console.print(f"{name:{width}}  {printable}")
+        console.print(f"{name:{width}}  {_printable(text)}")
     for warning in warnings:
         console.print(f"warning: {warning}", style="yellow")
+
+
+def print_table(console: Console, rows: list[dict[str, str]]) -> None:
+    """In plain columns, which are never cut to the width of a terminal."""
+    lines = [list(map(_printable, line)) for line in (rows[0], *(row.values() for row in rows))]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for index, line in enumerate(lines):
+        text = "  ".join(map(str.ljust, line, widths)).rstrip()
+        console.print(text, style=None if index else "bold")
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def print_summary(console: Console, summary: dict[str, Any], folder: Path) -> None:

@@ -4,14 +4,32 @@ import json
 from argparse import Namespace
 
 from qecnet import workflows
-from qecnet.cli.display import make_console, print_facts
+from qecnet.cli.arguments import keywords
+from qecnet.cli.display import make_console, print_facts, print_table
+from qecnet.workflows import tabulating
 from qecnet.workflows.describing import describe
 
 
 def run(arguments: Namespace) -> None:
-    scheme = workflows.load_scheme(arguments.scheme)
-    results = workflows.evaluate(scheme)
+    given = keywords(arguments)
+    found = workflows.compare(
+        [arguments.scheme, *given.get("others", ())],
+        overrides=given.get("overrides"),
+        budget=not given.get("no_budget"),
+    )
+    (_, scheme, results), *others = found
+    console = make_console()
     if arguments.json:
-        print(json.dumps(results, indent=2, allow_nan=False))
+        listed = [{"name": each.name} | each.results for each in found]
+        print(json.dumps(listed if others else results, indent=2, allow_nan=False))
+    elif others:
+        print_table(console, tabulating.comparison(found))
+        for warning in tabulating.comparison_warnings(found):
+            console.print(f"warning: {warning}", style="yellow")
     else:
-        print_facts(make_console(), describe(scheme, results), results["warnings"])
+        print_facts(console, describe(scheme, results), [])
+        for table in tabulating.limits(results):
+            console.print(f"\n{table.title}. {table.note}")
+            print_table(console, table.rows)
+        for warning in results["warnings"]:
+            console.print(f"warning: {warning}", style="yellow")

@@ -7,4 +7,6 @@ from qecnet.cli.arguments import keywords
 
 
 def run(arguments: Namespace) -> None:
-    print(workflows.report(**keywords(arguments)))
+    given = keywords(arguments)
+    schemes = [given.pop("scheme"), *given.pop("others", ())]
+    print(workflows.report(*schemes, budget=not given.pop("no_budget", False), **given))

@@ -1,6 +1,6 @@
 """The tables `[modes]`, `[[shifts]]` and `[drives]`, which describe a laboratory's device."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, StrictBool
@@ -8,6 +8,9 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, St
 from qecnet import units
 from qecnet.config.fields import Count, Frequency, Number, Rate, Section, Whole
 from qecnet.devices import Device, Drive, Mode, Shift, Tone
+from qecnet.devices.words import write_words
+from qecnet.inputs.arrays import storage_states
+from qecnet.scheme import Scheme
 
 
 def _per_level(parse: Callable[[Any], float], write: Callable[[float], str]) -> tuple[Any, Any]:
@@ -81,8 +84,12 @@ def build_tones(drives: dict[str, DriveConfig]) -> list[Tone]:
     return [Tone(name, **_given(tone)) for name, drive in drives.items() for tone in drive.tones]
 
 
-def describe_device(device: Device, tones: Sequence[Tone]) -> dict[str, Any]:
-    """The tables from which `build_device` and `build_tones` make these again."""
+def describe_scheme(scheme: Scheme) -> dict[str, Any]:
+    """The tables of a device file that holds this scheme."""
+    device, tones = scheme.device, scheme.tones
+    assert device
+    stored = scheme.code[:, storage_states(scheme.dims, scheme.storage)]
+    words = write_words(stored, [scheme.dims[mode] for mode in scheme.storage])
 
     def table(kind: type[Section], part: Any) -> dict[str, Any]:
         given = {key: value for key, value in vars(part).items() if key in kind.model_fields}
@@ -100,6 +107,7 @@ def describe_device(device: Device, tones: Sequence[Tone]) -> dict[str, Any]:
         "modes": {mode.name: table(ModeConfig, mode) for mode in device.modes},
         "shifts": [table(ShiftConfig, shift) for shift in device.shifts],
         "drives": drives,
+        "model": {"duration": units.format_time(scheme.duration), "words": words},
     }
 
 

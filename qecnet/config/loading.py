@@ -27,11 +27,28 @@ def load_config(
     source: files.PathLike = "distance2", overrides: Mapping[str, Any] | None = None
 ) -> Config:
     """A preset or a TOML file, with `overrides` such as {"system.cutoff": 10} applied."""
-    data = _with_ancestors(_find(str(source), Path()), [])
+    return _overridden(_with_ancestors(_find(str(source), Path()), []), overrides, str(source))
+
+
+def config_of(tables: dict[str, Any], overrides: Mapping[str, Any] | None = None) -> Config:
+    """The same for the tables of such a file."""
+    data = _extend(_defaults(for_device="modes" in tables), copy.deepcopy(tables))
+    return _overridden(data, overrides, "the config")
+
+
+def _defaults(for_device: bool) -> dict[str, Any]:
+    base = read_toml(_DEFAULTS)
+    if not for_device:
+        return base
+    del base["system"], base["model"]["duration"]
+    return merge(base, read_toml(_DEVICE_DEFAULTS))
+
+
+def _overridden(data: dict[str, Any], overrides: Mapping[str, Any] | None, source: str) -> Config:
     for key, value in (overrides or {}).items():
         change = _nested(data, _full_key(key, data).split("."), value)
         data = _extend(data, _anchor_paths(change, Path.cwd()))
-    return validate(Config, data, f"{source} with its overrides" if overrides else str(source))
+    return validate(Config, data, f"{source} with its overrides" if overrides else source)
 
 
 def default_settings(device: bool) -> dict[str, Any]:
@@ -49,11 +66,15 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not equals:
             raise InputError(f"--set needs key=value, such as system.cutoff=10, but got {key!r}")
-        try:
-            parsed[key] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            parsed[key] = text
+        parsed[key] = parse_value(text)
     return parsed
+
+
+def parse_value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
 
 
 def _find(name: str, folder: Path) -> Path:
@@ -78,10 +99,9 @@ def _with_ancestors(path: Path, descendants: list[Path]) -> dict[str, Any]:
     if path == _DEFAULTS:
         return data
     parent = _find(str(data.pop("extends", _DEFAULTS.stem)), path.parent)
+    if parent == _DEFAULTS:
+        return _extend(_defaults(for_device="modes" in data), data)
     base = _with_ancestors(parent, [*descendants, path.resolve()])
-    if "modes" in data and parent == _DEFAULTS:
-        del base["system"], base["model"]["duration"]
-        base = merge(base, read_toml(_DEVICE_DEFAULTS))
     return _extend(base, data)
 
 

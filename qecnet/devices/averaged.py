@@ -79,9 +79,13 @@ class AveragedModel:
         self._lock_jumps(frame, ~rests, lines)
         self.offsets, self.free, self._shifts = frame.offsets, frame.free, frame.shifts()
 
-        hamiltonian = join(terms.where(slow), ramans)
-        places, self._element_of = np.unique(np.array(hamiltonian[:2]), axis=1, return_inverse=True)
-        self._pattern = Pattern(device.size, places, self._dress_jumps(frame, strongest))
+        # Terms are added up only if they would also drift alike, should their tones be off.
+        hamiltonian, slopes = join(terms.where(slow), ramans), self._slopes[self._fast]
+        drifts = np.vstack([self._slopes[slow], slopes[self._pairs[1]] - slopes[self._pairs[0]]])
+        keys = np.vstack([*hamiltonian[:2], drifts.T.astype(int)])
+        places, self._element_of = np.unique(keys, axis=1, return_inverse=True)
+        self._drifts = places[2:].T
+        self._pattern = Pattern(device.size, places[:2], self._dress_jumps(frame, strongest))
         self._in_step = self._coherent_pairs(frame)
 
     def holds(self, duration: float) -> bool:
@@ -182,8 +186,13 @@ class AveragedModel:
         matrix, constant = map(offsets.new_tensor, self._shifts)
         return matrix @ offsets + constant
 
-    def lindbladian(self, amplitudes: Tensor, offsets: Tensor) -> SparseLindbladian:
-        """For complex `amplitudes` of the tones, and `offsets` that keep the combs closed."""
+    def lindbladian(
+        self, amplitudes: Tensor, offsets: Tensor, errors: Tensor | None = None
+    ) -> SparseLindbladian:
+        """For complex `amplitudes` of the tones, and `offsets` that keep the combs closed.
+
+        `errors` are further, small changes of the frequencies, which may open them.
+        """
         terms = self._couplings.at(amplitudes, offsets)
         fast = terms.where(self._fast)
         inverse = self._inverse(fast.frequencies)
@@ -195,7 +204,7 @@ class AveragedModel:
             self._pattern,
             -self._frame_shifts(offsets),
             add_up(elements, self._element_of, self._pattern.hamiltonian.shape[1]),
-            None,
+            None if errors is None else errors.new_tensor(self._drifts) @ errors,
             add_up(
                 mixing.new_tensor(factors) * mixing[mixed], merged, self._pattern.jumps.shape[1]
             ),

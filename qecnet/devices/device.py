@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qecnet.devices import noise
+from qecnet.devices import noise, tables
 from qecnet.devices.parts import Drive, Mode, Shift, check_length
 from qecnet.errors import InputError
 from qecnet.inputs import limits
+from qecnet.inputs.tables import as_html
 from qecnet.systems import Dissipator, System
 from qecnet.systems.operators import destroy, embed, mode_levels
 
@@ -193,6 +194,18 @@ class Device:
             return cls(*([kind(**part) for part in stored[key]] for key, kind in kinds.items()))
         except (json.JSONDecodeError, KeyError, TypeError, RecursionError) as error:
             raise InputError(f"the description of the device is damaged: {error}") from None
+
+    def tables(self) -> dict[str, list[dict[str, str]]]:
+        """The modes, shifts and drives, as rows of text."""
+        modes = enumerate(zip(self.modes, self.dephasing, strict=True))
+        return {
+            "Modes": [tables.mode_row(*pair, index in self.storage) for index, pair in modes],
+            "Shifts": [tables.shift_row(shift) for shift in self.shifts],
+            "Drives": [tables.drive_row(drive) for drive in self.drives],
+        }
+
+    def _repr_html_(self) -> str:
+        return as_html(self.tables())
 
     def __repr__(self) -> str:
         modes = ", ".join(f"{mode.name} ({mode.levels})" for mode in self.modes)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qecnet.devices.device import Device
 from qecnet.devices.parts import Tone
-from qecnet.devices.tones import frequencies, phasors
+from qecnet.devices.tones import addressed, frequencies, phasors
 from qecnet.solvers.sparse import Pattern, SparseLindbladian
 from qecnet.solvers.terms import Terms, join
 
@@ -25,12 +25,21 @@ class Couplings:
         signs: by how much each term's frequency moves with its tone's.
     """
 
-    def __init__(self, device: Device, tones: Sequence[Tone]) -> None:
+    def __init__(self, device: Device, tones: Sequence[Tone], crosstalk: bool = True) -> None:
         lines = [device.transitions[tone.drive] for tone in tones]
         each = [
             Terms(line.targets, line.sources, line.elements + 0j, line.frequencies - frequency)
             for line, frequency in zip(lines, frequencies(tones), strict=True)
         ]
+        if not crosstalk:
+            own = [
+                t.frequencies[addressed(device, tone)] for t, tone in zip(each, tones, strict=True)
+            ]
+            near = (
+                abs(t.frequencies - f) < device.linewidth / 2
+                for t, f in zip(each, own, strict=True)
+            )
+            each = list(map(Terms.where, each, near))
         up = join(_NONE, *each)
         self.terms = join(up, Terms(up.columns, up.rows, up.amplitudes, -up.frequencies))
         self.tones = np.tile(np.repeat(np.arange(len(each)), [len(t.rows) for t in each]), 2)
@@ -58,11 +67,14 @@ def jump_terms(device: Device, driven: bool) -> tuple[Terms, np.ndarray]:
 
 
 class FullModel:
-    """The master equation of a device under `tones`, in the frame of its modes' own frequencies."""
+    """The master equation of a device under `tones`, in the frame of its modes' own frequencies.
 
-    def __init__(self, device: Device, tones: Sequence[Tone]) -> None:
+    Without `crosstalk`, a tone acts only on the transitions within half a linewidth of its own.
+    """
+
+    def __init__(self, device: Device, tones: Sequence[Tone], crosstalk: bool = True) -> None:
         self.device, self.tones = device, tuple(tones)
-        self._couplings = Couplings(device, tones)
+        self._couplings = Couplings(device, tones, crosstalk)
         self._jumps, operators = jump_terms(device, driven=bool(tones))
         self._pattern = Pattern(
             device.size,

@@ -25,6 +25,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
+_SMALLEST_SHOWN = 0.03  # amplitude
+_MOST_SHOWN = 10
 _MOST_OVERLAP = 1e-3  # what the rounding of printed amplitudes leaves
 
 
@@ -101,12 +103,27 @@ def _value(node: ast.expr, names: dict[str, Any]) -> Any:
 
 def write_words(words: np.ndarray, dims: Sequence[int]) -> list[str]:
     """Texts from which `parse_words` gives these kets again, to nine digits."""
-    labels = [",".join(map(str, levels)) for levels in np.ndindex(*dims)]
     return [
         " + ".join(
             f"({value.real:.9f} {value.imag:+.9f}i)|{label}>"
-            for label, value in zip(labels, word, strict=True)
+            for label, value in zip(ket_labels(dims), word, strict=True)
             if abs(value) > 1e-9
         )
         for word in words
     ]
+
+
+def ket_labels(dims: Sequence[int]) -> list[str]:
+    return [",".join(map(str, levels)) for levels in np.ndindex(*dims)]
+
+
+def show_word(word: np.ndarray, labels: Sequence[str]) -> str:
+    """The largest amplitudes, less the global phase; with a sign where that is all a phase is."""
+    largest = np.argsort(-abs(word))[:_MOST_SHOWN]
+    shown, text = sorted(i for i in largest if abs(word[i]) > _SMALLEST_SHOWN), ""
+    for index in shown:
+        degrees = round(float(np.angle(word[index] / word[largest[0]], deg=True)))
+        angle = f"∠{degrees}°" if degrees % 180 else ""
+        sign = "−" if abs(degrees) == 180 else "+"
+        text += f" {sign} {abs(word[index]):.3f}{angle} |{labels[index]}⟩"
+    return text.removeprefix(" +").strip()

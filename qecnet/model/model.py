@@ -137,6 +137,7 @@ class AQECModel(TunableHardware):
             idle_jump_ops=self.system.idle_jump_ops(),
             reference=self.system.reference,
             target=target,
+            jump_names=self.system.jump_names(),
             **self.system.mode_roles(),
         )
 

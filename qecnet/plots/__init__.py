@@ -2,14 +2,19 @@
 
 from qecnet.plots.code import plot_levels, plot_photons, plot_tones, plot_wigner
 from qecnet.plots.curves import plot_bloch, plot_fidelity, plot_learning_curve, plot_sensitivity
+from qecnet.plots.data import figure_data
+from qecnet.plots.hardware import plot_budget, plot_leverage
 from qecnet.plots.style import new_figure, save_figure
 
 __all__ = [
+    "figure_data",
     "new_figure",
     "plot_bloch",
+    "plot_budget",
     "plot_fidelity",
     "plot_learning_curve",
     "plot_levels",
+    "plot_leverage",
     "plot_photons",
     "plot_sensitivity",
     "plot_tones",

@@ -9,10 +9,11 @@ from qecnet.analysis import couplings_in_use, photon_distributions, wigner
 from qecnet.analysis.phase_space import phase_space_axis
 from qecnet.devices.tones import addressed, frequencies
 from qecnet.errors import InputError
+from qecnet.plots.data import record
 from qecnet.plots.style import axes_or_new, colour
 from qecnet.scheme import Scheme
 from qecnet.systems.operators import basis_label
-from qecnet.units import MHZ
+from qecnet.units import HZ, MHZ
 
 _DASHES = {-1: "-", 1: "--", 2: ":", -2: "-."}
 _COLOUR_ORDER = [-1, 1, 2, -2, 0]  # the paper's three types of coupling come first
@@ -47,6 +48,8 @@ def plot_wigner(
     )
     for side in (ax.xaxis, ax.yaxis):
         side.set_major_locator(MaxNLocator(5, integer=True, symmetric=True))
+    shown = "code" if word is None else f"word {word}"
+    record(ax, state=shown, x=axis.round(4), p=axis[:, None].round(4), wigner=values.round(6))
     if colorbar:
         ax.figure.colorbar(image, ax.inset_axes((1.04, 0, 0.05, 1)), label="$W(x, p)$")
     return ax
@@ -61,6 +64,7 @@ def plot_photons(scheme: Scheme, ax: Axes | None = None, compare: np.ndarray | N
         places = np.arange(shown) + (index - (len(photons) - 1) / 2) * width
         label = rf"$|\psi_{{{index}}}\rangle$"
         ax.bar(places, distribution[:shown], width, color=colour(index), label=label)
+        record(ax, word=index, level=np.arange(len(distribution)), probability=distribution)
         if compare is not None:
             weights = abs(compare[index, :shown]) ** 2
             (used,) = np.nonzero(weights > 1e-9)
@@ -94,6 +98,9 @@ def plot_levels(scheme: Scheme, ax: Axes | None = None) -> Axes:
         heights = y0 + (y1 - y0) * along + 4 * bow * along * (1 - along)
         width = 0.3 + 2.2 * abs(amplitude) / strongest
         ax.plot(x0 + (x1 - x0) * along, heights, lw=width, marker="o" * (first == second), **style)
+    for first, second, z in couplings:
+        ket, bra = (basis_label(scheme.dims, state) for state in (first, second))
+        record(ax, ket=ket, bra=bra, modulus_hz=abs(z) / HZ, phase_rad=np.angle(z))
     names = [basis_label(scheme.dims, state).partition(",")[2] for state in range(rest)]
     ax.set(xlabel="level $n$", ylim=(-0.4, rest - 0.6))
     ax.set_yticks(range(rest), [rf"$|{name}\rangle$" if name else "" for name in names])
@@ -136,6 +143,9 @@ def plot_tones(scheme: Scheme, drive: str, ax: Axes | None = None) -> Axes:
     ax.vlines(offsets, 0, rates, colour(0))
     ax.plot(offsets, rates, "o", color=colour(0), label="tones")
     ax.set(xlabel=f"frequency − {centre} MHz (MHz)", ylabel="rate (kHz)", ylim=(0, 1.45 * bound))
+    record(ax, drive=drive, kind="transition", frequency_hz=lines.frequencies[shown] / HZ)
+    hertz = {"frequency_hz": frequencies(tones) / HZ, "rate_hz": 1e3 * np.array(rates)}
+    record(ax, drive=drive, kind="tone", **hertz)
     ax.set_title(drive, parse_math=False)
     ax.legend(frameon=False, ncols=3, loc="upper center", fontsize="small")
     return ax

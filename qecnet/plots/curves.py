@@ -12,13 +12,14 @@ from qecnet.analysis import (
     break_even_curve,
     fidelity_curve,
 )
+from qecnet.plots.data import record
 from qecnet.plots.style import axes_or_new, colour
 from qecnet.scheme import Scheme
 
 LONG_TIME = 20  # durations; the paper trains at 0.5 µs and shows 10 µs
 
 
-def _long_time(scheme: Scheme) -> float:
+def long_time(scheme: Scheme) -> float:
     """A device's duration is already near its lifetime."""
     return (4 if scheme.device else LONG_TIME) * scheme.duration
 
@@ -41,11 +42,13 @@ def plot_fidelity(
 ) -> Axes:
     """Fidelity against time, over the region at or below break-even. `line` styles the curve."""
     ax = axes_or_new(ax)
-    times = np.linspace(0, until or _long_time(scheme), 101)
+    times = np.linspace(0, until or long_time(scheme), 101)
     values = fidelity_curve(scheme, times)
+    line, bare = {"color": colour(0), "label": "scheme"} | line, {}
     if break_even:
-        shade_break_even(ax, times, break_even_curve(scheme, times))
-    line = {"color": colour(0), "label": "scheme"} | line
+        bare["break_even"] = break_even_curve(scheme, times)
+        shade_break_even(ax, times, bare["break_even"])
+    record(ax, time_us=times, fidelity=values, **bare, scheme=str(line["label"]))
     ax.plot(times, values, **line)
     ax.set(xlabel="time (µs)", ylim=(min(ax.get_ylim()[0], values.min() - 0.02), 1.0))
     ax.legend(frameon=False, loc="lower left")
@@ -55,12 +58,13 @@ def plot_fidelity(
 def plot_bloch(scheme: Scheme, ax: Axes | None = None, *, time: float | None = None) -> Axes:
     """Each logical state's fidelity, with a dashed contour where it crosses average break-even."""
     ax = axes_or_new(ax)
-    time = time or _long_time(scheme)
+    time = time or long_time(scheme)
     theta, phi = np.linspace(0, 1, 91), np.linspace(0, 2, 181)
     values = bloch_fidelity(scheme, time, np.pi * theta, np.pi * phi)
     level = break_even_curve(scheme, [time])[0]
     low, high = min(level, values.min()), max(level, values.max()) + 1e-9
     image = ax.pcolormesh(phi, theta, values, vmin=low, vmax=high, rasterized=True)
+    record(ax, theta_over_pi=theta[::3, None], phi_over_pi=phi[::3], fidelity=values[::3, ::3])
     note = "all above" if values.min() >= level else "all below"
     if values.min() < level < values.max():
         ax.contour(phi, theta, values, [level], colors="white", linestyles="--")
@@ -77,6 +81,7 @@ def plot_learning_curve(
     """Infidelity against training step."""
     ax = axes_or_new(ax)
     ax.semilogy(np.arange(1, len(history) + 1), 1 - np.asarray(history), color=colour(0))
+    record(ax, step=np.arange(1, len(history) + 1), fidelity=history)
     ax.axhline(1 - break_even, color="0.4", ls="--", label="break-even")
     ax.set(xlabel="step", ylabel="$1 - F$", xlim=(0, max(1, len(history))))
     ax.legend(frameon=False)
@@ -87,7 +92,9 @@ def plot_sensitivity(scheme: Scheme, ax: Axes | None = None) -> Axes:
     """Fidelity against an error that all drive amplitudes share."""
     ax = axes_or_new(ax)
     errors = np.linspace(-0.3, 0.3, 7 if scheme.device else 25)
-    ax.plot(100 * errors, amplitude_sensitivity(scheme, errors), color=colour(0))
+    values = amplitude_sensitivity(scheme, errors)
+    ax.plot(100 * errors, values, color=colour(0))
+    record(ax, amplitude_error=errors, fidelity=values)
     ax.set(xlabel="error of all amplitudes (%)", ylabel=f"fidelity at {scheme.duration:g} µs")
     ax.ticklabel_format(axis="y", useOffset=False)
     return ax

@@ -14,6 +14,7 @@ from qecnet.inputs.arrays import ArrayLike
 from qecnet.inputs.files import PathLike
 from qecnet.systems.archive import read_system, save_system
 from qecnet.systems.parts import Control, Dissipator, EngineeredDissipator
+from qecnet.systems.recipes import Recipe
 
 
 class System:
@@ -151,6 +152,11 @@ class System:
         controls = [self.controls[index] for index in indices]
         parts = self.drift, controls, self.dissipators, self.reference, self.engineered
         return System(self.dims, *parts, **self.mode_roles())
+
+    def jump_names(self) -> list[str] | None:
+        """The user's own names of the dissipators, if there are any."""
+        names = [d.name for d in self.dissipators] + [e.name for e in self.engineered]
+        return names if any(names) and not isinstance(self.rebuild, Recipe) else None
 
     def mode_roles(self) -> dict[str, Any]:
         """The keywords that say what the modes are, for a copy or for a `Scheme`."""

@@ -3,7 +3,6 @@
 import io
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomli_w
@@ -14,8 +13,7 @@ from qecnet.circuit.describing import foreign_noise
 from qecnet.circuit.reduction import HORIZON
 from qecnet.config import load_circuit_config
 from qecnet.config.circuit import CircuitConfig
-from qecnet.config.hardware import describe_device
-from qecnet.devices.words import write_words
+from qecnet.config.hardware import describe_scheme
 from qecnet.errors import InputError
 from qecnet.inputs import files, limits
 from qecnet.scheme import Scheme
@@ -135,7 +133,6 @@ def _save_as_device(folder: Path, results: CircuitResults) -> Scheme | None:
     except InputError as error:
         results.notes.append(f"the circuit could not be written as a device: {error}")
         return None
-    assert scheme.device
     if count := foreign_noise(program):
         results.notes.append(
             f"{count} of the scheme's jump operators count in the curves, but a device cannot "
@@ -143,14 +140,8 @@ def _save_as_device(folder: Path, results: CircuitResults) -> Scheme | None:
         )
     path = folder / "scheme.npz"
     scheme.save(path.with_name("as-device.npz") if _is_foreign(path) else path)
-    words = scheme.code.reshape(-1, *scheme.dims)[:, :, 0, 0]
-    settings = {
-        "duration": units.format_time(scheme.duration),
-        "words": write_words(words, scheme.dims[:1]),
-    }
-    tables: dict[str, Any] = describe_device(scheme.device, scheme.tones) | {"model": settings}
     head = "# The circuit as a device. Its levels include the Stark shifts of these very tones.\n\n"
-    files.write_atomically(folder / "as-device.toml", head + tomli_w.dumps(tables))
+    files.write_atomically(folder / "as-device.toml", head + tomli_w.dumps(describe_scheme(scheme)))
     return scheme
 
 

@@ -1,8 +1,7 @@
-"""A scheme as one page."""
+"""A scheme, or several side by side, as one page."""
 
 import base64
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,53 +10,97 @@ from matplotlib.figure import Figure
 
 import qecnet
 from qecnet import plots
-from qecnet.analysis import evaluate
+from qecnet.analysis.evaluation import drives_in_use
+from qecnet.analysis.gauge import without_needless_phases
 from qecnet.devices.tones import save_tones
 from qecnet.inputs import files
 from qecnet.scheme import Scheme
-from qecnet.systems.operators import is_oscillator
 from qecnet.training import load_checkpoint
 from qecnet.training.search.tasks import threads_for
-from qecnet.units import MHZ
-from qecnet.workflows.describing import describe
+from qecnet.workflows import describing, report_figures, tabulating
+from qecnet.workflows.evaluating import Evaluated, Source, compare
 from qecnet.workflows.run_folder import Request, output_folder
-from qecnet.workflows.sources import load_scheme
 
 
-def report(scheme: files.PathLike | Scheme, *, out: files.PathLike | None = None) -> Path:
-    """Write a scheme's HTML page and its figures, and return the path of the page.
+def report(
+    scheme: Source,
+    *others: Source,
+    out: files.PathLike | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    budget: bool = True,
+) -> Path:
+    """Write an HTML page, with its figures and their data, and return the path of the page.
 
     Args:
-        scheme: as for `evaluate`.
+        scheme, overrides, budget: as for `evaluate`.
+        others: more schemes to compare it with. Each then has a numbered folder for its files.
         out: the folder. By default `report/` in the run folder, or a new one in `runs/`.
     """
-    source = Path("scheme" if isinstance(scheme, Scheme) else scheme)
-    scheme, folder = (
-        load_scheme(scheme),
-        output_folder(Request("report", scheme=source, out=out), "report"),
-    )
-    with threads_for(scheme.size):
-        results, training = evaluate(scheme), _training_state(source, scheme)
-        figures = [
-            {
-                "caption": caption,
-                "png": base64.b64encode(plots.save_figure(figure, folder / name)).decode(),
-            }
-            for name, caption, figure in _figures(scheme, training)
-        ]
+    sources = [Path("scheme" if isinstance(s, Scheme) else s) for s in (scheme, *others)]
+    kind = "comparison" if others else "changed" if overrides else "report"
+    folder = output_folder(Request("report", scheme=sources[0], out=out), kind)
+    found = compare([scheme, *others], overrides=overrides, budget=budget)
+    parts, overview = [], None
+    for number, (source, each) in enumerate(zip(sources, found, strict=True), 1):
+        with threads_for(each.scheme.size):
+            training = None if overrides else _training_state(source, each.scheme)
+            parts.append(_part(each, training, folder / str(number) if others else folder))
+    if others:
+        figure = report_figures.comparison(found)
+        overview = {
+            "rows": tabulating.comparison(found),
+            "warnings": tabulating.comparison_warnings(found),
+            "figure": _saved(figure, folder / "comparison", "Fidelity against time."),
+        }
     templates = jinja2.Environment(loader=jinja2.PackageLoader("qecnet.workflows"), autoescape=True)
     page = templates.get_template("report.html.j2").render(
-        title=source.absolute().name,
-        facts=describe(scheme, results),
-        results=results,
-        figures=figures,
-        megahertz=MHZ,
+        title=" and ".join(each.name for each in found),
+        overview=overview,
+        parts=parts,
         version=qecnet.__version__,
     )
     files.write_atomically(folder / "report.html", page)
+    return folder / "report.html"
+
+
+def _part(evaluated: Evaluated, training: dict[str, Any] | None, folder: Path) -> dict[str, Any]:
+    """All that the page says of one scheme."""
+    name, given, results = evaluated
+    scheme = without_needless_phases(given)
     if scheme.device:
         save_tones(scheme.device, scheme.tones, folder / "tones.csv")
-    return folder / "report.html"
+    elif scheme is not given:
+        results = results | drives_in_use(scheme)
+    figures = {
+        stem: _saved(figure, folder / stem, caption)
+        for stem, caption, figure in report_figures.of_scheme(scheme, results, training)
+    }
+    return {
+        "name": name,
+        "verdict": describing.in_one_sentence(results),
+        "is_beaten": results["fidelity"] > results["break_even"] + 5e-7,
+        "measure": "after the best decoder" if scheme.device else "up to a phase on each word",
+        "warnings": results["warnings"],
+        "lifetimes": tabulating.lifetimes(results),
+        "hardware": tabulating.hardware(scheme),
+        "drives": tabulating.drives(results),
+        "calibration": tabulating.calibration(results),
+        "budget": tabulating.budget(results),
+        "leverage": tabulating.leverage(results),
+        "code": describing.describe_code(scheme, results),
+        "is_turned": scheme is not given,
+        "checks": describing.describe_checks(scheme, results),
+        "figures": figures,
+    }
+
+
+def _saved(figure: Figure, stem: Path, caption: str) -> dict[str, str]:
+    png = plots.save_figure(figure, stem)
+    # tones.csv is the list of what to play.
+    table = stem.with_name("spectrum.csv" if stem.name == "tones" else f"{stem.name}.csv")
+    files.write_csv(table, *plots.figure_data(figure))
+    png_text, csv_text = (base64.b64encode(data).decode() for data in (png, table.read_bytes()))
+    return {"caption": caption, "png": png_text, "csv": csv_text, "file": table.name}
 
 
 def _training_state(source: Path, scheme: Scheme) -> dict[str, Any] | None:
@@ -71,44 +114,3 @@ def _training_state(source: Path, scheme: Scheme) -> dict[str, Any] | None:
         return None
     last = path.with_name("last.pt")
     return load_checkpoint(last if last.exists() else path).trainer["state"]
-
-
-def _figures(scheme: Scheme, training: dict[str, Any] | None) -> Iterator[tuple[str, str, Figure]]:
-    def single(draw: Callable[..., Any], width: float = 4.5) -> Figure:
-        figure = plots.new_figure(width, 3.2)
-        draw(ax=figure.subplots())
-        return figure
-
-    words = len(scheme.code)
-    if not scheme.storage[1:] and is_oscillator(
-        scheme.dims, scheme.idle_jump_ops, scheme.storage[0]
-    ):
-        rows = words // 3 + 1
-        figure = plots.new_figure(3.4 * min(3, words + 1), 2.7 * rows)
-        for place, word in enumerate([None, *range(words)], 1):
-            plots.plot_wigner(scheme, word, figure.add_subplot(rows, min(3, words + 1), place))
-        yield "wigner", "Wigner functions; x = (a + a†)/√2 and p = i(a† − a)/√2.", figure
-    yield (
-        "photons",
-        "The quanta that the storage holds.",
-        single(partial(plots.plot_photons, scheme)),
-    )
-    if not scheme.device:
-        yield "levels", "The drives in use.", single(partial(plots.plot_levels, scheme))
-    elif drives := list(dict.fromkeys(tone.drive for tone in scheme.tones)):
-        figure = plots.new_figure(4.2 * min(2, len(drives)), 3 * ((len(drives) + 1) // 2))
-        for place, drive in enumerate(drives, 1):
-            plots.plot_tones(
-                scheme,
-                drive,
-                figure.add_subplot((len(drives) + 1) // 2, min(2, len(drives)), place),
-            )
-        yield "tones", "The tones, over the transitions of their processes.", figure
-    yield "fidelity", "Fidelity against time.", single(partial(plots.plot_fidelity, scheme))
-    if words == 2:
-        yield "bloch", "Each logical state's fidelity.", single(partial(plots.plot_bloch, scheme))
-    yield "sensitivity", "Miscalibration.", single(partial(plots.plot_sensitivity, scheme))
-    if training and len(training["history"]):
-        history = training["history"].tolist()
-        curve = partial(plots.plot_learning_curve, history, training["break_even"])
-        yield "learning", "Training, after any screening or search.", single(curve)

@@ -53,12 +53,12 @@ class RunFolder:
         given = {key: value for key, value in flags.items() if value is not None}
         overrides = parse_assignments(arguments.set) | given
         if self.resume:
-            self.path = Path(arguments.out) if arguments.out else _latest_run()
+            self.path = Path(arguments.out) if arguments.out else latest_run()
             self.config = self._resumed_config(arguments.config, overrides)
         else:
             source = arguments.config or "distance2"
             self.config = load_config(source, overrides)
-            self.path = Path(arguments.out) if arguments.out else _new_name(Path(source).stem)
+            self.path = Path(arguments.out) if arguments.out else new_name(Path(source).stem)
             self._refuse_existing_run()
 
     def _resumed_config(self, source: files.PathLike | None, overrides: dict[str, Any]) -> Config:
@@ -148,14 +148,14 @@ def output_folder(arguments: Request, kind: str) -> Path:
     return folder
 
 
-def _new_name(stem: str) -> Path:
+def new_name(stem: str) -> Path:
     name = f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}"
     paths = (_RUNS / (name if i == 1 else f"{name}-{i}") for i in itertools.count(1))
     return next(path for path in paths if not path.exists())
 
 
-def _latest_run() -> Path:
-    configs = sorted(_RUNS.glob("*/config.toml"), key=lambda path: path.stat().st_mtime)
+def latest_run(marker: str = "config.toml") -> Path:
+    configs = sorted(_RUNS.glob(f"*/{marker}"), key=lambda path: path.stat().st_mtime)
     if not configs:
         raise InputError(f"nothing to resume in {_RUNS}/: name the run with --out")
     return configs[-1].parent

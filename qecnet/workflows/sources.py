@@ -14,12 +14,8 @@ def load_scheme(source: files.PathLike | Scheme) -> Scheme:
     """A scheme file, a run folder, a shipped scheme, or a device file or preset with its words."""
     if isinstance(source, Scheme):
         return source
-    path, name = Path(source), str(source).strip().lower()
-    is_preset = not path.exists() and name in preset_names() and name not in shipped_names()
-    is_text = (
-        path.is_file() and path.suffix.lower() not in (".npz", ".pt") and not _is_archive(path)
-    )
-    if not (is_preset or is_text):
+    path = Path(source)
+    if not is_config(source):
         return _with_recipe(Scheme.load(path), path if path.is_dir() else path.parent)
     config = load_config(source)
     if config.modes is None:
@@ -27,6 +23,14 @@ def load_scheme(source: files.PathLike | Scheme) -> Scheme:
             f"{source} is a config without [modes], and holds no scheme: train it first"
         )
     return config.build_scheme()
+
+
+def is_config(source: files.PathLike) -> bool:
+    """Whether what is named as a scheme is a preset or a text file."""
+    path, name = Path(source), str(source).strip().lower()
+    if not path.exists():
+        return name in preset_names() and name not in shipped_names()
+    return path.is_file() and path.suffix.lower() not in (".npz", ".pt") and not _is_archive(path)
 
 
 def _with_recipe(scheme: Scheme, folder: Path) -> Scheme:

@@ -37,7 +37,7 @@ def test_a_design_changes_only_what_has_bounds(program):
 
 @pytest.mark.slow
 def test_a_fluxonium_is_chosen_where_that_is_allowed(program):
-    poor = program.device.changed(omega_a=3000 * MHZ, coupling=60 * MHZ)
+    poor = program.device.changed(coupling=60 * MHZ)
     bounds = {"e_j": (3000 * MHZ, 6000 * MHZ), "flux": (0.0, 0.2)}
     found = circuit.design(program.reduction, poor, bounds)
     assert all(low <= found.value(name) <= high for name, (low, high) in bounds.items())

@@ -3,19 +3,20 @@
 import contextlib
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any, Protocol
 
 from qecnet.errors import InputError, TrainingError
 from qecnet.inputs import arrays
-from qecnet.training.search.tasks import Candidate, Problem, Task, run_task
+from qecnet.training.search.tasks import run_task
 
-Outcome = tuple[Task, Candidate | BaseException]
+Work = Callable[[Any, Any], Any]  # of what all tasks share, and one task
+Outcome = tuple[Any, Any]  # a task, and its result or its exception
 
 
 class Pool(Protocol):
-    def run(self, problem: Problem, tasks: list[Task]) -> Iterator[Outcome]:
+    def run(self, problem: Any, tasks: list[Any], work: Work = run_task) -> Iterator[Outcome]:
         """Each task with its result or its failure, as they finish."""
 
     def close(self) -> None: ...
@@ -32,10 +33,10 @@ def open_pool(workers: int | None, dask: Any) -> Pool:
 
 
 class InProcess:
-    def run(self, problem: Problem, tasks: list[Task]) -> Iterator[Outcome]:
+    def run(self, problem: Any, tasks: list[Any], work: Work = run_task) -> Iterator[Outcome]:
         for task in tasks:
             try:
-                result = run_task(problem, task)
+                result = work(problem, task)
             except Exception as error:
                 yield task, error
             else:
@@ -59,20 +60,20 @@ class Processes:
         # The idle timeout ends the workers of a search that was killed.
         return loky.ProcessPoolExecutor(1, timeout=120, env=one_thread, initializer=_start_worker)
 
-    def _submit(self, slot: int, problem: Problem, task: Task) -> Future:
+    def _submit(self, slot: int, work: Work, problem: Any, task: Any) -> Future:
         try:
-            return self._executors[slot].submit(run_task, problem, task)
+            return self._executors[slot].submit(work, problem, task)
         except BrokenExecutor:
             self._executors[slot] = self._spawn()
-            return self._executors[slot].submit(run_task, problem, task)
+            return self._executors[slot].submit(work, problem, task)
 
-    def run(self, problem: Problem, tasks: list[Task]) -> Iterator[Outcome]:
-        waiting, running = deque(tasks), dict[Future, tuple[int, Task]]()
+    def run(self, problem: Any, tasks: list[Any], work: Work = run_task) -> Iterator[Outcome]:
+        waiting, running = deque(tasks), dict[Future, tuple[int, Any]]()
 
         def feed(slot: int) -> None:
             if waiting:
                 task = waiting.popleft()
-                running[self._submit(slot, problem, task)] = slot, task
+                running[self._submit(slot, work, problem, task)] = slot, task
 
         for slot in range(len(self._executors)):
             feed(slot)
@@ -107,11 +108,11 @@ class DaskPool:
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"cannot reach a Dask scheduler at {cluster}: {error}") from None
 
-    def run(self, problem: Problem, tasks: list[Task]) -> Iterator[Outcome]:
-        futures: dict[Any, Task] = {}
+    def run(self, problem: Any, tasks: list[Any], work: Work = run_task) -> Iterator[Outcome]:
+        futures: dict[Any, Any] = {}
         try:
             # The problem travels with each task: scattered data dies with the worker that holds it.
-            futures = {self._client.submit(run_task, problem, t, pure=False): t for t in tasks}
+            futures = {self._client.submit(work, problem, t, pure=False): t for t in tasks}
             while futures:
                 time.sleep(0.01)  # Dask's own waiting can outlast a scheduler
                 self._check_scheduler()

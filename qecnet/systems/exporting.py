@@ -1,0 +1,43 @@
+"""A master equation that goes through slices of time, as QuTiP's objects."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+_QUIVER = 1e-5
+
+
+def slices_to_qutip(
+    slices: list[tuple[np.ndarray, np.ndarray]], dims: list[int], period: float, exact: bool
+) -> tuple[Any, list[Any]]:
+    """H and the collapse operators. `Scheme.to_qutip` explains `exact`."""
+    import qutip
+
+    def convert(stack: np.ndarray) -> Any:
+        ops = [qutip.Qobj(op, dims=[dims, dims]).to("csr") for op in stack]
+        if (stack == stack[0]).all():
+            return ops[0]
+        return qutip.QobjEvo(lambda t: ops[int(t / period * len(ops)) % len(ops)])
+
+    hamiltonians, jump_ops = map(np.array, zip(*slices, strict=True))
+    h, jumps = convert(hamiltonians), [convert(stack) for stack in jump_ops.swapaxes(0, 1)]
+    if exact or not any(isinstance(op, qutip.QobjEvo) for op in (h, *jumps)):
+        return h, jumps
+    return _quivering(qutip.QobjEvo(h), period / len(hamiltonians)), jumps
+
+
+def _quivering(hamiltonian: Any, span: float) -> Any:
+    """H(t) in the frame exp(−iθV) with θ ∝ sin³(2πt/span), for a V that moves any plain state."""
+    import qutip
+
+    n, omega = hamiltonian.shape[0], 2 * math.pi / span
+    mixer = qutip.qdiags([np.ones(n - 1) / 2, np.sin(np.arange(n)), np.ones(n - 1) / 2], [-1, 0, 1])
+    mixer = qutip.Qobj(mixer.to("csr").data, dims=hamiltonian.dims)
+
+    def at(t: float) -> Any:
+        h, sine = hamiltonian(t), math.sin(omega * t)
+        speed = 3 * omega * sine**2 * math.cos(omega * t)
+        return h + _QUIVER * (speed * mixer - 1j * sine**3 * (mixer @ h - h @ mixer))
+
+    return qutip.QobjEvo(at)

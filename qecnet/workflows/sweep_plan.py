@@ -1,0 +1,212 @@
+"""What a sweep is of: its hardware, its scheme and its grid; and how its folder keeps that."""
+
+import json
+import math
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from qecnet import units
+from qecnet.config import Config, load_config
+from qecnet.config.loading import config_of, parse_value
+from qecnet.errors import InputError
+from qecnet.inputs import files
+from qecnet.plots.hardware import SweepAxis
+from qecnet.scheme import Scheme, shipped_names
+from qecnet.workflows.changing import carried_to, check_has_effect, hardware_of
+from qecnet.workflows.sources import load_scheme, load_start
+
+FORMAT_VERSION = 1
+
+_MOST_POINTS = 10_000
+
+
+@dataclass
+class Plan:
+    """
+    Attributes:
+        tables: of the config at which no key is changed.
+        start: the scheme, unless a device's tables hold it.
+    """
+
+    tables: dict[str, Any]
+    start: Scheme | None
+    over: dict[str, list[Any]]
+    retrain: bool
+
+    @classmethod
+    def make(
+        cls,
+        source: files.PathLike,
+        over: Mapping[str, Sequence[Any]],
+        retrain: bool,
+        init: files.PathLike | None,
+        overrides: Mapping[str, Any],
+    ) -> "Plan":
+        grid = _checked_grid(over)
+        path, name = Path(source), str(source).strip().lower()
+        start = load_start(Path(init)) if init else None
+        is_shipped = not path.exists() and name in shipped_names()
+        if path.suffix.lower() == ".npz" or (path / "scheme.npz").exists() or is_shipped:
+            start = start or load_scheme(source)
+        has_config = (path / "config.toml").exists() or not (
+            path.is_dir() or path.suffix.lower() == ".npz" or is_shipped
+        )
+        base = load_config(source) if has_config else config_of(hardware_of(load_scheme(source)))
+        if not start and base.training.init:
+            start = load_start(base.training.init)
+        tables = tomllib.loads(base.changed("training", init=None).to_toml())
+        if base.modes and start:
+            tables = _with_scheme(tables, start)
+        if base.modes and not base.model.duration:  # it must not move with a swept T₁
+            tables["model"]["duration"] = units.format_time(base.build_device().natural_duration())
+        tables = tomllib.loads(config_of(tables, overrides).to_toml())
+        plan = cls(tables, None if base.modes else start, grid, retrain)
+        plan._check()
+        return plan
+
+    def _check(self) -> None:
+        """A mistake that spoils every point is bad input; one that spoils some is their failure."""
+        base, errors = config_of(self.tables), []
+        if not (self.retrain or self.start or base.modes):
+            raise InputError("there is no scheme to judge: give one as --init, or add --retrain")
+        if not self.retrain and base.modes:
+            base.build_scheme()
+        for index in range(self.size):
+            try:
+                config = self.config(index)
+            except InputError as error:
+                errors.append(error)
+            else:
+                if not self.retrain:
+                    check_has_effect(base, config)
+        if len(errors) == self.size:
+            raise errors[0]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.over.values()))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def values(self, index: int) -> dict[str, Any]:
+        places = np.unravel_index(index, self.shape)
+        return {key: values[i] for (key, values), i in zip(self.over.items(), places, strict=True)}
+
+    def config(self, index: int) -> Config:
+        values = self.values(index).items()
+        return config_of(
+            self.tables, {k: parse_value(v) if isinstance(v, str) else v for k, v in values}
+        )
+
+    def scheme(self, config: Config) -> tuple[Scheme, list[str]]:
+        """The given scheme on that hardware, and notes on what it lost on the way."""
+        return carried_to(self.start, config) if self.start else (config.build_scheme(), [])
+
+    def parents(self) -> dict[int, int | None]:
+        """Each point with the neighbour that it is trained from, in order of distance.
+
+        The first is the point at which the hardware is unchanged, or else the first of the grid.
+        """
+        base, origin = config_of(self.tables).flat(), 0
+        for index in reversed(range(self.size)):
+            try:
+                origin = index if self.config(index).flat() == base else origin
+            except InputError:
+                continue
+        steps = np.indices(self.shape).reshape(len(self.shape), -1).T
+        away, found = steps - steps[origin], dict[int, int | None]()
+        for index in np.argsort(abs(away).sum(1), kind="stable").tolist():
+            back = (
+                np.sign(away[index]) * np.eye(len(self.shape), dtype=int)[abs(away[index]).argmax()]
+            )
+            parent = int(np.ravel_multi_index(tuple(steps[index] - back), self.shape))
+            found[index] = None if index == origin else parent
+        return found
+
+    def axes(self) -> list[SweepAxis]:
+        return [_axis(key, values) for key, values in self.over.items()]
+
+    def save(self, folder: Path) -> None:
+        if self.start:
+            self.start.save(folder / "start.npz")
+        files.write_atomically(folder / "base.toml", tomli_w.dumps(self.tables))
+        request = {"over": self.over, "retrain": self.retrain, "start": bool(self.start)}
+        files.write_json(folder / "sweep.json", {"format_version": FORMAT_VERSION} | request)
+
+    @classmethod
+    def load(cls, folder: Path) -> "Plan":
+        path = folder / "sweep.json"
+        try:
+            stored = json.loads(path.read_bytes())
+            files.check_version(path, stored["format_version"], FORMAT_VERSION)
+            over, retrain, has_start = (
+                _checked_grid(stored["over"]),
+                stored["retrain"],
+                stored["start"],
+            )
+        except FileNotFoundError:
+            raise InputError(f"nothing to resume: {folder} has no sweep.json") from None
+        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
+            raise InputError(f"{path} is damaged: {error}") from None
+        tables = tomllib.loads(load_config(folder / "base.toml").to_toml())
+        return cls(tables, Scheme.load(folder / "start.npz") if has_start else None, over, retrain)
+
+    def is_same(self, other: "Plan") -> bool:
+        both = self.start.is_close(other.start) if self.start and other.start else None
+        same_start = self.start is other.start if both is None else both
+        ours, theirs = ((p.tables, list(p.over.items()), p.retrain) for p in (self, other))
+        return same_start and ours == theirs
+
+
+def _checked_grid(over: Any) -> dict[str, list[Any]]:
+    if not isinstance(over, Mapping) or len(over) not in (1, 2):
+        raise InputError(
+            "a sweep is over one key or two, as in --over system.loss '50 kHz' '0.1 MHz'"
+        )
+    grid = {}
+    for key, values in over.items():
+        if isinstance(values, str) or not np.iterable(values) or not (listed := list(values)):
+            raise InputError(f"{key} needs a list of values to sweep")
+        grid[key] = json.loads(json.dumps(listed, default=lambda value: value.tolist()))
+    if (count := math.prod(map(len, grid.values()))) > _MOST_POINTS:
+        raise InputError(f"this sweep has {count} points; the limit is {_MOST_POINTS}")
+    return grid
+
+
+def _with_scheme(tables: dict[str, Any], scheme: Scheme) -> dict[str, Any]:
+    """A device's tables, with that scheme's words and tones in place of their own."""
+    if not scheme.device or scheme.mode_names() != list(tables["modes"]):
+        raise InputError(
+            f"the scheme is not of a device with the modes {', '.join(tables['modes'])}"
+        )
+    theirs, drives = hardware_of(scheme), tables.get("drives", {})
+    for name in {tone.drive for tone in scheme.tones} - drives.keys():
+        raise InputError(f"the scheme has tones of the drive {name}, which this device lacks")
+    for name, drive in drives.items():
+        drive["tones"] = theirs["drives"].get(name, {}).get("tones", [])
+    tables["model"].pop("code", None)
+    tables["model"] |= {"words": theirs["model"]["words"], "logical_dim": len(scheme.code)}
+    return tables
+
+
+def _axis(key: str, values: list[Any]) -> SweepAxis:
+    """Numbers, in the unit of the first; or else the values by name."""
+    for parse in (float, units.parse_time, units.parse_rate):
+        try:
+            numbers = np.array([parse(value) for value in values], float)
+        except (ValueError, TypeError):
+            continue
+        if parse is not float:
+            unit = units.unit_of(values[0])
+            return SweepAxis(f"{key} ({unit})", numbers / parse(f"1 {unit}"))
+        if np.isfinite(numbers).all():
+            return SweepAxis(key, numbers)
+    return SweepAxis(key, np.arange(len(values)), list(map(str, values)))
