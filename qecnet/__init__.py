@@ -15,7 +15,9 @@ if TYPE_CHECKING:
         Dissipator,
         EngineeredDissipator,
         System,
+        cat_with_buffer,
         oscillator_with_ancilla,
+        two_qutrits,
     )
     from qecnet.training import Trainer
 
@@ -30,6 +32,7 @@ __getattr__, __dir__, __all__ = _released.lazy_names(
     model="AQECModel",
     scheme="Scheme",
     solvers="evolve",
-    systems="Control Dissipator EngineeredDissipator System oscillator_with_ancilla",
+    systems="Control Dissipator EngineeredDissipator System "
+    "cat_with_buffer oscillator_with_ancilla two_qutrits",
     training="Trainer",
 )

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from qecnet import __version__
 from qecnet.circuit import qubit
 from tests.cli.commands import SMALL, qecnet, summary
 
@@ -60,3 +61,10 @@ def test_an_install_outside_the_checkout_trains_and_reports(tmp_path, source):
     run(programs / "qecnet", "report", "run")
     assert summary(tmp_path / "run")["fidelity"] > 0.942
     assert list(tmp_path.glob("venv/lib/*/site-packages/qecnet/py.typed"))
+    assert list(tmp_path.glob("venv/lib/*/site-packages/qecnet-*/licenses/LICENSE"))
+    run(programs / "qecnet", "train", "shirol", "--out", "device")
+    assert summary(tmp_path / "device")["lifetime_us"] > 300
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

@@ -112,7 +112,7 @@ def _evaluate_system(scheme: Scheme) -> dict[str, Any]:
         },
         "modes": scheme.mode_names(),
         **_lifetimes(scheme, warnings),
-        **_decay(scheme, warnings),
+        **decay_results(scheme, warnings),
         **structure.code_facts(scheme),
         **drives_in_use(scheme),
         "cutoff_check": cutoff.as_data(),
@@ -124,7 +124,7 @@ def _evaluate_system(scheme: Scheme) -> dict[str, Any]:
     }
 
 
-def _decay(scheme: Scheme, warnings: list[str]) -> dict[str, Any]:
+def decay_results(scheme: Scheme, warnings: list[str]) -> dict[str, Any]:
     keys = ["decay_rates", "decay_weights", "decay_labels", "decay_is_bound", "decay_is_single"]
     times = [f"{whose}_{axis}_us" for whose in ("logical", "break_even") for axis in ("t1", "t2")]
     unknown = dict.fromkeys([*keys, *times, "break_even_decay_rates", "gain"])
@@ -157,8 +157,10 @@ def _decay(scheme: Scheme, warnings: list[str]) -> dict[str, Any]:
 
 
 def _axis_times(decay: LogicalDecay) -> list[float | None]:
-    """A qubit's logical T₁ and T₂, where its modes lie along those axes and are resolved."""
-    chosen = (np.array([kind in label for label in decay.labels]) for kind in ("bit", "phase"))
+    """A qubit's logical T₁ and T₂, where its modes lie near those axes and are resolved."""
+    if len(decay.rates) != 3:
+        return [None, None]
+    chosen = decay.diagonal > 0.75, decay.diagonal < 0.25
     return [
         float(1 / decay.rates[modes].mean())
         if modes.sum() == count and not decay.bounds[modes].all()

@@ -43,11 +43,13 @@ class LogicalDecay(_Rates):
         labels: the logical axis of each.
         bounds: whether a rate was too small to resolve, and is an upper bound.
         single: whether its axis decays as that one exponential.
+        diagonal: the share of that axis on the words' populations; for a qubit, on Z.
     """
 
     labels: list[str]
     bounds: np.ndarray
     single: np.ndarray
+    diagonal: np.ndarray
 
 
 class _Mode(NamedTuple):
@@ -193,6 +195,7 @@ def _summary(
     rates = np.array([max(-mode.value.real, resolution) for mode in found])
     decay = LogicalDecay(rates, np.array([abs(mode.weight) for mode in found]))
     decay.labels = [modes.label(mode.axis, words) for mode in found]
+    decay.diagonal = np.array([np.linalg.norm(mode.axis[1 - words :]) ** 2 for mode in found])
     decay.bounds, single = rates <= resolution, []
     for mode, rate in zip(found, rates, strict=True):
         # What the other modes leave on this axis, half way to its lifetime and at it.

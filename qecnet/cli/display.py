@@ -51,5 +51,8 @@ def print_summary(console: Console, summary: dict[str, Any], folder: Path) -> No
     }
     if abs(summary["objective_value"] - summary["fidelity"]) > (1e-5 if scheme.device else 1e-7):
         facts = {"Objective": f"{summary['objective_value']:.6f} as trained"} | facts
+    if summary.get("horizon_us") and summary["gain"]:
+        gain = f"{summary['gain']:.2f}, trained at a horizon of {summary['horizon_us']:.3g} µs"
+        facts = {"Lifetime gain": gain} | facts
     console.print()
     print_facts(console, facts, summary["warnings"])

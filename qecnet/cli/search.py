@@ -17,8 +17,10 @@ def run(arguments: Namespace) -> None:
 
 
 def _table(rows: list[dict[str, Any]]) -> Table:
-    table = Table("rank", "fidelity", "photons", "found", "levels of each word", box=None)
+    gains = ["gain"] * ("gain" in rows[0])
+    table = Table("rank", "fidelity", *gains, "photons", "found", "levels of each word", box=None)
     for row in rows:
-        numbers = f"{row['fidelity']:.6f}", f"{row['photon_number']:.2f}", str(row["found"])
+        gain = [f"{row['gain']:.2f}" if row["gain"] else "" for _ in gains]
+        numbers = f"{row['fidelity']:.6f}", *gain, f"{row['photon_number']:.2f}", str(row["found"])
         table.add_row(str(row["rank"]), *numbers, row["levels"])
     return table

@@ -12,6 +12,7 @@ from qecnet.config.system import ALTERNATIVES
 from qecnet.devices.parts import ALTERNATIVES as OF_MODES
 from qecnet.errors import InputError
 from qecnet.inputs import files
+from qecnet.objectives.registry import FAMILIES
 
 _PRESETS = Path(__file__).parent.parent / "presets"
 _DEFAULTS = _PRESETS / "distance2.toml"
@@ -138,8 +139,14 @@ def _extend(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     for old, new, pairs in places:
         if isinstance(old, dict) and isinstance(new, dict):
             replaced = [pair[1 - i] for pair in pairs for i in (0, 1) if pair[i] in new]
-            for key in list(old) if "file" in new else replaced:
+            usual = "oscillator_with_ancilla"
+            is_other = "family" in new and str(new["family"]).lower() != old.get("family", usual)
+            for key in list(old) if "file" in new or is_other else replaced:
                 old.pop(key, None)
+            if "objective" in new:  # the key that went with another objective
+                for name, (key, _) in FAMILIES.items():
+                    if str(new["objective"]).lower() != name == old.get("objective"):
+                        old.pop(key, None)
             if isinstance(new.get("words"), list) and new["words"]:
                 old["logical_dim"] = len(new["words"])
     return merge(base, changes)

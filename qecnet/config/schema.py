@@ -118,6 +118,8 @@ class SearchConfig(Section):
     finalists: Count | None = None
     final_evaluations: Count | None = None
     winners: Whole | None = None
+    narrower: StrictBool | None = None
+    method: Count | None = None
 
     def build(self) -> SearchSettings:
 

@@ -27,9 +27,9 @@ def mode_row(mode: Mode, dephasing: PerLevel, is_storage: bool) -> Row:
         "frequency": f"{mode.frequency / MHZ:.10g} MHz",
         "Kerr": _each(show_rate, mode.kerr or mode.anharmonicity),
         "T₁": _each(show_time, mode.t1) or _inverse(mode.loss),
-        "T₂, measured": _each(show_time, mode.t2),
-        "pure dephasing time": _inverse(np.divide(dephasing, 2)) if np.any(dephasing) else "",
-        "n̄": f"{mode.thermal_occupation:.3g}" + ("" if warm is None else f"; driven {warm:.3g}"),
+        "T₂": _each(show_time, mode.t2),
+        "pure Tφ": _inverse(np.divide(dephasing, 2)) if np.any(dephasing) else "",
+        "n̄": f"{mode.thermal_occupation:.3g}" + ("" if warm is None else f" (on: {warm:.3g})"),
     }
 
 

@@ -27,6 +27,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 _SMALLEST_SHOWN = 0.03  # amplitude
 _MOST_SHOWN = 10
+_SLIGHT_TURN = 2  # degrees, which change a word no more than the amplitudes left out
 _MOST_OVERLAP = 1e-3  # what the rounding of printed amplitudes leaves
 
 
@@ -123,7 +124,7 @@ def show_word(word: np.ndarray, labels: Sequence[str]) -> str:
     shown, text = sorted(i for i in largest if abs(word[i]) > _SMALLEST_SHOWN), ""
     for index in shown:
         degrees = round(float(np.angle(word[index] / word[largest[0]], deg=True)))
-        angle = f"∠{degrees}°" if degrees % 180 else ""
-        sign = "−" if abs(degrees) == 180 else "+"
+        sign = "−" if abs(degrees) >= 180 - _SLIGHT_TURN else "+"
+        angle = f"∠{degrees}°" if _SLIGHT_TURN < abs(degrees) < 180 - _SLIGHT_TURN else ""
         text += f" {sign} {abs(word[index]):.3f}{angle} |{labels[index]}⟩"
     return text.removeprefix(" +").strip()

@@ -1,6 +1,6 @@
 """`AQECModel`: a code and its drives as parameters, with the master equation as forward pass."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from qecnet.objectives import (
     break_even,
     default_tolerance,
     get_objective,
+    lasting,
     needs_of,
 )
 from qecnet.scheme import Scheme
@@ -30,6 +31,7 @@ from qecnet.solvers import get_solver
 from qecnet.solvers.api import check_tolerance
 from qecnet.systems import System
 
+_MOST_DURATIONS, _MOST_PERIODS = 1e5, 12  # of a horizon; a schedule costs for each period
 _SETTINGS = (
     "duration solver objective logical_dim tolerance schedule miscalibration penalties averaged"
 )
@@ -88,6 +90,9 @@ class AQECModel(TunableHardware):
         get_solver(solver)
         self.device, self.duration, self.averaged = device, duration, averaged
         self.objective = get_objective(objective or ("decoded" if device else "modified"))
+        if device and needs_of(self.objective).lengthens:  # its duration is near its lifetime
+            self.objective = get_objective("decoded")
+        self.horizon: float | None = None
         tolerance = default_tolerance(device) if tolerance is None else tolerance
         self.solver, self.tolerance = solver.lower(), check_tolerance(tolerance)
         self.miscalibration, self.penalties = miscalibration, tuple(penalties)
@@ -95,24 +100,52 @@ class AQECModel(TunableHardware):
         self._randomise(int(torch.randint(2**62, ())) if seed is None else seed)
 
     def forward(self, gains: np.ndarray | None = None, detuning: float = 0.0) -> Evolution:
-        """Evolve every |ψᵢ⟩⟨ψⱼ| under the master equation, for the model's duration.
+        """Evolve every |ψᵢ⟩⟨ψⱼ| under the master equation, for the duration or the `horizon`.
 
         The arguments miscalibrate the device, as in `hamiltonian`.
         """
-        problem = Problem(self, self.duration, gains, detuning)
+        problem = Problem(self, self.duration, gains, detuning, self.horizon)
         return problem.solve(self.objective, self.solver, self.tolerance)
 
-    def fidelity(self) -> Tensor:
-        """What training maximises: the objective, averaged over any errors, less any penalties."""
-        if self._errors:
-            value = torch.stack([self.objective(self(*error)) for error in self._errors]).mean()
+    def fidelity(self, errors: Sequence[tuple[np.ndarray, float]] | None = None) -> Tensor:
+        """What training maximises: the objective, averaged over any errors, less any penalties.
+
+        One that is taken at a `horizon` is quoted as what the same exponential decay would leave
+        after the duration, so that values at different horizons can be compared.
+        """
+        if errors := self._errors if errors is None else errors:
+            value = torch.stack([self.objective(self(*error)) for error in errors]).mean()
         else:
             value = self.objective(self())
         if not isinstance(value, Tensor) or value.ndim or value.is_complex():
             raise InputError(f"an objective must return a real scalar tensor, but gave {value!r}")
+        if self.horizon:
+            left = lasting.contraction(value, self.logical_dim).clamp(min=1e-9)
+            value = lasting.fidelity_of(left ** (self.duration / self.horizon), self.logical_dim)
         for penalty in self.penalties:
             value = value - penalty(self)
         return value
+
+    @torch.no_grad()
+    def choose_horizon(self) -> None:
+        """For the objective "lifetime": set `horizon` near the present code's half-life."""
+        if not needs_of(self.objective).lengthens:
+            return
+
+        def contraction_at(time: float) -> float:
+            self.horizon = self.duration * round(time / self.duration) if self.schedule else time
+            return lasting.contraction(self.objective(self()).item(), self.logical_dim)
+
+        longest = self.duration * (_MOST_PERIODS if self.schedule else _MOST_DURATIONS)
+        contraction_at(lasting.find_horizon(contraction_at, self.duration, longest))
+
+    def outlives_horizon(self, fidelity: float) -> bool:
+        """Whether a value of `fidelity()` calls for a longer horizon."""
+        if not self.horizon:
+            return False
+        left = max(lasting.contraction(fidelity, self.logical_dim), 0.0)
+        longest = self.duration * (_MOST_PERIODS if self.schedule else _MOST_DURATIONS)
+        return self.horizon < longest and left ** (self.horizon / self.duration) > lasting.TOO_EARLY
 
     def break_even(self) -> float:
         """The objective for the system's reference states, with every drive off."""
@@ -166,4 +199,5 @@ class AQECModel(TunableHardware):
             parameter.requires_grad_(name not in frozen)
         if keep:
             model.load_state_dict(self.state_dict())
+            model.horizon = self.horizon if needs_of(model.objective).lengthens else None
         return model

@@ -27,6 +27,7 @@ class Problem:
     duration: float
     gains: np.ndarray | None
     detuning: float
+    horizon: float | None = None  # if it is held for longer than one duration
 
     def solve(self, objective: Objective, solver: str, tolerance: float) -> Evolution:
         """The evolution that `objective` needs."""
@@ -38,7 +39,7 @@ class Problem:
             code, operators, channel = solved
             return Evolution(code, operators, channel, system.dims, storage=system.storage)
         return self._equation(solver, tolerance).evolution_for(
-            objective, hardware.code(), system.dims
+            objective, hardware.code(), system.dims, self.horizon
         )
 
     def _equation(self, solver: str, tolerance: float) -> MasterEquation:
@@ -67,4 +68,5 @@ class Problem:
             drives = drives._replace(drift=drives.drift + shifts)
         jumps = hardware.jump_ops() if len(hardware.support.jump_ops) else hardware.fixed_jump_ops
         free = hardware.words.raw, hardware.amplitudes.raw, jumps
-        return Controlled(*free, drives, self.duration, hardware.support, not needs.reads_operators)
+        time = self.horizon or self.duration
+        return Controlled(*free, drives, time, hardware.support, not needs.reads_operators)

@@ -106,9 +106,13 @@ class MasterEquation:
             states = self.advance(states, start, end, times[-1])
             yield self.observe(code, states, dims, end)
 
-    def evolution_for(self, objective: Objective, code: Tensor, dims: tuple[int, ...]) -> Evolution:
-        """One period, with whatever earlier times the objective asks for."""
+    def evolution_for(
+        self, objective: Objective, code: Tensor, dims: tuple[int, ...], until: float | None = None
+    ) -> Evolution:
+        """One period, or `until` then, with whatever earlier times the objective asks for."""
         fractions = [*needs_of(objective).earlier_times, 1.0]
-        *earlier, final = self.follow(code, dims, [self.period * share for share in fractions])
+        *earlier, final = self.follow(
+            code, dims, [(until or self.period) * share for share in fractions]
+        )
         final.earlier = tuple(earlier)
         return final

@@ -21,6 +21,7 @@ class Needs(NamedTuple):
         earlier_times: fractions of the duration at which it also wants the evolution.
         target: the logical gate that it asks for, if any.
         reads_operators: whether it looks beyond the logical channel. This only saves time.
+        lengthens: whether a model takes it at a horizon that grows with the code's lifetime.
     """
 
     baseline: Objective
@@ -28,6 +29,7 @@ class Needs(NamedTuple):
     earlier_times: tuple[float, ...] = ()
     target: np.ndarray | None = None
     reads_operators: bool = False
+    lengthens: bool = False
 
 
 def needs_of(objective: Objective) -> Needs:

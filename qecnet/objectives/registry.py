@@ -16,6 +16,7 @@ from qecnet.objectives.fidelities import (
     unitary_fidelity,
 )
 from qecnet.objectives.interface import Objective
+from qecnet.objectives.lasting import lasting_fidelity
 
 _ROOT_HALF = 0.5**0.5
 GATES: dict[str, list[list[complex]]] = {
@@ -34,7 +35,8 @@ OBJECTIVES: dict[str, Objective] = {
     "traced": traced_fidelity,
     "unitary": unitary_fidelity,
     "decoded": decoded_fidelity,
-    "lifetime": Lifetime(),
+    "lifetime": lasting_fidelity,
+    "lifetime-estimate": Lifetime(),
 }
 
 

@@ -48,8 +48,8 @@ def plot_wigner(
     )
     for side in (ax.xaxis, ax.yaxis):
         side.set_major_locator(MaxNLocator(5, integer=True, symmetric=True))
-    shown = "code" if word is None else f"word {word}"
-    record(ax, state=shown, x=axis.round(4), p=axis[:, None].round(4), wigner=values.round(6))
+    shown, coarse = "code" if word is None else f"word {word}", axis[::2].round(4)
+    record(ax, state=shown, x=coarse, p=coarse[:, None], wigner=values[::2, ::2].round(6))
     if colorbar:
         ax.figure.colorbar(image, ax.inset_axes((1.04, 0, 0.05, 1)), label="$W(x, p)$")
     return ax

@@ -51,7 +51,7 @@ def plot_fidelity(
     record(ax, time_us=times, fidelity=values, **bare, scheme=str(line["label"]))
     ax.plot(times, values, **line)
     ax.set(xlabel="time (µs)", ylim=(min(ax.get_ylim()[0], values.min() - 0.02), 1.0))
-    ax.legend(frameon=False, loc="lower left")
+    ax.legend(frameon=False, loc="best")
     return ax
 
 

@@ -61,7 +61,9 @@ def plot_sweep(
         ax.axvline(place, color=colour(1), ls="--", label=f"crossed near {place:.3g}")
     if is_log:
         ax.set_xscale("log")
-    ax.set(ylabel=label)
+    values = np.append(ours, bare)[np.isfinite(np.append(ours, bare))]
+    is_wide = len(values) and 0 < 30 * values.min() < values.max()
+    ax.set(ylabel=label, yscale="log" if is_wide else "linear")
     ax.legend(frameon=False, fontsize="small")
     return ax
 

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
@@ -18,6 +19,7 @@ from qecnet.solvers.sparse.factors import Factors
 
 _MOST_ENTRIES = 3_000_000  # of the sparse matrix
 _MOST_FACTORED = 3e9  # unknowns × (entries in a row)² × √unknowns, which the factors' cost follows
+_MOST_DENSE = 700  # unknowns, up to which LAPACK factors quicker than SuperLU
 _GMRES_BYTES = 2**28
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]  # columns, and whether to take the adjoint
@@ -116,6 +118,8 @@ class Liouvillian:
     def resolvent(self, shift: complex, tolerance: float = 1e-12) -> Solve:
         """(shift − 𝓛)⁻¹, as well as it can be had: callers check their own residuals."""
         shift = shift if shift.imag else shift.real
+        if self.matrix is not None and len(self.elements) <= _MOST_DENSE:
+            return _dense_solve(shift * np.eye(len(self.elements)) - self.matrix.toarray())
         if self.is_factored:
             return Factors(shift * scipy.sparse.eye_array(len(self.elements)) - self.matrix).solve
 
@@ -153,6 +157,17 @@ class Liouvillian:
             operator, vector + 0j, rtol=min(tolerance, 1e-3), restart=restart, maxiter=2
         )
         return precondition(x)[:, 0]
+
+
+def _dense_solve(matrix: np.ndarray) -> Solve:
+    factors = scipy.linalg.lu_factor(matrix.T, overwrite_a=True, check_finite=False)
+
+    def solve(vectors: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        right = vectors.conj() if adjoint else vectors
+        solved = scipy.linalg.lu_solve(factors, right, trans=int(not adjoint), check_finite=False)
+        return solved.conj() if adjoint else solved
+
+    return solve
 
 
 def new_directions(vectors: np.ndarray, basis: np.ndarray, smallest: float = 1e-12) -> np.ndarray:

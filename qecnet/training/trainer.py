@@ -136,6 +136,7 @@ class Trainer:
         self._named = model.state_dict(keep_vars=True)
         self.best_parameters = self._snapshot()
         self._latest: dict[str, Any] = {}
+        model.choose_horizon()
         with torch.no_grad():
             fidelity = model.fidelity().item()
         if not math.isfinite(fidelity):
@@ -160,6 +161,18 @@ class Trainer:
             self.end_phase("max_steps")
         elif phase == "lbfgs" and state.best_fidelity <= best_before:
             self.end_phase("converged" if state.best_fidelity > state.break_even else "stuck")
+        if state.best_fidelity > best_before and self.model.outlives_horizon(state.best_fidelity):
+            self._lengthen()
+
+    def _lengthen(self) -> None:
+        """Go on from the best point at a longer horizon, where the curvature is another."""
+        model = self.model
+        model.load_state_dict(self.best_parameters)
+        model.choose_horizon()
+        with torch.no_grad():
+            self.state.best_fidelity = model.fidelity().item()
+        self.lbfgs.state.clear()
+        self._latest = {}
 
     def _evaluate(self, scale: float) -> float:
         """The loss, with its gradient left in the parameters."""
@@ -218,6 +231,7 @@ class Trainer:
             | {"history": torch.tensor(self.state.history, dtype=torch.float64)},
             "best_parameters": self.best_parameters,
             "latest": self._latest,
+            "horizon": self.model.horizon,
             "parts": {name: part.state_dict() for name, part in self._stateful().items()},
         }
 
@@ -234,6 +248,10 @@ class Trainer:
                     part.load_state_dict(saved["parts"][name])
         except (RuntimeError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path} does not fit this model and trainer: {error}") from None
+        if self.model.horizon and saved.get("horizon"):
+            self.model.horizon = saved["horizon"]
+        elif self.model.horizon:  # saved with another objective of that name, by release 0.1
+            self._lengthen()
         if not self.model.to_scheme().is_close(checkpoint.scheme):
             raise InputError(
                 f"{path} was saved for another system or duration. To fine-tune it, use warm_start"

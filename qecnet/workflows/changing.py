@@ -21,15 +21,13 @@ def hardware_of(scheme: Scheme) -> dict[str, Any]:
     """The tables of a config that describes a scheme's hardware, and a device's words and tones."""
     if scheme.device:
         return describe_scheme(scheme)
-    if (
-        not isinstance(scheme.rebuild, Recipe)
-        or scheme.rebuild.builder != "oscillator_with_ancilla"
-    ):
+    if not isinstance(scheme.rebuild, Recipe):
         raise InputError(
             "this scheme holds only matrices, with no settings to change. Give its config, with "
             "the scheme as --init"
         )
     given = {key: value for key, value in scheme.rebuild.keywords.items() if value is not None}
+    given["family"] = scheme.rebuild.builder
     system = SystemConfig.model_construct(None, **given).model_dump(
         exclude_unset=True, warnings=False
     )

@@ -14,6 +14,7 @@ import qecnet
 from qecnet.analysis import cutoff_check
 from qecnet.analysis.cautions import system_warnings
 from qecnet.analysis.device_evaluation import device_results
+from qecnet.analysis.evaluation import decay_results
 from qecnet.analysis.second_opinion import second_opinion, second_opinion_of_tones
 from qecnet.devices.tones import save_tones
 from qecnet.errors import InputError
@@ -81,7 +82,7 @@ class Pipeline:
             followed = min(followed, _DECAYS_FOLLOWED / decay)
         if not self.model.device:
             limits.check_work(strongest, decay, followed)
-        if self.config.model.objective in ("gate", "biased", "lifetime"):
+        if self.config.model.objective in ("gate", "biased", "lifetime", "lifetime-estimate"):
             self.model.break_even()  # refuses a wrong logical_dim
 
     def begin(self) -> None:
@@ -172,14 +173,17 @@ class Pipeline:
         fidelity = scheme_fidelity(scheme, measure, model.solver, model.tolerance)
         is_plain = measure is model.objective and not (model.penalties or model.miscalibration)
         method, adjoint = second_opinion(scheme, measure)
-        return {
+        warnings, lasting = cutoff_check(scheme).warnings() + system_warnings(scheme), {}
+        if model.horizon:
+            lasting = {"horizon_us": model.horizon, "gain": decay_results(scheme, warnings)["gain"]}
+        return lasting | {
             "fidelity": fidelity,
             "break_even": break_even(scheme, measure),
             "objective_value": fidelity if is_plain else state.best_fidelity,
             "checked_by": method,
             "adjoint_fidelity": adjoint,
             "adjoint_difference": abs(adjoint - fidelity),
-            "warnings": cutoff_check(scheme).warnings() + system_warnings(scheme),
+            "warnings": warnings,
         }
 
     def _finish_device(self, state: TrainerState, start: dict[str, Any]) -> dict[str, Any]:

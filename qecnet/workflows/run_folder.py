@@ -80,6 +80,10 @@ class RunFolder:
                 f"--resume continues a run as it was, but {changed[0]} would change from "
                 f"{old.get(changed[0])} to {new[changed[0]]}. To fine-tune, use --init"
             )
+        if stored.search.method is None:  # of release 0.1, whose "lifetime" has a new name
+            stored = stored.changed("search", method=1)
+            if stored.model.objective == "lifetime":
+                stored = stored.changed("model", objective="lifetime-estimate")
         return stored.changed("training", max_steps=asked.training.max_steps)
 
     def origin(self) -> str:

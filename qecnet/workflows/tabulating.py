@@ -116,8 +116,11 @@ def calibration(results: dict[str, Any]) -> list[Table]:
         return []
 
     def span(limits: list[float | None], show: Callable[[float], str]) -> str:
-        down, up = ("far" if limit is None else show(abs(limit)) for limit in limits)
-        return f"−{down} to +{up}"
+        down, up = (
+            "far" if limit is None else sign + show(abs(limit))
+            for sign, limit in zip("−+", limits, strict=True)
+        )
+        return "not critical" if down == up else f"{down} to {up}"
 
     def hertz(value: float) -> str:
         return show_rate(float(f"{value:.2g}") * HZ)
@@ -143,6 +146,7 @@ def calibration(results: dict[str, Any]) -> list[Table]:
         for row in sheet["combinations"]
     ]
     note = f"Any one of these errors costs {sheet['lifetime_share']:.0%} of the lifetime."
+    note += " Far is beyond the strongest tone's rate, or beyond 50%."
     why = "Errors that leave these sums alone cost far less."
     return [Table("Calibration", note, rows), Table("Combinations that matter", why, sums)]
 

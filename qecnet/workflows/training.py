@@ -7,6 +7,7 @@ from typing import Any
 
 from qecnet.errors import InputError
 from qecnet.inputs.files import PathLike
+from qecnet.objectives import needs_of
 from qecnet.scheme import Scheme
 from qecnet.training.meter import make_console
 from qecnet.training.search import save_leaderboard
@@ -64,6 +65,7 @@ def train(
                 generations=0,
                 finalists=2,
                 winners=0,
+                narrower=False,
             )
             # What the config gives is a start: only the rest is screened.
             pipeline.model.freeze(code=code, drives=tones)
@@ -111,9 +113,14 @@ def search(
         pipeline.begin()
         result = pipeline.search(pipeline.settings, pool=pool)
         steps = min(_POLISH_STEPS, settings.training.max_steps)
+        # A polish would undo the search's ranking by gain, or learn its fixed errors by heart.
+        lasting = needs_of(pipeline.model.objective).lengthens
+        if lasting or (pipeline.model.miscalibration and not pipeline.model.device):
+            steps = 0
         summary = pipeline.fit(result, adam_steps=0, polish=True, max_steps=steps)
         winner = result.leaderboard[0]
-        winner.scheme, winner.fidelity = Scheme.load(folder.path), summary["objective_value"]
+        winner.scheme = Scheme.load(folder.path)
+        winner.fidelity = winner.fidelity if lasting else summary["objective_value"]
         save_leaderboard(
             result.leaderboard,
             folder.path,

@@ -71,8 +71,8 @@ def test_the_report_of_a_run_is_self_contained_and_keeps_text_as_text(tmp_path):
     page = (run / "report" / "report.html").read_text()
     assert "&lt;b&gt;R&amp;D" in page
     assert "<b>" not in page
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 7
-    assert len(list(run.glob("report/*.png"))) == len(list(run.glob("report/*.pdf"))) == 7
+    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image", "data:text/"] * 9
+    assert [len(list(run.glob(f"report/*.{kind}"))) for kind in ("png", "pdf", "csv")] == [9] * 3
 
 
 def test_a_missing_scheme_lists_the_shipped_ones(capsys):

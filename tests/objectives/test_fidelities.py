@@ -113,4 +113,4 @@ def test_the_lifetime_objective_is_not_fooled_by_a_code_that_leaves_and_returns(
     swap = np.kron([[0, 1], [1, 0]], np.eye(2)) * np.pi * 0.999
     dephased = Scheme([4], 1, np.eye(2, 4), swap, [np.diag([0, 1, 0, 1])])
     honest = np.exp(-1 / 3)
-    assert honest < scheme_fidelity(dephased, "lifetime") < 1.05 * honest
+    assert honest < scheme_fidelity(dephased, Lifetime()) < 1.05 * honest

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from qecnet.errors import TrainingError
+from qecnet.training.search.quasi_newton import QuasiNewton
 
 _PATIENCE = 25  # evaluations
 
@@ -28,11 +29,13 @@ def maximise(
     evaluations: int,
     first_step: float = 1.0,
     worthwhile: float = 0.0,
+    memory: QuasiNewton | None = None,
 ) -> tuple[float, int]:
     """Leave the parameters at the best point seen; return its value and the evaluations used.
 
     `first_step` is the length of the first step, and should be a power of two. The run ends
-    early once its last evaluations together have gained less than `worthwhile`.
+    early once its last evaluations together have gained less than `worthwhile`. With a
+    `memory`, that takes the place of L-BFGS.
     """
     trained = [p for p in parameters if p.requires_grad]
     if not trained:
@@ -68,8 +71,11 @@ def maximise(
     history = 80 if len(best_point) > 300 else 30  # a longer one pays where drives are many
     options = {"maxcor": history, "ftol": 1e-11, "gtol": 1e-8, "maxiter": 10**9, "maxfun": 10**9}
     with contextlib.suppress(_OutOfEvaluationsError):
-        scipy.optimize.minimize(
-            loss, best_point / first_step, jac=True, method="L-BFGS-B", options=options
-        )
+        if memory:
+            memory.minimise(loss, best_point / first_step)
+        else:
+            scipy.optimize.minimize(
+                loss, best_point / first_step, jac=True, method="L-BFGS-B", options=options
+            )
     move_to(best_point)
     return best_value, used

@@ -79,7 +79,9 @@ class DeviceProblem(Problem):
         elif free_words:
             anatomy = Anatomy(model.system, _corner(self.routes.device, model.logical_dim, rng))
             code = np.zeros((model.logical_dim, model.system.size), complex)
-            code[:, anatomy.storage] = WORDS[task.kind](anatomy, model.logical_dim, rng)
+            code[:, anatomy.storage] = WORDS.get(task.kind, WORDS["knill_laflamme"])(
+                anatomy, model.logical_dim, rng
+            )
             model.set_code(code)
         if free_tones:
             # A perturbation draws some tones anew, and most often those that do little.
@@ -87,6 +89,9 @@ class DeviceProblem(Problem):
             shares = [tone.rate / self.routes.device.drive(tone.drive).max_rate for tone in tones]
             kept = [t for t, share in zip(tones, shares, strict=True) if rng.random() < 0.7 * share]
             model.set_tones(protect(self.routes, model.code().numpy(force=True), kept, rng))
+
+    def climb(self, model: AQECModel, task: Task, rng: np.random.Generator) -> tuple[float, int]:
+        return self._climb_plainly(model, task)
 
     def finish(
         self, model: AQECModel, task: Task, value: float, rng: np.random.Generator

@@ -5,19 +5,23 @@ from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from qecnet.errors import InputError
 from qecnet.inputs import arrays
 from qecnet.inputs.files import PathLike
 from qecnet.model import AQECModel
-from qecnet.objectives import scheme_fidelity
+from qecnet.objectives import needs_of, scheme_fidelity
 from qecnet.training.search.device_problem import DeviceProblem
-from qecnet.training.search.journal import Journal, Progress
+from qecnet.training.search.journal import Journal, Progress, as_begun
 from qecnet.training.search.leaderboard import CodeMatcher, Entry, ranked
+from qecnet.training.search.narrowing import narrower_controls
 from qecnet.training.search.pools import Pool, open_pool
 from qecnet.training.search.settings import SearchSettings
 from qecnet.training.search.tasks import Candidate, Problem, Task, one_thread
 
 _LEANING = 2e-3
+_INHERITED = 2
 
 
 @dataclass
@@ -60,17 +64,61 @@ def search(
     settings = replace(settings or SearchSettings(), **changes)
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise InputError("nothing to search for: every parameter is frozen")
+    target = model
+    if resume and folder is not None:
+        settings = as_begun(settings, folder)
+    if settings.method == 1 and needs_of(model.objective).lengthens:
+        model = model.variant(keep=True, objective="lifetime-estimate")
     kind = DeviceProblem if model.device else Problem
     problem = kind(model, settings, arrays.to_count(seed, "seed", least=0))
     matcher = CodeMatcher(model.system)
     with one_thread(), nullcontext(pool) if pool else closing(open_pool(workers, dask)) as opened:
         journal = Journal(problem, opened, folder, resume, progress)
-        finals = _promote(journal, matcher, _explore(journal, matcher))
-        leaders = [group[0] for group in matcher.groups(finals)]
+        leaders = _leaders(journal, resume)
         entries = _entries(problem, matcher, leaders, journal.candidates)
-    leaders[0].apply_to(model)
+    leaders[0].apply_to(target)
     evaluations = sum(candidate.evaluations for candidate in journal.candidates)
     return SearchResult(entries, evaluations, journal.failures, journal.candidates)
+
+
+def _leaders(journal: Journal, resume: bool) -> list[Candidate]:
+    """The best candidate of each distinct code, best first."""
+    problem, inherited = journal.problem, _inherit(journal, resume)
+    matcher = CodeMatcher(problem.model.system)
+    matcher.skips_bare = problem.settings.method > 1 and problem.model.words.raw.requires_grad
+    finals = _promote(journal, matcher, _explore(journal, matcher), inherited)
+    return [group[0] for group in matcher.groups(finals)]
+
+
+def _inherit(journal: Journal, resume: bool) -> list[Candidate]:
+    """The winners of the same search with narrower controls, which are candidates here too."""
+    problem, show = journal.problem, journal.progress
+    model, settings = problem.model, problem.settings
+    if not (settings.narrower and settings.method > 1 and model.amplitudes.raw.requires_grad):
+        return []
+    if (kept := narrower_controls(model.system)) is None:
+        return []
+    plain: dict[str, Any] = {"miscalibration": None} if problem.draws_errors else {}
+    narrow = model.variant(model.system.with_controls(kept), **plain)
+    narrow.set_code(model.code().detach())
+    inner = Journal(
+        Problem(narrow, settings, problem.seed),
+        journal.pool,
+        journal.folder and journal.folder / "narrower",
+        resume,
+        show and (lambda label, *rest: show(f"narrower {label}", *rest)),
+    )
+    winners = []
+    for leader in _leaders(inner, resume)[:_INHERITED]:
+        amplitudes = np.zeros(model.amplitudes.raw.shape)
+        amplitudes[kept] = leader.amplitudes
+        name = f"narrower-{leader.start}"
+        winners.append(replace(leader, name=name, start=name, amplitudes=amplitudes, evaluations=0))
+    if winners:
+        winners[0].evaluations = sum(candidate.evaluations for candidate in inner.candidates)
+    journal.candidates += winners
+    journal.failures |= {f"narrower-{name}": why for name, why in inner.failures.items()}
+    return winners
 
 
 def _explore(journal: Journal, matcher: CodeMatcher) -> list[Candidate]:
@@ -97,16 +145,24 @@ def _explore(journal: Journal, matcher: CodeMatcher) -> list[Candidate]:
     return pool
 
 
-def _promote(journal: Journal, matcher: CodeMatcher, pool: list[Candidate]) -> list[Candidate]:
+def _promote(
+    journal: Journal, matcher: CodeMatcher, pool: list[Candidate], inherited: list[Candidate]
+) -> list[Candidate]:
     """The rounds on the full problem."""
-    settings = journal.problem.settings
-    finalists = _select(matcher, pool, settings.finalists)
+    problem, settings = journal.problem, journal.problem.settings
+    # Rounds under errors are dear, and what they find depends little on where they start.
+    count = min(settings.finalists, _INHERITED) if problem.draws_errors else settings.finalists
     tasks = [
-        Task(f"{c.start}-final", settings.final_evaluations, parent=c, full=True) for c in finalists
+        Task(f"{c.start}-final", settings.final_evaluations, parent=c, full=True)
+        for c in inherited + _select(matcher, pool, count)
     ]
     finals = ranked(journal.require("finalists", tasks))
     winners, others = finals[: settings.winners], finals[settings.winners :]
-    return _continue(journal, "winners", winners, 3 * settings.final_evaluations, True) + others
+    longer = _continue(journal, "winners", winners, 3 * settings.final_evaluations, True)
+    if problem.settings.method == 1:
+        return longer + others
+    # A noisy or a lengthened round can end below its start.
+    return longer + finals + ([] if problem.draws_errors else inherited)
 
 
 def _continue(
@@ -127,7 +183,14 @@ def _select(matcher: CodeMatcher, candidates: list[Candidate], count: int) -> li
 
     One code can have many optima of its drives, so the best code needs several places. But a
     trap that is reached early and often must not crowd out a code that is still improving.
+    The bare qubit gets one place at most.
     """
+    if (
+        matcher.skips_bare
+        and len(bare := [c for c in ranked(candidates) if matcher.is_bare(c)]) > 1
+    ):
+        spare = {candidate.name for candidate in bare[1:]}
+        candidates = [candidate for candidate in candidates if candidate.name not in spare]
     chosen = {candidate.name: candidate for candidate in ranked(candidates)[: math.ceil(count / 3)]}
     groups = matcher.groups(candidates)
     for depth in range(max(map(len, groups))):
@@ -146,7 +209,7 @@ def _entries(
         leader.apply_to(model)
         scheme = model.to_scheme()
         value = scheme_fidelity(scheme, model.objective) if model.device else leader.fidelity
-        entries.append(Entry(scheme, value, 0, 0, leader.kind))
+        entries.append(Entry(scheme, value, 0, 0, leader.kind, problem.seeks_lifetime))
     for last in {candidate.start: candidate for candidate in everything}.values():
         if (index := matcher.match(last, leaders)) is not None:
             entries[index].found += last.kind != "perturbed"

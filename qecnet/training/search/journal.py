@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from qecnet.errors import InputError, TrainingError
 from qecnet.inputs import files
 from qecnet.training.search.pools import Pool
+from qecnet.training.search.settings import SearchSettings
 from qecnet.training.search.tasks import FORMAT_VERSION, Candidate, Problem, Task
 
 _ATTEMPTS = 3
@@ -71,6 +72,19 @@ class Journal:
             self.progress(label, len(done), len(tasks), max(c.fidelity for c in done.values()))
 
 
+def as_begun(settings: SearchSettings, folder: files.PathLike) -> SearchSettings:
+    """For a search that release 0.1 began, its settings in place of today's defaults."""
+    try:
+        stored = json.loads((Path(folder) / "search.json").read_bytes())["settings"]
+        if "method" in stored:
+            return settings
+        defaults = asdict(SearchSettings())
+        unset = {key for key, value in asdict(settings).items() if value == defaults[key]}
+        return replace(settings, **{key: stored[key] for key in unset & stored.keys()}, method=1)
+    except (OSError, ValueError, KeyError, TypeError):  # `_claim` names the cause
+        return settings
+
+
 def _claim(folder: Path, problem: Problem, resume: bool) -> None:
     """Refuse to mix the results of two different searches."""
     path = folder / "search.json"
@@ -78,7 +92,7 @@ def _claim(folder: Path, problem: Problem, resume: bool) -> None:
     fingerprint = _fingerprint(problem)
     if not path.exists():
         content = {"settings": settings, "fingerprint": fingerprint}
-        files.write_json(path, {"format_version": 2 if problem.model.device else 1} | content)
+        files.write_json(path, {"format_version": FORMAT_VERSION} | content)
         return
     if not resume:
         raise InputError(f"{folder} already holds a search: resume it, or choose another folder")

@@ -2,17 +2,20 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qecnet.analysis import similarity
+from qecnet.analysis import lifetime_gain, similarity
 from qecnet.analysis.phase_space import mode_first, photon_distributions
+from qecnet.errors import SolverError
 from qecnet.inputs import files
 from qecnet.scheme import Scheme
 from qecnet.systems import System
 from qecnet.systems.operators import is_oscillator
+from qecnet.training.search.starts import is_bare
 from qecnet.training.search.tasks import Candidate
 
 FORMAT_VERSION = 1
@@ -22,11 +25,16 @@ SAME_CODE = 0.975  # overlap; the two variants of the √3 code have 0.95
 class CodeMatcher:
     """Compares codes up to logical basis and, in an oscillator, rotation and displacement."""
 
+    skips_bare = False  # whether the bare qubit gets no more than one place in a round
+
     def __init__(self, system: System) -> None:
-        self.dims = system.dims
+        self.system, self.dims = system, system.dims
         self.mode, *others = system.storage
         self.in_phase_space = not others and is_oscillator(system.dims, system.decay_ops, self.mode)
         self._centred: dict[str, np.ndarray] = {}
+
+    def is_bare(self, candidate: Candidate) -> bool:
+        return is_bare(self.system, candidate.code)
 
     def overlap(self, first: Candidate, second: Candidate) -> float:
         if not self.in_phase_space:
@@ -71,6 +79,16 @@ class Entry:
     found: int  # independent starts that ended at this code
     found_by_perturbation: int
     kind: str  # of the start that did best
+    shows_gain: bool = False
+
+    @cached_property
+    def gain(self) -> float | None:
+        """By the decay rates; None if they cannot be resolved."""
+        try:
+            gain = lifetime_gain(self.scheme)
+        except SolverError:
+            return None
+        return gain if np.isfinite(gain) else None
 
     def row(self, rank: int) -> dict[str, Any]:
         photons = photon_distributions(self.scheme.code, self.scheme.dims, self.scheme.storage)
@@ -78,6 +96,7 @@ class Entry:
         return {
             "rank": rank,
             "fidelity": self.fidelity,
+            **({"gain": self.gain} if self.shows_gain else {}),
             "photon_number": float(photons.mean(0) @ np.arange(photons.shape[1])),
             "found": self.found,
             "found_by_perturbation": self.found_by_perturbation,

@@ -6,7 +6,10 @@ from qecnet.errors import InputError
 from qecnet.inputs import arrays
 from qecnet.training.search.starts import WORDS
 
-START_KINDS = tuple(WORDS)
+PROTECTED = "protected"
+START_KINDS = (*WORDS, PROTECTED)
+
+_MIX = ("knill_laflamme", "sparse", PROTECTED, "knill_laflamme", "symmetric", "random")
 
 
 @dataclass(frozen=True)
@@ -26,25 +29,31 @@ class SearchSettings:
         finalists: the candidates that are promoted to the full problem.
         final_evaluations: for each of those.
         winners: the best finalists, which then get three times as many more.
+        narrower: whether wide controls also start from the winners of narrower ones.
+        method: 1 makes the moves of release 0.1, so that its searches can be resumed.
     """
 
-    starts: int = 160
-    kinds: tuple[str, ...] = ("knill_laflamme", "sparse", "knill_laflamme", "symmetric", "random")
+    starts: int = 48
+    kinds: tuple[str, ...] = _MIX
     levels: int = 10
     solver: str = "auto"
     cheap_tolerance: float = 1e-5
     start_evaluations: int = 100
-    survivor_evaluations: int = 300
+    survivor_evaluations: int = 150
     generations: int = 2
     perturbations: float = 0.1
-    finalists: int = 20
+    finalists: int = 6
     final_evaluations: int = 200
     winners: int = 2
+    narrower: bool = True
+    method: int = 2
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kinds", tuple(self.kinds))
-        if not self.kinds or not set(self.kinds) <= set(WORDS):
-            raise InputError(f"kinds must be among {', '.join(WORDS)}, but are {self.kinds}")
+        if not self.kinds or not set(self.kinds) <= {*WORDS, PROTECTED}:
+            raise InputError(
+                f"kinds must be among {', '.join([*WORDS, PROTECTED])}, but are {self.kinds}"
+            )
         for name in vars(self):
             if name in ("starts", "finalists") or name.endswith("evaluations"):
                 arrays.to_count(getattr(self, name), name)
@@ -52,3 +61,5 @@ class SearchSettings:
         arrays.to_count(self.generations, "generations", least=0)
         arrays.to_count(self.winners, "winners", least=0)
         arrays.to_number(self.perturbations, "perturbations")
+        if self.method not in (1, 2):
+            raise InputError(f"method must be 1 or 2, but is {self.method!r}")

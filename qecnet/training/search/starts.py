@@ -12,6 +12,7 @@ from qecnet.systems.operators import mode_levels
 from qecnet.training.search.descent import maximise
 
 _ANCILLA_RATIO = 5  # a mode that decays this much faster than the first one stores nothing
+_BARE = 0.95  # of the weight
 _NOISE = 0.01  # an exactly symmetric start could never leave its symmetry
 
 
@@ -20,7 +21,7 @@ class Anatomy:
 
     def __init__(self, system: System, allowed: np.ndarray | None = None) -> None:
         """Slow modes count as storage, unless the system or `allowed` states say which are."""
-        jumps = system.jump_ops([dissipator.rate for dissipator in system.dissipators])
+        self.jumps = jumps = system.jump_ops([dissipator.rate for dissipator in system.dissipators])
         levels = mode_levels(system.dims)
         decay = (abs(jumps) ** 2).sum(1)  # [channel, state]
         singles = [(levels.sum(0) == 1) & (mode == 1) for mode in levels]
@@ -34,14 +35,17 @@ class Anatomy:
             self.storage = self.storage[allowed[self.storage]]
         self.excitations = levels.sum(0)[self.storage]
         # An exit empties an excited ancilla, and leaves the storage states alone.
-        self.exits = [
-            system.decay_ops[decay[:, single].sum(1).argmax()]
+        channels = [
+            decay[:, single].sum(1).argmax()
             for single, ancilla in zip(singles, is_ancilla, strict=True)
             if ancilla and decay[:, single].any()
         ]
+        self.exits = [system.decay_ops[channel] for channel in channels]
+        self.exit_rates = [system.dissipators[channel].rate for channel in channels]
         inside = np.ix_(self.storage, self.storage)
         errors = [jump for jump in system.idle_jump_ops() if jump[inside].any()]
         self.errors = sorted(errors, key=lambda jump: -np.linalg.norm(jump[inside][:, :2]))
+        self.bare_rate = max(rates[~is_ancilla].max(), 1e-300)  # of one quantum in the storage
         self.storage_errors = [jump[inside] for jump in self.errors]
 
 
@@ -68,6 +72,17 @@ def set_start(model: AQECModel, kind: str, rng: np.random.Generator) -> None:
         elements = recoveries[tuple(system.engineered_elements.T)]
         noise = rng.uniform(0.02, 0.2) * _gaussian(rng, len(elements))
         model.engineered.set(system.engineered_bounds * (0.7 * elements + noise))
+
+
+def is_bare(system: System, code: np.ndarray) -> bool:
+    """Whether the code is little more than unprotected storage, which is the commonest trap."""
+    if len(code) < 2:
+        return False
+    # Any one mode of the storage, or any mixture of them, with at most one quantum for a qubit.
+    quanta = mode_levels(system.dims).sum(0)
+    is_low = np.linalg.norm(code[:, quanta < len(code)]) ** 2 > _BARE * len(code)
+    vacuum = np.linalg.norm(code[:, 0]) ** 2
+    return bool(is_low and vacuum > _BARE)
 
 
 def perturb(model: AQECModel, rng: np.random.Generator) -> None:

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +13,19 @@ import torch
 from qecnet.codes import sparsest_basis
 from qecnet.inputs import files
 from qecnet.model import AQECModel
+from qecnet.objectives import needs_of
 from qecnet.solvers.threads import thread_pools
 from qecnet.systems.cropping import Cropped, crop
+from qecnet.training.search import moves
 from qecnet.training.search.descent import maximise
-from qecnet.training.search.settings import SearchSettings
-from qecnet.training.search.starts import perturb, set_start
+from qecnet.training.search.protecting import fit_protection
+from qecnet.training.search.settings import PROTECTED, SearchSettings
+from qecnet.training.search.starts import Anatomy, is_bare, perturb, set_start
 
-FORMAT_VERSION = 2  # written only for a device
+FORMAT_VERSION = 2  # a result without tones is written as 1
 
 _SMALL_SYSTEM = 128
+_GLANCE, _REDRAWS = 20, 2  # evaluations after which a bare qubit is given up; and how often
 _TIDYING_COST = 1e-4  # of fidelity, which the descent that follows wins back
 
 
@@ -96,11 +100,27 @@ class Problem:
             self.cheap = self.whole
         self.cheap_tolerance = max(settings.cheap_tolerance, model.tolerance)
 
+    @property
+    def seeks_lifetime(self) -> bool:
+        return needs_of(self.model.objective).lengthens
+
+    @property
+    def draws_errors(self) -> bool:
+        """Whether only the last rounds are under miscalibration, with fresh errors at each step."""
+        return bool(
+            self.model.miscalibration and self.settings.method > 1 and not self.model.device
+        )
+
     def build(self, full: bool) -> AQECModel:
         """A fresh model, with the values and the frozen parts of the original."""
         original, cropped = self.model, self.whole if full else self.cheap
         tolerance = original.tolerance if full else self.cheap_tolerance
-        model = original.variant(cropped.system, solver=self.settings.solver, tolerance=tolerance)
+        changes: dict[str, Any] = {"solver": self.settings.solver, "tolerance": tolerance}
+        if self.seeks_lifetime and not full:  # codes are found at the duration, where that is cheap
+            changes["objective"] = "modified"
+        if self.draws_errors and not full:
+            changes["miscalibration"] = None
+        model = original.variant(cropped.system, **changes)
         with torch.no_grad():
             model.words.raw.copy_(original.words.raw[:, cropped.states])
             model.amplitudes.raw.copy_(original.amplitudes.raw[cropped.controls])
@@ -111,13 +131,76 @@ class Problem:
     def start(self, model: AQECModel, task: Task, rng: np.random.Generator) -> None:
         """Put a model from `build` where the task begins."""
         if task.parent is None:
-            set_start(model, task.kind, rng)
+            self._draw(model, task.kind, rng)
             return
         task.parent.apply_to(model, self.whole if task.full else self.cheap)
+        if task.parent.name == task.parent.start and task.parent.name.startswith(
+            "narrower"
+        ):  # a drive that is off may have no gradient
+            raw = model.amplitudes.raw.detach()
+            raw += (raw == 0) * torch.from_numpy(rng.normal(0, 1e-3, raw.shape))
         if task.kind == "perturbed":
             perturb(model, rng)
         elif model.words.raw.requires_grad:
             _tidy_basis(model)
+
+    @staticmethod
+    def _draw(model: AQECModel, kind: str, rng: np.random.Generator) -> None:
+        if kind != PROTECTED:
+            set_start(model, kind, rng)
+            return
+        set_start(model, str(rng.choice(["knill_laflamme", "random"])), rng)
+        anatomy = Anatomy(model.system)
+        has_room = len(anatomy.storage) >= model.logical_dim
+        if anatomy.errors and anatomy.exits and has_room and model.amplitudes.raw.requires_grad:
+            fit_protection(model, anatomy, rng)
+
+    def climb(self, model: AQECModel, task: Task, rng: np.random.Generator) -> tuple[float, int]:
+        """The value at which the task ends, and the evaluations that it used."""
+        if self.settings.method == 1:
+            return self._climb_plainly(model, task)
+        if task.full and self.draws_errors:
+            return self._climb_under_errors(model, task, rng)
+        if task.full and self.seeks_lifetime:
+            used = moves.climb_lifetime(model, task.evaluations)
+            if model.words.raw.requires_grad:
+                _tidy_basis(model)
+            return moves.lasting_score(model), used
+        used = 0
+        for _ in range(_REDRAWS if task.parent is None and task.evaluations > 3 * _GLANCE else 0):
+            used += moves.climb(model, _GLANCE, model.tolerance)[1]
+            if not (
+                model.words.raw.requires_grad
+                and is_bare(model.system, model.code().numpy(force=True))
+            ):
+                break
+            self._draw(model, task.kind, rng)
+        value, more = moves.climb(model, task.evaluations - min(used, _GLANCE), model.tolerance)
+        return value, used + more
+
+    @staticmethod
+    def _climb_plainly(model: AQECModel, task: Task) -> tuple[float, int]:
+        # What a round cannot resolve is not worth its time; the next round goes on from there.
+        return maximise(
+            model.fidelity, model.parameters(), task.evaluations, worthwhile=model.tolerance
+        )
+
+    def _climb_under_errors(
+        self, model: AQECModel, task: Task, rng: np.random.Generator
+    ) -> tuple[float, int]:
+        """The many steps are taken at the cheap cutoff, with no drive above it."""
+        assert task.parent
+        cheap = self.build(full=False).variant(
+            keep=True, objective=model.objective, miscalibration=model.miscalibration
+        )
+        task.parent.apply_to(cheap, self.cheap)
+        cheap.choose_horizon()
+        used = moves.climb_under_errors(cheap, task.evaluations, rng)
+        end = self.finish(cheap, replace(task, full=False), 0.0, rng)
+        replace(task.parent, **end).apply_to(model, self.whole)
+        model.choose_horizon()
+        with torch.no_grad():
+            return model.fidelity().item(), used
 
     def finish(
         self, model: AQECModel, task: Task, value: float, rng: np.random.Generator
@@ -147,10 +230,7 @@ def run_task(problem: Problem, task: Task) -> Candidate:
     with one_thread(), torch.enable_grad():
         model = problem.build(task.full)
         problem.start(model, task, rng)
-        # What a round cannot resolve is not worth its time; the next round goes on from there.
-        value, used = maximise(
-            model.fidelity, model.parameters(), task.evaluations, worthwhile=model.tolerance
-        )
+        value, used = problem.climb(model, task, rng)
         end = problem.finish(model, task, value, rng)
     start, kind = task.name, task.kind
     if task.parent and task.kind == "continued":

@@ -1,0 +1,126 @@
+import csv
+import json
+
+import pytest
+
+from qecnet import InputError, Scheme, workflows
+from qecnet.config import load_config
+from qecnet.objectives import scheme_fidelity
+from tests.cli.commands import qecnet, spawn, wait_until
+from tests.hardware import AS_TRANSCRIBED, SHIROL, SMALL, write
+
+QUICK = ["--set", "cutoff=5", "--workers", 1]
+
+
+def rows(folder):
+    with (folder / "sweep.csv").open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_failed_point_is_reported_and_the_others_are_kept(tmp_path, capsys):
+    over = ["--over", "loss", "0.1 MHz", "-1MHz", "3MHz"]
+    assert qecnet("sweep", "distance1", *over, *QUICK, "--out", tmp_path) == 0
+    good, bad, poor = rows(tmp_path)
+    assert float(good["fidelity"]) == pytest.approx(0.942171, abs=2e-6)
+    assert float(good["break_even"]) == pytest.approx(0.90661245)
+    assert float(poor["break_even_lifetime_us"]) == pytest.approx(2.539 / 30, rel=1e-3)
+    assert (bad["loss"], bad["fidelity"]) == ("'-1MHz", "")
+    assert "system.loss" in bad["error"]
+    assert "at -1MHz: failed" in capsys.readouterr().out
+    assert (tmp_path / "sweep.png").exists()
+
+
+def test_a_map_is_retrained_from_neighbours_and_resumes_to_the_same_file(tmp_path):
+    def run(**more):
+        over = {"kerr": ["0 MHz", "0.2 MHz"], "max_drive": ["5 MHz", "10 MHz"]}
+        changes = {"cutoff": 5, "max_steps": 12, "adam_steps": 0}
+        return workflows.sweep("distance1", over, overrides=changes, workers=1, **more).rows
+
+    fixed, trained = run(out=tmp_path / "fixed"), run(retrain=True, out=tmp_path / "a")
+    assert "clipped" in fixed[0]["warnings"]
+    assert trained[3]["fidelity"] > fixed[3]["fidelity"] + 1e-3
+    saved = Scheme.load(tmp_path / "a" / "points" / "0003.npz")
+    assert scheme_fidelity(saved) == pytest.approx(trained[3]["fidelity"])
+    before = (tmp_path / "a" / "sweep.csv").read_bytes()
+    (tmp_path / "a" / "points" / "0002.json").write_text("{")
+    assert workflows.sweep(resume=True, out=tmp_path / "a", workers=1).rows == trained
+    assert (tmp_path / "a" / "sweep.csv").read_bytes() == before
+    with pytest.raises(InputError, match="holds another one"):
+        run(resume=True, out=tmp_path / "a")
+    with pytest.raises(InputError, match="already holds a sweep"):
+        run(out=tmp_path / "a")
+
+
+def test_a_devices_duration_does_not_move_with_its_t1(tmp_path):
+    path = write(tmp_path, SMALL, 'duration = "10 us"', "")
+    (row,) = workflows.sweep(
+        path, {"modes.cavity.t1": ["60 us"]}, out=tmp_path / "s", workers=1
+    ).rows
+    wanted = load_config(path, {"modes.cavity.t1": "60 us", "duration": "22 us"}).build_scheme()
+    assert row["fidelity"] == pytest.approx(scheme_fidelity(wanted), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["distance1"], "over one key or two"),
+        (["distance1", "--over", "loss"], "needs a list of values"),
+        (["distance1", "--over", "los", "1 MHz"], "los"),
+        (["distance1", "--over", "loss", "1", "2"], "needs its unit"),
+        (["distance1", "--over", "max_steps", "1"], "a setting of training"),
+        (["paper", "--over", "loss", "1 MHz"], "no scheme to judge"),
+        (["shirol", "--over", "modes.cavity.t1", "1 ms", "--init", "distance1"], "not of a device"),
+        (["--resume"], "nothing to resume"),
+    ],
+)
+def test_bad_input_writes_nothing(tmp_path, capsys, arguments, cause):
+    assert qecnet("sweep", *arguments, "--out", tmp_path / "out") == 2
+    assert cause in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def test_schemes_are_compared_on_changed_hardware(tmp_path, capsys):
+    changes = ["--set", "loss=50 kHz", "--set", "duration=1us", "--set", "cutoff=9", "--no-budget"]
+    assert qecnet("evaluate", "distance1", "distance2", *changes, "--json") == 0
+    first, second = json.loads(capsys.readouterr().out)
+    assert (first["name"], second["name"], first["budget"]) == ("distance1", "distance2", None)
+    assert first["break_even"] == pytest.approx(0.90661245)
+    assert second["fidelity"] > 0.98 > first["fidelity"] > 0.95
+
+
+def test_a_devices_scheme_is_changed_as_its_file_is(tmp_path):
+    changes, path = {"modes.qubit.t1": "10 us"}, write(tmp_path)
+    changed, _ = workflows.changing.with_settings(workflows.load_scheme(path), changes)
+    assert changed.is_close(load_config(path, changes).build_scheme())
+    with pytest.raises(InputError, match="only matrices"):
+        workflows.evaluate(
+            Scheme([2], 1, [[1, 0], [0, 1]], [[0, 0], [0, 0]], []), overrides=changes
+        )
+
+
+@pytest.mark.slow
+def test_ten_points_of_the_published_device_survive_a_kill(tmp_path):
+    values = [f"{t1} us" for t1 in (60, 80, 100, 120, 136, 160, 200, 240, 272, 300)]
+    settings = [f"--set={key}={json.dumps(value)}" for key, value in AS_TRANSCRIBED.items()]
+    command = ["sweep", SHIROL, "--over", "modes.cavity.t1", *values, *settings, "--out"]
+    process = spawn(*command, tmp_path / "killed")
+    wait_until(lambda: len(list(tmp_path.glob("killed/points/*.json"))) >= 3)
+    process.kill()
+    process.wait()
+    assert qecnet("sweep", "--resume", "--out", tmp_path / "killed") == 0
+    assert qecnet(*command, tmp_path / "whole") == 0
+    assert rows(tmp_path / "killed") == rows(tmp_path / "whole")
+    found = [float(rows(tmp_path / "whole")[index]["fidelity"]) for index in (4, 8)]
+    assert found == pytest.approx([0.795569, 0.856815], abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_device_is_retrained_on_dask(tmp_path):
+    from distributed import Client
+
+    over, path = {"shifts.0.chi": ["-3 MHz", "-2 MHz"]}, write(tmp_path)
+    with Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
+        found = workflows.sweep(
+            path, over, retrain=True, overrides={"max_steps": 10}, dask=client, out=tmp_path / "s"
+        )
+    assert all(row["fidelity"] > row["break_even"] for row in found.rows)
