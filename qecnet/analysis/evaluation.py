@@ -1,6 +1,7 @@
 """Every number about a scheme, as plain data that JSON can hold."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from qecnet.analysis.device_evaluation import device_results, evaluate_device
 from qecnet.analysis.fidelity import break_even_curve, fidelity_curve
 from qecnet.analysis.leverage import lifetime_leverage
 from qecnet.analysis.lifetime import LogicalDecay, gain_of, logical_decay
+from qecnet.analysis.resizing import rebuilt
 from qecnet.analysis.second_opinion import adjoint_is_quick, second_opinion
 from qecnet.analysis.survival import Trajectory, lifetime_measure, lifetimes
-from qecnet.errors import SolverError
+from qecnet.errors import InputError, SolverError
 from qecnet.objectives import (
     Gate,
     best_decoder,
@@ -32,6 +34,8 @@ from qecnet.systems.operators import basis_label
 FORMAT_VERSION = 1
 
 _SOLVERS_MAY_DIFFER = 1e-6
+_HIDDEN = 1e-2  # of the fastest logical rate
+_RATE_MAY_CHANGE = 0.1
 _AMPLITUDE_ERROR = 0.05
 _DETUNING_PHASE = 0.1  # δ·T, in radians
 
@@ -147,6 +151,7 @@ def decay_results(scheme: Scheme, warnings: list[str]) -> dict[str, Any]:
             f"{decay.bounds.sum()} of the decay rates are too slow to resolve: "
             f"{decay.rates[0]:.1e}/µs is an upper bound"
         )
+    warnings += _slow_rate_warnings(scheme, decay)
     values = decay.rates, decay.weights, decay.labels, decay.bounds, decay.single
     gain = gain_of(decay, bare)
     return {key: np.asarray(value).tolist() for key, value in zip(keys, values, strict=True)} | {
@@ -154,6 +159,25 @@ def decay_results(scheme: Scheme, warnings: list[str]) -> dict[str, Any]:
         "break_even_decay_rates": bare.rates.tolist(),
         "gain": gain if math.isfinite(gain) else None,
     }
+
+
+def _slow_rate_warnings(scheme: Scheme, decay: LogicalDecay) -> list[str]:
+    """A rate far below the others can be set by a cutoff that leaves the fidelity untouched."""
+    if decay.bounds[0] or decay.rates[0] > _HIDDEN * decay.rates[-1]:
+        return []
+    found = []
+    for mode in (scheme.oscillators or scheme.storage) if scheme.rebuild else ():
+        dims = list(scheme.dims)
+        dims[mode] += 4 if mode in scheme.storage else 1
+        with suppress(InputError, SolverError):
+            larger = rebuilt(scheme, tuple(dims))
+            ratio = logical_decay(larger).rates[0] / decay.rates[0] if larger else 1.0
+            if abs(math.log(ratio)) > _RATE_MAY_CHANGE:
+                found.append(
+                    f"the slowest decay rate leans on the cutoff of {scheme.mode_names()[mode]}: "
+                    f"with {dims[mode]} levels it is {ratio:.2g} times as large. Raise the cutoff."
+                )
+    return found
 
 
 def _axis_times(decay: LogicalDecay) -> list[float | None]:

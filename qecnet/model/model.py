@@ -105,7 +105,8 @@ class AQECModel(TunableHardware):
         The arguments miscalibrate the device, as in `hamiltonian`.
         """
         problem = Problem(self, self.duration, gains, detuning, self.horizon)
-        return problem.solve(self.objective, self.solver, self.tolerance)
+        is_long = self.horizon and self.horizon > self.duration  # only one solver gets that far
+        return problem.solve(self.objective, "auto" if is_long else self.solver, self.tolerance)
 
     def fidelity(self, errors: Sequence[tuple[np.ndarray, float]] | None = None) -> Tensor:
         """What training maximises: the objective, averaged over any errors, less any penalties.

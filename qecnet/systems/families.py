@@ -13,7 +13,7 @@ from qecnet.units import MHZ
 
 
 def cat_with_buffer(
-    cutoff: int = 18,
+    cutoff: int = 24,
     *,
     ancilla_levels: int = 3,
     loss: float = 0.0093 * MHZ,

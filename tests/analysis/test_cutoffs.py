@@ -2,8 +2,19 @@ import numpy as np
 import pytest
 import qutip as qt
 
-from qecnet import AQECModel, Control, Dissipator, Scheme, System, analysis, oscillator_with_ancilla
+from qecnet import (
+    AQECModel,
+    Control,
+    Dissipator,
+    Scheme,
+    System,
+    analysis,
+    cat_with_buffer,
+    oscillator_with_ancilla,
+)
+from qecnet.analysis.evaluation import decay_results
 from qecnet.objectives import scheme_fidelity
+from qecnet.training import warm_start
 from tests.reference import MHZ
 
 
@@ -83,3 +94,10 @@ def test_a_scheme_file_keeps_the_recipe_of_every_oscillator(tmp_path):
 def test_shipped_schemes_and_declared_qudits_draw_no_warning():
     assert analysis.cutoff_check(Scheme.load("distance1")).warnings() == []
     assert analysis.cutoff_check(squeezed((5,)).replace(oscillators=())).modes == ()
+
+
+def test_a_bit_flip_rate_that_the_cutoff_sets_is_warned_of():
+    model = AQECModel(cat_with_buffer(14, ancilla_levels=2), 2.0)
+    warm_start(model, Scheme.load("cat"))
+    decay_results(model.to_scheme(), warnings := [])
+    assert "the slowest decay rate leans on the cutoff of oscillator" in warnings[0]

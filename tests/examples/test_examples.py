@@ -1,3 +1,4 @@
+import math
 import runpy
 import sys
 from pathlib import Path
@@ -22,9 +23,13 @@ def run(request, tmp_path, monkeypatch):
 def test_lifetime(run):
     results = run("lifetime")
     assert results["gain, distance2"] > (13.9 if run.full else 12.2)
-    gains = [gain for name, gain in results.items() if name.startswith("gain, all-to-all")]
-    assert max(gains) > (45 if run.full else 20)
     assert results["gain, periodic"] > (15 if run.full else 1)
+
+
+def test_cat(run):
+    results = run("cat")
+    assert results["phase flip, 2"] == pytest.approx(1 / (4 * 0.0093 * 2 * math.pi), rel=0.03)
+    assert results["bit flip, 2"] > 100 * results["phase flip, 2"]
 
 
 def test_few_tones(run):

@@ -71,7 +71,7 @@ def search(
         model = model.variant(keep=True, objective="lifetime-estimate")
     kind = DeviceProblem if model.device else Problem
     problem = kind(model, settings, arrays.to_count(seed, "seed", least=0))
-    matcher = CodeMatcher(model.system)
+    matcher = _matcher(problem)
     with one_thread(), nullcontext(pool) if pool else closing(open_pool(workers, dask)) as opened:
         journal = Journal(problem, opened, folder, resume, progress)
         leaders = _leaders(journal, resume)
@@ -81,11 +81,14 @@ def search(
     return SearchResult(entries, evaluations, journal.failures, journal.candidates)
 
 
+def _matcher(problem: Problem) -> CodeMatcher:
+    return CodeMatcher(problem.model.system, 1 if problem.model.device else problem.settings.method)
+
+
 def _leaders(journal: Journal, resume: bool) -> list[Candidate]:
     """The best candidate of each distinct code, best first."""
     problem, inherited = journal.problem, _inherit(journal, resume)
-    matcher = CodeMatcher(problem.model.system)
-    matcher.skips_bare = problem.settings.method > 1 and problem.model.words.raw.requires_grad
+    matcher = _matcher(problem)
     finals = _promote(journal, matcher, _explore(journal, matcher), inherited)
     return [group[0] for group in matcher.groups(finals)]
 
@@ -185,12 +188,9 @@ def _select(matcher: CodeMatcher, candidates: list[Candidate], count: int) -> li
     trap that is reached early and often must not crowd out a code that is still improving.
     The bare qubit gets one place at most.
     """
-    if (
-        matcher.skips_bare
-        and len(bare := [c for c in ranked(candidates) if matcher.is_bare(c)]) > 1
-    ):
-        spare = {candidate.name for candidate in bare[1:]}
-        candidates = [candidate for candidate in candidates if candidate.name not in spare]
+    bare = [c.name for c in ranked(candidates) if matcher.method > 1 and matcher.is_bare(c)]
+    if len(bare) < len(candidates):
+        candidates = [candidate for candidate in candidates if candidate.name not in bare[1:]]
     chosen = {candidate.name: candidate for candidate in ranked(candidates)[: math.ceil(count / 3)]}
     groups = matcher.groups(candidates)
     for depth in range(max(map(len, groups))):

@@ -25,9 +25,8 @@ SAME_CODE = 0.975  # overlap; the two variants of the √3 code have 0.95
 class CodeMatcher:
     """Compares codes up to logical basis and, in an oscillator, rotation and displacement."""
 
-    skips_bare = False  # whether the bare qubit gets no more than one place in a round
-
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, method: int = 2) -> None:
+        self.method = method
         self.system, self.dims = system, system.dims
         self.mode, *others = system.storage
         self.in_phase_space = not others and is_oscillator(system.dims, system.decay_ops, self.mode)
@@ -37,6 +36,10 @@ class CodeMatcher:
         return is_bare(self.system, candidate.code)
 
     def overlap(self, first: Candidate, second: Candidate) -> float:
+        if self.method > 1 and len(self.system.storage) > 1:
+            # Each mode has a phase of its own, so only the moduli of the projectors are compared.
+            one, other = (abs(c.code.T @ c.code.conj()) for c in (first, second))
+            return float(np.vdot(one, other)) / len(first.code)
         if not self.in_phase_space:
             return similarity.subspace_overlap(first.code, second.code)
         one, other = self._state(first), self._state(second)

@@ -27,12 +27,36 @@ _MOST_SEEDS = 60
 _VERDICT_STEP = 2500  # a run that has no full code by then is given up
 _ELSEWHERE = 0.8  # overlap of two codes as they lie
 _FULLY_PROTECTED = 0.96  # no partially protected code comes near this fidelity
+# The figures also show codes that lose, which a search for the winner alone drops early.
+_BROAD: dict[str, Any] = {
+    "method": 1,
+    "starts": 160,
+    "kinds": ["knill_laflamme", "sparse", "knill_laflamme", "symmetric", "random"],
+    "survivor_evaluations": 300,
+    "generations": 2,
+    "finalists": 20,
+}
+_OF_PRESET: dict[str, dict[str, Any]] = {
+    "all-to-all": {
+        "starts": 32,
+        "kinds": ["knill_laflamme", "knill_laflamme", "symmetric", "random"],
+        "start_evaluations": 200,
+        "survivor_evaluations": 1200,
+        "perturbations": 0.125,
+        "finalists": 4,
+        "final_evaluations": 400,
+    }
+}
 
 
 def searched(folder: Path, preset: str, verbose: bool = True) -> list[Scheme]:
     """The leaderboard of `qecnet search`, best first."""
     if not (folder / "leaderboard.json").exists():
-        search(preset, out=folder, resume=(folder / "config.toml").exists(), verbose=verbose)
+        begun, rounds = (folder / "config.toml").exists(), _BROAD | _OF_PRESET.get(preset, {})
+        changes = {} if begun else {f"search.{key}": value for key, value in rounds.items()}
+        search(
+            None if begun else preset, out=folder, overrides=changes, resume=begun, verbose=verbose
+        )
     entries = json.loads((folder / "leaderboard.json").read_bytes())["entries"]
     return [Scheme.load(folder / entry["scheme"]) for entry in entries]
 
@@ -43,7 +67,7 @@ def second_find(folder: Path, winner: Scheme) -> Scheme:
     for candidate in candidates:
         if subspace_overlap(candidate.code, winner.code) < _ELSEWHERE:
             model = load_config(folder / "config.toml").build_model()
-            problem = Problem(model, SearchSettings(), 0)
+            problem = Problem(model, SearchSettings(method=1), 0)
             task = Task("second", problem.settings.final_evaluations, parent=candidate, full=True)
             run_task(problem, task).apply_to(model)  # as a finalist would be trained
             return model.to_scheme()
