@@ -121,8 +121,7 @@ class AQECModel(TunableHardware):
         if not isinstance(value, Tensor) or value.ndim or value.is_complex():
             raise InputError(f"an objective must return a real scalar tensor, but gave {value!r}")
         if self.horizon:
-            left = lasting.contraction(value, self.logical_dim).clamp(min=1e-9)
-            value = lasting.fidelity_of(left ** (self.duration / self.horizon), self.logical_dim)
+            value = lasting.sooner(value, self.duration / self.horizon, self.logical_dim)
         for penalty in self.penalties:
             value = value - penalty(self)
         return value

@@ -20,6 +20,7 @@ from qecnet.objectives.interface import needs
 TOO_EARLY = 0.72  # a contraction that calls for a longer horizon
 
 _AIM, _CLOSE_ENOUGH = 0.5, 0.03
+_LITTLE = 0.05
 _LONGEST_STRIDE = 10
 _MOST_STRIDES = 10
 
@@ -39,6 +40,16 @@ def contraction(fidelity: Any, words: int) -> Any:
 
 def fidelity_of(contraction: Any, words: int) -> Any:
     return (1 + (words - 1) * contraction) / words
+
+
+def sooner(fidelity: Tensor, share: float, words: int) -> Tensor:
+    """What the same exponential decay leaves after that share of the time.
+
+    Where next to nothing is left, it goes on along its tangent, so that there is still a gradient.
+    """
+    left = contraction(fidelity, words)
+    held = left.clamp(min=_LITTLE)
+    return fidelity_of(held**share + share * _LITTLE ** (share - 1) * (left - held), words)
 
 
 def find_horizon(contraction_at: Callable[[float], float], first: float, longest: float) -> float:

@@ -13,32 +13,38 @@ from qecnet.training.search.descent import maximise
 from qecnet.training.search.quasi_newton import QuasiNewton
 
 _MOST_PARAMETERS = 4000  # whose whole Hessian is kept: 128 MB
-_BETWEEN_HORIZONS = 60  # evaluations
+_FIRST_STEP, _SHORT_STEP = 2**-2, 2**-6
+_LASTING_TOLERANCE = 1e-6  # at the horizon, where the fidelity has fallen by a quarter
+_BETWEEN_HORIZONS = 100  # evaluations
 _RATES_MAY_EXCEED = 1.3  # the lifetime that the fidelity itself shows
 _LEARNING_RATE = 0.02
 _STEPS_PER_EVALUATION = 4
 
 
-def _memory(model: AQECModel) -> QuasiNewton | None:
-    count = sum(p.numel() for p in model.parameters() if p.requires_grad)
-    return QuasiNewton() if count <= _MOST_PARAMETERS else None
+def _memory(model: AQECModel, first_step: float, bold: bool) -> QuasiNewton | None:
+    """If `bold`, it assumes that a change of the parameters by one doubles the infidelity."""
+    if sum(p.numel() for p in model.parameters() if p.requires_grad) > _MOST_PARAMETERS:
+        return None
+    with torch.no_grad():
+        return QuasiNewton(abs(1 - model.fidelity().item()) * first_step**2 if bold else None)
 
 
-def climb(model: AQECModel, evaluations: int, worthwhile: float) -> tuple[float, int]:
-    """As `maximise`, with the curvature kept whole where that is possible."""
-    return maximise(
-        model.fidelity, model.parameters(), evaluations, 0.25, worthwhile, _memory(model)
-    )
+def climb(model: AQECModel, evaluations: int, is_fresh: bool) -> tuple[float, int]:
+    """As `maximise`, with the whole curvature. Long steps would throw a fresh start into a trap."""
+    memory = _memory(model, _FIRST_STEP, bold=not is_fresh)
+    parameters = model.parameters()
+    return maximise(model.fidelity, parameters, evaluations, _FIRST_STEP, model.tolerance, memory)
 
 
 def climb_lifetime(model: AQECModel, evaluations: int) -> int:
     """Train, and lengthen the horizon as the code improves. Returns the evaluations used."""
-    memory, used = _memory(model), 0
+    model.tolerance = max(model.tolerance, _LASTING_TOLERANCE)
     model.choose_horizon()
+    memory, used = _memory(model, _SHORT_STEP, bold=True), 0
     while used < evaluations:
         share = min(_BETWEEN_HORIZONS, evaluations - used)
         before = model.fidelity().item()
-        value, more = maximise(model.fidelity, model.parameters(), share, 2**-6, 0, memory)
+        value, more = maximise(model.fidelity, model.parameters(), share, _SHORT_STEP, 0, memory)
         used += more
         if model.outlives_horizon(value):
             model.choose_horizon()

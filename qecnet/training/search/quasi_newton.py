@@ -17,21 +17,29 @@ _MOST_TRIES = 25
 
 
 class QuasiNewton:
-    """What it has learnt of the curvature carries over from one `minimise` to the next."""
+    """What it has learnt of the curvature carries over from one `minimise` to the next.
 
-    def __init__(self) -> None:
+    `softest` is the curvature that it assumes at first; by default that along its first step. Too
+    low a guess costs a few short steps, but too high a one is unlearnt only slowly.
+    """
+
+    def __init__(self, softest: float | None = None) -> None:
+        self._softest = softest
         self._inverse: np.ndarray | None = None  # its upper triangle
 
     def minimise(self, loss: Loss, point: np.ndarray) -> None:
         """Runs until no step helps. `loss` keeps the best point, and may raise to end the run."""
-        value, gradient = loss(point)
+        (value, gradient), gained = loss(point), math.inf
         while gradient.any():
             if self._inverse is None:
                 direction = -gradient / np.linalg.norm(gradient)
             else:
                 direction = blas.dsymv(-1.0, self._inverse, gradient)
-            if (found := _line_search(loss, point, value, gradient, direction)) is None:
+            # Expecting about the last gain again saves most of the tries that would overshoot.
+            length = min(1.0, -3 * gained / min(gradient @ direction, -1e-300))
+            if (found := _line_search(loss, point, value, gradient, direction, length)) is None:
                 return
+            gained = value - found[1]
             step, value, new = found
             self._learn(step, new - gradient)
             point, gradient = point + step, new
@@ -40,17 +48,18 @@ class QuasiNewton:
         if (curvature := step @ change) <= 0:
             return
         if self._inverse is None:
-            self._inverse = np.asfortranarray(np.eye(len(step)) * (step @ step) / curvature)
+            assumed = min(curvature / (step @ step), self._softest or math.inf)
+            self._inverse = np.eye(len(step), order="F") / assumed
         image = blas.dsymv(1.0, self._inverse, change)
         other = ((1 + change @ image / curvature) / 2 * step - image) / curvature
         self._inverse = blas.dsyr2(1.0, step, other, a=self._inverse, overwrite_a=True)
 
 
 def _line_search(
-    loss: Loss, point: np.ndarray, value: float, gradient: np.ndarray, direction: np.ndarray
+    loss: Loss, point: np.ndarray, value: float, gradient: np.ndarray, direction: np.ndarray, length: float
 ) -> tuple[np.ndarray, float, np.ndarray] | None:
     """A step, with the value and the gradient after it."""
-    slope, low, high, length, best = gradient @ direction, 0.0, math.inf, 1.0, None
+    slope, low, high, best = gradient @ direction, 0.0, math.inf, None
     for _ in range(_MOST_TRIES if slope < 0 else 0):
         there, new = loss(point + length * direction)
         if not there <= value + _ENOUGH_DECREASE * length * slope:

@@ -168,14 +168,14 @@ class Problem:
             return moves.lasting_score(model), used
         used = 0
         for _ in range(_REDRAWS if task.parent is None and task.evaluations > 3 * _GLANCE else 0):
-            used += moves.climb(model, _GLANCE, model.tolerance)[1]
+            used += moves.climb(model, _GLANCE, is_fresh=True)[1]
             if not (
                 model.words.raw.requires_grad
                 and is_bare(model.system, model.code().numpy(force=True))
             ):
                 break
             self._draw(model, task.kind, rng)
-        value, more = moves.climb(model, task.evaluations - min(used, _GLANCE), model.tolerance)
+        value, more = moves.climb(model, task.evaluations - min(used, _GLANCE), not task.parent)
         return value, used + more
 
     @staticmethod
