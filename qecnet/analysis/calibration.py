@@ -1,14 +1,17 @@
 """The calibration sheet: how far each tone may be off before 5% of the lifetime is gone.
 
 The fidelity at the end of the lifetime is expanded to second order in the tones' frequencies, and
-in their rates. The decoder is taken to be tuned on the tones as they are played.
+in their rates. That gives the combinations, and a guess of each limit, which is then found in the
+model itself. The decoder is taken to be tuned on the tones as they are played.
 """
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 import torch
 from torch import Tensor
 
@@ -22,7 +25,7 @@ SHARE = 0.05  # of the lifetime
 
 _PHASE_STEP = 0.2  # rad over the lifetime
 _RATE_STEP = 0.05
-_MOST_RATE_ERROR = 0.5  # beyond it a second-order expansion says nothing
+_MOST_RATE_ERROR = 0.5
 _MOST_COMBINATIONS = 6
 _STIFF = 10  # how much looser than the tightest a combination may be, and still be listed
 
@@ -45,14 +48,6 @@ def calibration_sheet(scheme: Scheme, lifetime: float) -> dict[str, Any]:
             "rate_fraction": rates.limits(direction, allowed, _MOST_RATE_ERROR, 1),
         }
 
-    def together(direction: np.ndarray) -> dict[str, Any]:
-        """A whole comb may move so far that the Hessian of single tones says too little of it."""
-        found = limits(direction)
-        near = min(abs(limit * HZ) if limit else strongest for limit in found["frequency_hz"])
-        along = torch.from_numpy(direction)
-        comb = _Expansion(lambda x: response.fidelity(lifetime, errors=x * along), 1, near / 2)
-        return found | {"frequency_hz": comb.limits(np.ones(1), allowed, strongest, 1 / HZ)}
-
     names = tone_names(drives)
     curvatures, directions = np.linalg.eigh(-tuning.hessian)
     listed = curvatures > max(curvatures[-1] / _STIFF**2, 2 * allowed / strongest**2)
@@ -60,7 +55,7 @@ def calibration_sheet(scheme: Scheme, lifetime: float) -> dict[str, Any]:
     for direction in directions.T[listed][::-1][:_MOST_COMBINATIONS]:
         weights = direction / direction[abs(direction).argmax()]
         # A step along these weights moves their weighted sum by the square of their length.
-        limit = tuning.limits(weights, allowed, math.inf, weights @ weights / HZ)
+        limit = tuning.limits(weights, allowed, strongest, weights @ weights / HZ)
         shown = {n: round(w, 2) for n, w in zip(names, weights.tolist(), strict=True)}
         combinations.append({"weights": {n: w for n, w in shown.items() if w}, "sum_hz": limit})
     return {
@@ -68,14 +63,14 @@ def calibration_sheet(scheme: Scheme, lifetime: float) -> dict[str, Any]:
         "model": "averaged" if response.averaged else "full",
         "tones": {name: limits(row) for name, row in zip(names, np.eye(count), strict=True)},
         "drives": {
-            name: together(1.0 * (np.array(drives) == name)) for name in dict.fromkeys(drives)
+            name: limits(1.0 * (np.array(drives) == name)) for name in dict.fromkeys(drives)
         },
         "combinations": combinations,
     }
 
 
 class _Expansion:
-    """A function's gradient at zero, and its Hessian from the gradients a step away."""
+    """A function near zero, with its Hessian from the gradients a step away."""
 
     def __init__(self, function: Callable[[Tensor], Tensor], count: int, step: float) -> None:
         def gradient(point: np.ndarray) -> np.ndarray:
@@ -83,7 +78,7 @@ class _Expansion:
                 x = torch.tensor(point, requires_grad=True)
                 return torch.autograd.grad(function(x), x)[0].numpy()
 
-        self.gradient = gradient(np.zeros(count))
+        self._function = function
         rows = np.array([gradient(step * row) - gradient(-step * row) for row in np.eye(count)])
         self.hessian = (rows + rows.T) / (4 * step)
 
@@ -91,8 +86,23 @@ class _Expansion:
         self, direction: np.ndarray, allowed: float, reach: float, unit: float
     ) -> list[float | None]:
         """The steps down and up that lose `allowed`; None for one beyond `reach`."""
-        slope, curvature = self.gradient @ direction, direction @ self.hessian @ direction
-        roots = np.roots([curvature / 2, slope, allowed])
-        roots = roots.real[(roots.imag == 0) & (abs(roots) <= reach)]
-        sides = (sorted(roots[sign * roots > 0], key=abs) for sign in (-1, 1))
-        return [float(unit * side[0]) if side else None for side in sides]
+        curvature = max(-direction @ self.hessian @ direction, 1e-300)
+        before = self._at(0 * direction)
+
+        def limit(sign: int) -> float | None:
+            @cache
+            def excess(step: float) -> float:
+                return before - self._at(sign * step * direction) - allowed if step else -allowed
+
+            low, high = 0.0, min(reach, math.sqrt(2 * allowed / curvature))
+            while excess(high) < 0:
+                if high >= reach:
+                    return None
+                low, high = high, min(reach, 1.7 * high)
+            return sign * unit * scipy.optimize.brentq(excess, low, high, xtol=0.02 * high)
+
+        return [limit(-1), limit(1)]
+
+    def _at(self, point: np.ndarray) -> float:
+        with torch.no_grad():
+            return float(self._function(torch.from_numpy(point)))

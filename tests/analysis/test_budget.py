@@ -89,12 +89,10 @@ def test_a_tone_at_its_limit_costs_a_twentieth_of_the_lifetime_in_the_full_model
     scheme, lifetime = small
     sheet, (first, *others) = analysis.calibration_sheet(scheme, lifetime), scheme.tones
     limits = sheet["tones"]["add[0]"]
-    for change in (
-        {"frequency": first.frequency + limits["frequency_hz"][0] * HZ},
-        {"frequency": first.frequency + limits["frequency_hz"][1] * HZ},
-    ):
-        shorter = analysis.lifetime_us(scheme.replace(tones=[replace(first, **change), *others]))
-        assert 1 - shorter / lifetime == pytest.approx(0.05, abs=0.015)
+    for limit in limits["frequency_hz"]:
+        tones = (replace(first, frequency=first.frequency + x * limit * HZ) for x in (0.75, 1.25))
+        within, beyond = (analysis.lifetime_us(scheme.replace(tones=[t, *others])) for t in tones)
+        assert within > 0.95 * lifetime > beyond
     # The two paths must keep the same sum of frequencies.
     weights = sheet["combinations"][0]["weights"]
     signs = np.array([weights[f"{d}[{i}]"] for d in ("add", "reset") for i in (0, 1)])

@@ -52,8 +52,9 @@ def cubic(dims):
 def test_a_cutoff_is_checked_by_its_recipe_or_said_to_be_unchecked(make, dims, mode, levels, right):
     scheme = make(dims)
     blind = analysis.cutoff_check(scheme)
-    assert f"the cutoff of mode {mode} could not be checked" in " ".join(blind.warnings())
-    assert f"leans on the cutoff of mode {mode}" in " ".join(analysis.evaluate(scheme)["warnings"])
+    name = scheme.mode_names()[mode]
+    assert f"the cutoff of {name} could not be checked" in " ".join(blind.warnings())
+    assert f"leans on the cutoff of {name}" in " ".join(analysis.evaluate(scheme)["warnings"])
     assert not blind.closed
 
     (check,) = [each for each in analysis.cutoff_check(scheme, make).modes if each.mode == mode]
@@ -97,7 +98,7 @@ def test_shipped_schemes_and_declared_qudits_draw_no_warning():
 
 
 def test_a_bit_flip_rate_that_the_cutoff_sets_is_warned_of():
-    model = AQECModel(cat_with_buffer(14, ancilla_levels=2), 2.0)
+    model = AQECModel(cat_with_buffer(16), 2.0)
     warm_start(model, Scheme.load("cat"))
     decay_results(model.to_scheme(), warnings := [])
     assert "the slowest decay rate leans on the cutoff of oscillator" in warnings[0]

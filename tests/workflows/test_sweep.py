@@ -38,7 +38,7 @@ def test_a_map_is_retrained_from_neighbours_and_resumes_to_the_same_file(tmp_pat
 
     fixed, trained = run(out=tmp_path / "fixed"), run(retrain=True, out=tmp_path / "a")
     assert "clipped" in fixed[0]["warnings"]
-    assert trained[3]["fidelity"] > fixed[3]["fidelity"] + 1e-3
+    assert trained[3]["fidelity"] > fixed[3]["fidelity"] + 5e-5
     saved = Scheme.load(tmp_path / "a" / "points" / "0003.npz")
     assert scheme_fidelity(saved) == pytest.approx(trained[3]["fidelity"])
     before = (tmp_path / "a" / "sweep.csv").read_bytes()

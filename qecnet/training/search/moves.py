@@ -17,7 +17,7 @@ _FIRST_STEP, _SHORT_STEP = 2**-2, 2**-6
 _LASTING_TOLERANCE = 1e-6  # at the horizon, where the fidelity has fallen by a quarter
 _BETWEEN_HORIZONS = 100  # evaluations
 _RATES_MAY_EXCEED = 1.3  # the lifetime that the fidelity itself shows
-_LEARNING_RATE = 0.02
+_LEARNING_RATE = 0.008
 _STEPS_PER_EVALUATION = 4
 
 

@@ -16,8 +16,8 @@ Outcome = tuple[Any, Any]  # a task, and its result or its exception
 
 
 class Pool(Protocol):
-    def run(self, problem: Any, tasks: list[Any], work: Work = run_task) -> Iterator[Outcome]:
-        """Each task with its result or its failure, as they finish."""
+    def run(self, problem: Any, tasks: list[Any], work: Work | None = None) -> Iterator[Outcome]:
+        """Each task with its result or its failure, as they finish. By default, of a search."""
 
     def close(self) -> None: ...
 
@@ -33,10 +33,10 @@ def open_pool(workers: int | None, dask: Any) -> Pool:
 
 
 class InProcess:
-    def run(self, problem: Any, tasks: list[Any], work: Work = run_task) -> Iterator[Outcome]:
+    def run(self, problem: Any, tasks: list[Any], work: Work | None = None) -> Iterator[Outcome]:
         for task in tasks:
             try:
-                result = work(problem, task)
+                result = (work or run_task)(problem, task)
             except Exception as error:
                 yield task, error
             else:
@@ -67,13 +67,13 @@ class Processes:
             self._executors[slot] = self._spawn()
             return self._executors[slot].submit(work, problem, task)
 
-    def run(self, problem: Any, tasks: list[Any], work: Work = run_task) -> Iterator[Outcome]:
+    def run(self, problem: Any, tasks: list[Any], work: Work | None = None) -> Iterator[Outcome]:
         waiting, running = deque(tasks), dict[Future, tuple[int, Any]]()
 
         def feed(slot: int) -> None:
             if waiting:
                 task = waiting.popleft()
-                running[self._submit(slot, work, problem, task)] = slot, task
+                running[self._submit(slot, work or run_task, problem, task)] = slot, task
 
         for slot in range(len(self._executors)):
             feed(slot)
@@ -108,8 +108,9 @@ class DaskPool:
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"cannot reach a Dask scheduler at {cluster}: {error}") from None
 
-    def run(self, problem: Any, tasks: list[Any], work: Work = run_task) -> Iterator[Outcome]:
+    def run(self, problem: Any, tasks: list[Any], work: Work | None = None) -> Iterator[Outcome]:
         futures: dict[Any, Any] = {}
+        work = work or run_task
         try:
             # The problem travels with each task: scattered data dies with the worker that holds it.
             futures = {self._client.submit(work, problem, t, pure=False): t for t in tasks}

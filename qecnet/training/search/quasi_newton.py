@@ -56,7 +56,12 @@ class QuasiNewton:
 
 
 def _line_search(
-    loss: Loss, point: np.ndarray, value: float, gradient: np.ndarray, direction: np.ndarray, length: float
+    loss: Loss,
+    point: np.ndarray,
+    value: float,
+    gradient: np.ndarray,
+    direction: np.ndarray,
+    length: float,
 ) -> tuple[np.ndarray, float, np.ndarray] | None:
     """A step, with the value and the gradient after it."""
     slope, low, high, best = gradient @ direction, 0.0, math.inf, None

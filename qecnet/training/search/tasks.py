@@ -149,11 +149,13 @@ class Problem:
         if kind != PROTECTED:
             set_start(model, kind, rng)
             return
-        set_start(model, str(rng.choice(["knill_laflamme", "random"])), rng)
         anatomy = Anatomy(model.system)
         has_room = len(anatomy.storage) >= model.logical_dim
         if anatomy.errors and anatomy.exits and has_room and model.amplitudes.raw.requires_grad:
+            set_start(model, str(rng.choice(["knill_laflamme", "random"])), rng)
             fit_protection(model, anatomy, rng)
+        else:
+            set_start(model, "knill_laflamme", rng)
 
     def climb(self, model: AQECModel, task: Task, rng: np.random.Generator) -> tuple[float, int]:
         """The value at which the task ends, and the evaluations that it used."""
