@@ -30,7 +30,7 @@ def test_a_missing_extra_names_its_install_command(
 
 
 def test_output_is_clean_in_a_pipe_that_holds_only_ascii():
-    command = [sys.executable, "-m", "qecnet", "evaluate", "distance1"]
+    command = [sys.executable, "-m", "qecnet", "evaluate", "distance1", "--set", "cutoff=5"]
     environment = os.environ | {"PYTHONIOENCODING": "ascii"}
     result = subprocess.run(command, capture_output=True, check=True, env=environment)
     assert b"0.942171" in result.stdout

@@ -3,7 +3,9 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+import qutip
 
 from qecnet import AQECModel, Scheme, System, workflows
 from qecnet.config import load_circuit_config, load_config
@@ -73,3 +75,16 @@ def test_a_released_run_gets_its_recipe_from_its_config():
 def test_a_scheme_on_a_device_opens():
     scheme = Scheme.load(FIXTURES / "scheme-3.npz")
     assert (len(scheme.tones), scheme_fidelity(scheme)) == (6, pytest.approx(0.856974, abs=2e-6))
+
+
+@pytest.mark.parametrize(
+    ("name", "distance", "gain"),
+    [("lifetime2", 2, 13.97), ("lifetime3", 3, 28.44), ("lifetime-all", "all", 449.69)],
+)
+def test_the_long_lived_schemes_have_their_gains_in_a_dense_spectrum(name, distance, gain):
+    scheme = Scheme.load(name)
+    load_config(overrides={"distance": distance, "cutoff": 12}).build_model().set_hamiltonian(
+        scheme.hamiltonian
+    )
+    rates = np.sort(-np.linalg.eigvals(qutip.liouvillian(*scheme.to_qutip()[:2]).full()).real)
+    assert 0.4 * np.pi / rates[1:4].sum() == pytest.approx(gain, abs=0.01)

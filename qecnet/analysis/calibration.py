@@ -99,7 +99,7 @@ class _Expansion:
                 if high >= reach:
                     return None
                 low, high = high, min(reach, 1.7 * high)
-            return sign * unit * scipy.optimize.brentq(excess, low, high, xtol=0.02 * high)
+            return sign * unit * scipy.optimize.brentq(excess, low, high, xtol=0.04 * high)
 
         return [limit(-1), limit(1)]
 

@@ -145,7 +145,7 @@ def test_a_system_file_works_with_every_command_and_travels_with_the_run(tmp_pat
     )
     assert summary(run)["fidelity"] > 0.95
     (tmp_path / "é.npz").unlink()
-    assert qecnet("train", "--resume", "--out", run) == qecnet("report", run) == 0
+    assert qecnet("train", "--resume", "--out", run) == qecnet("report", run, "--no-budget") == 0
 
 
 @pytest.mark.parametrize(

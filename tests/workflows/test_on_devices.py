@@ -41,7 +41,7 @@ def check_against_qutip(path, run, dephasing=None):
 
 def test_training_beats_its_start_and_its_tones_alone_give_its_fidelity(trained):
     path, run = trained
-    assert run.summary["fidelity"] > workflows.evaluate(path)["fidelity"] + 1e-4
+    assert run.summary["fidelity"] > workflows.evaluate(path, budget=False)["fidelity"] + 1e-4
     assert run.summary["adjoint_difference"] < 1e-6
     low, high = run.summary["fidelity_ripple"]
     assert low < run.summary["training_model_fidelity"] < high
@@ -51,7 +51,7 @@ def test_training_beats_its_start_and_its_tones_alone_give_its_fidelity(trained)
 
 def test_evaluate_agrees_with_the_summary(trained, capsys):
     run = trained[1]
-    assert qecnet("evaluate", run.folder, "--json") == 0
+    assert qecnet("evaluate", run.folder, "--json", "--no-budget") == 0
     results = json.loads(capsys.readouterr().out)
     for key in ("fidelity", "break_even", "lifetime_us", "break_even_lifetime_us"):
         assert results[key] == pytest.approx(run.summary[key], rel=1e-6)
@@ -139,7 +139,7 @@ def test_a_search_needs_neither_words_nor_tones(trained, tmp_path):
 def test_names_stay_text_in_the_report_and_in_the_tones(tmp_path):
     name = "=1+<b>$x^$"
     path = write(tmp_path, SMALL, "drives.add", f'drives."{name}"', '"10 us"', '"3 us"')
-    page = workflows.report(path, out=tmp_path / "report").read_text("utf-8")
+    page = workflows.report(path, out=tmp_path / "report", budget=False).read_text("utf-8")
     assert "&lt;b&gt;" in page
     assert "<b>" not in page
     with (tmp_path / "report" / "tones.csv").open(encoding="utf-8") as file:
@@ -168,7 +168,7 @@ def test_a_search_from_nothing_matches_the_hand_made_scheme(tmp_path, path):
     bare = write(tmp_path, without_a_scheme(path.read_text("utf-8")))
     found, hand = (
         workflows.search(bare, out=tmp_path / "run", seed=1).summary,
-        workflows.evaluate(path),
+        workflows.evaluate(path, budget=False),
     )
     assert found["fidelity"] >= hand["fidelity"]
     assert found["lifetime_us"] >= max(hand["lifetime_us"], 297 * (path == SHIROL))

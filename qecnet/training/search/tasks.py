@@ -199,6 +199,8 @@ class Problem:
         cheap.choose_horizon()
         used = moves.climb_under_errors(cheap, task.evaluations, rng)
         end = self.finish(cheap, replace(task, full=False), 0.0, rng)
+        above = np.setdiff1d(np.arange(len(end["amplitudes"])), self.cheap.controls)
+        end["amplitudes"][above] = 0  # no later step would train their faint noise away
         replace(task.parent, **end).apply_to(model, self.whole)
         model.choose_horizon()
         with torch.no_grad():

@@ -155,3 +155,11 @@ def test_the_families_have_their_reference_values():
     assert load_config("cat", {"objective": "modified"}).build_model().system.dims == cat.dims
     # Each lost photon flips the parity of a cat of four.
     assert analysis.logical_decay(cat).rates[-1] == pytest.approx(2 * 4 * 0.0093 * MHZ, rel=0.01)
+
+
+def test_a_round_under_errors_leaves_the_drives_above_the_cheap_cutoff_off():
+    errors = Miscalibration(0.05, samples=2)
+    model = AQECModel(oscillator_with_ancilla(5, "all"), solver="auto", miscalibration=errors)
+    budget = {"start_evaluations": 5, "survivor_evaluations": 2, "final_evaluations": 1}
+    search(model, levels=3, narrower=False, **TINY, **budget)
+    assert not model.hamiltonian()[6:].any()
