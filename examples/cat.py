@@ -25,9 +25,9 @@ def flip_times(scheme: Scheme) -> np.ndarray:
 
 
 example = Example()
-numbers = np.array([2.0] if example.small else [1, 1.5, 2, 2.5, 3, 3.5, 4])
+numbers = np.array([2.0] if example.small else [1.0, 2, 3, 4])
 # A bit flip is so rare that it feels levels which hold next to nothing.
-buffer_levels = 3 if example.small else 5
+buffer_levels = 3 if example.small else 4
 times = np.array([flip_times(textbook(n, round(8 + 4 * n), buffer_levels)) for n in numbers])
 larger = np.array([flip_times(textbook(n, round(11 + 4 * n), buffer_levels + 1)) for n in numbers])
 for number, pair, change in zip(numbers, times, abs(larger / times - 1).max(1), strict=True):
