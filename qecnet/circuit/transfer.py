@@ -101,7 +101,9 @@ def _read(path: Path) -> list[_Row]:
                 if not (0 < frequency < math.inf and 0 < coupling < math.inf):
                     raise ValueError(row)
             except (KeyError, TypeError, ValueError):
-                raise InputError(f"{path}, line {number}: not a tone of a circuit") from None
+                raise InputError(
+                    f"{path}, line {number}: not a tone of a circuit, in UTF-8 and with commas"
+                ) from None
             rows.append(_Row(row["transition"], states, *values, coupling))
     return rows
 

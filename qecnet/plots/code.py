@@ -134,7 +134,7 @@ def plot_tones(scheme: Scheme, drive: str, ax: Axes | None = None) -> Axes:
     centre = round(lines.frequencies[shown].mean() / MHZ)
     places = lines.frequencies[shown] / MHZ - centre
     ax.vlines(places, 0, 1.1 * bound, "0.8", lw=3, label="transitions")
-    if len(places) <= 12 and np.diff(np.sort(places)).min(initial=np.inf) > np.ptp(places) / 20:
+    if np.diff(np.sort(places)).min(initial=np.inf) > np.ptp(places) * len(device.dims) / 30:
         for place, source in zip(places, lines.sources[shown], strict=True):
             label = ",".join(map(str, device.levels[:, source]))
             ax.text(place, 1.12 * bound, label, ha="center", fontsize="x-small", color="0.4")
