@@ -27,7 +27,13 @@ _PHASE_STEP = 0.2  # rad over the lifetime
 _RATE_STEP = 0.05
 _MOST_RATE_ERROR = 0.5
 _MOST_COMBINATIONS = 6
+_MOST_WORK = 2e8  # tones × steps × elements of ρ: a few minutes
 _STIFF = 10  # how much looser than the tightest a combination may be, and still be listed
+
+
+def is_affordable(scheme: Scheme, lifetime: float) -> bool:
+    assert scheme.device
+    return len(scheme.tones) * lifetime * scheme.device.linewidth * scheme.size**2 < _MOST_WORK
 
 
 def calibration_sheet(scheme: Scheme, lifetime: float) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from qecnet.analysis import sensitivity, structure, trust
 from qecnet.analysis.budget import error_budget
-from qecnet.analysis.calibration import calibration_sheet
+from qecnet.analysis.calibration import calibration_sheet, is_affordable
 from qecnet.analysis.cautions import system_warnings
 from qecnet.analysis.cutoffs import cutoff_check
 from qecnet.analysis.device_evaluation import device_results, evaluate_device
@@ -48,10 +48,16 @@ def evaluate(scheme: Scheme, budget: bool = True) -> dict[str, Any]:
     results: dict[str, Any] = {"format_version": FORMAT_VERSION}
     results |= evaluate_device(scheme) if scheme.device else _evaluate_system(scheme)
     lifetime = results["lifetime_us"] if budget else None
+    has_sheet = bool(lifetime and scheme.tones)
+    if lifetime and scheme.device and not is_affordable(scheme, lifetime):
+        has_sheet = False
+        results["warnings"].append(
+            "the calibration sheet would take many minutes: ask analysis.calibration_sheet for it"
+        )
     return results | {
         "budget": error_budget(scheme, lifetime or 0.0) if budget else None,
         "leverage": lifetime_leverage(scheme, lifetime) if lifetime else None,
-        "calibration": calibration_sheet(scheme, lifetime) if lifetime and scheme.tones else None,
+        "calibration": calibration_sheet(scheme, lifetime) if lifetime and has_sheet else None,
     }
 
 
