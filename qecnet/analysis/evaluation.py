@@ -48,16 +48,16 @@ def evaluate(scheme: Scheme, budget: bool = True) -> dict[str, Any]:
     results: dict[str, Any] = {"format_version": FORMAT_VERSION}
     results |= evaluate_device(scheme) if scheme.device else _evaluate_system(scheme)
     lifetime = results["lifetime_us"] if budget else None
-    has_sheet = bool(lifetime and scheme.tones)
     if lifetime and scheme.device and not is_affordable(scheme, lifetime):
-        has_sheet = False
+        lifetime = None
         results["warnings"].append(
-            "the calibration sheet would take many minutes: ask analysis.calibration_sheet for it"
+            "the budget's lifetimes, the leverage and the calibration sheet would take many "
+            "minutes: ask error_budget, lifetime_leverage or calibration_sheet of qecnet.analysis"
         )
     return results | {
         "budget": error_budget(scheme, lifetime or 0.0) if budget else None,
         "leverage": lifetime_leverage(scheme, lifetime) if lifetime else None,
-        "calibration": calibration_sheet(scheme, lifetime) if lifetime and has_sheet else None,
+        "calibration": calibration_sheet(scheme, lifetime) if lifetime and scheme.tones else None,
     }
 
 
