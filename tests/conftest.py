@@ -14,3 +14,8 @@ settings.load_profile("quick")
 @pytest.fixture(params=SOLVERS)
 def solver(request):
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def coarse_figures(monkeypatch):
+    monkeypatch.setattr("qecnet.plots.style._DPI", 40)

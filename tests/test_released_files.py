@@ -68,7 +68,7 @@ def test_shipped_schemes_hold_their_records_within_the_standard_problem(name, re
 
 
 def test_a_released_run_gets_its_recipe_from_its_config():
-    (check,) = workflows.evaluate(RUN)["cutoff_check"]["modes"]
+    (check,) = workflows.evaluate(RUN, budget=False)["cutoff_check"]["modes"]
     assert (check["rebuilt"], check["closed"]) == (True, True)
 
 

@@ -54,7 +54,9 @@ def test_a_cutoff_is_checked_by_its_recipe_or_said_to_be_unchecked(make, dims, m
     blind = analysis.cutoff_check(scheme)
     name = scheme.mode_names()[mode]
     assert f"the cutoff of {name} could not be checked" in " ".join(blind.warnings())
-    assert f"leans on the cutoff of {name}" in " ".join(analysis.evaluate(scheme)["warnings"])
+    assert f"leans on the cutoff of {name}" in " ".join(
+        analysis.evaluate(scheme, budget=False)["warnings"]
+    )
     assert not blind.closed
 
     (check,) = [each for each in analysis.cutoff_check(scheme, make).modes if each.mode == mode]

@@ -46,7 +46,7 @@ def test_modes_far_faster_than_the_errors_are_resolved():
 def test_the_modes_span_the_logical_operators_and_a_cascade_is_no_single_rate():
     a = destroy(6)
     scheme = Scheme([6], 1, np.eye(6)[[0, 3]], 0 * a, [0.5**0.5 * a, 2.5**0.5 * a.T @ a])
-    results = analysis.evaluate(scheme)
+    results = analysis.evaluate(scheme, budget=False)
     assert results["decay_rates"] == pytest.approx([0.5, 12, 12])
     assert results["gain"] == pytest.approx(3.5 / 24.5)
     assert [label[-11:] for label in results["decay_labels"]] == [

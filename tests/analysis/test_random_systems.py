@@ -137,7 +137,7 @@ def check_rates(scheme, rates, single):
 
 def check(seed):
     scheme = random_scheme(seed)
-    results = json.loads(json.dumps(analysis.evaluate(scheme), allow_nan=False))
+    results = json.loads(json.dumps(analysis.evaluate(scheme, budget=False), allow_nan=False))
     assert not [w for w in results["warnings"] if w.startswith(("QuTiP", "no lifetime"))]
     check_fidelities(scheme, results)
     rates, bare = results["decay_rates"], results["break_even_decay_rates"]

@@ -14,7 +14,7 @@ from tests.test_scheme import PLAIN
 
 def evaluated(capsys, source):
     capsys.readouterr()
-    assert qecnet("evaluate", source, "--json") == 0
+    assert qecnet("evaluate", source, "--json", "--no-budget") == 0
     return json.loads(capsys.readouterr().out)
 
 
@@ -42,7 +42,7 @@ def test_any_scheme_gets_a_table_and_a_report(tmp_path, capsys, scheme):
     scheme.save(tmp_path / "s.npz")
     assert qecnet("evaluate", tmp_path / "s.npz") == 0
     assert f"{qutip_fidelity(scheme):.5f}"[:6] in capsys.readouterr().out
-    assert qecnet("report", tmp_path / "s.npz", "--out", tmp_path) == 0
+    assert qecnet("report", tmp_path / "s.npz", "--no-budget", "--out", tmp_path) == 0
     assert (tmp_path / "fidelity.pdf").read_bytes().startswith(b"%PDF")
 
 

@@ -49,7 +49,7 @@ def test_a_file_carries_the_schedule_and_qutip_agrees_over_several_periods(tmp_p
     model.to_scheme().save(tmp_path / "s.npz")
     scheme = Scheme.load(tmp_path / "s.npz")
     assert np.load(tmp_path / "s.npz")["format_version"] == 2
-    results = analysis.evaluate(scheme)
+    results = analysis.evaluate(scheme, budget=False)
     assert results["slices"] == 4
     assert [results["fidelity"], results["qutip_fidelity"]] == pytest.approx(
         [model.fidelity().item()] * 2, abs=1e-7

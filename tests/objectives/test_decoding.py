@@ -79,7 +79,7 @@ def test_nothing_depends_on_which_mode_is_the_storage():
     for storage, rates in (((0,), (0.2, 0.05)), ((1,), (0.05, 0.2))):
         model = AQECModel(two_qutrits(storage, rates), 1, "chebyshev")
         model.set_code(["|0> + |2>", "|1>"])
-        results.append(analysis.evaluate(model.to_scheme()))
+        results.append(analysis.evaluate(model.to_scheme(), budget=False))
     for key in (
         "fidelity",
         "break_even",

@@ -19,7 +19,9 @@ def test_workflows_return_their_results_and_print_nothing(tmp_path, capfd):
     }
     found = workflows.search(out=tmp_path / "search", starts=2, workers=1, overrides=quick)
     assert found.leaderboard[0]["fidelity"] == found.summary["objective_value"]
-    assert workflows.evaluate(run.folder)["fidelity"] == pytest.approx(run.summary["fidelity"])
+    assert workflows.evaluate(run.folder, budget=False)["fidelity"] == pytest.approx(
+        run.summary["fidelity"]
+    )
     compiled = workflows.circuit(
         run.scheme, out=tmp_path / "circuit", until="1 us", skip_lab_frame=True
     )
