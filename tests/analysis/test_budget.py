@@ -109,3 +109,11 @@ def test_needless_phases_go_and_nothing_else_changes():
     assert "∠" in "".join(scheme.shown_words())
     assert "∠" not in "".join(tidy.shown_words())
     assert scheme_fidelity(tidy) == pytest.approx(scheme_fidelity(plain), abs=1e-8)
+
+
+def test_what_would_take_many_minutes_is_left_out_and_named(small, monkeypatch):
+    monkeypatch.setattr("qecnet.analysis.calibration._MOST_WORK", 0)
+    results = analysis.evaluate(small[0].unprotected())
+    assert (results["calibration"], results["leverage"]) == (None, None)
+    assert results["budget"]["cavity.loss"]["fidelity_without"] > results["fidelity"]
+    assert "calibration_sheet" in results["warnings"][-1]
