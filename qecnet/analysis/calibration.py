@@ -37,7 +37,7 @@ def is_affordable(scheme: Scheme, lifetime: float) -> bool:
 
 
 def calibration_sheet(scheme: Scheme, lifetime: float) -> dict[str, Any]:
-    """`tones`, `drives` and `combinations`, as `docs/analysis.md` explains them."""
+    """`tones`, `drives` and `combinations`, as `docs/hardware.md` explains them."""
     if not scheme.device or not scheme.tones:
         raise InputError("a calibration sheet is of the tones of a device")
     response, count = Response(scheme), len(scheme.tones)

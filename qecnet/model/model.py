@@ -136,16 +136,18 @@ class AQECModel(TunableHardware):
             self.horizon = self.duration * round(time / self.duration) if self.schedule else time
             return lasting.contraction(self.objective(self()).item(), self.logical_dim)
 
-        longest = self.duration * (_MOST_PERIODS if self.schedule else _MOST_DURATIONS)
-        contraction_at(lasting.find_horizon(contraction_at, self.duration, longest))
+        contraction_at(lasting.find_horizon(contraction_at, self.duration, self._longest_horizon()))
 
     def outlives_horizon(self, fidelity: float) -> bool:
         """Whether a value of `fidelity()` calls for a longer horizon."""
         if not self.horizon:
             return False
         left = max(lasting.contraction(fidelity, self.logical_dim), 0.0)
-        longest = self.duration * (_MOST_PERIODS if self.schedule else _MOST_DURATIONS)
-        return self.horizon < longest and left ** (self.horizon / self.duration) > lasting.TOO_EARLY
+        is_early = left ** (self.horizon / self.duration) > lasting.TOO_EARLY
+        return is_early and self.horizon < self._longest_horizon()
+
+    def _longest_horizon(self) -> float:
+        return self.duration * (_MOST_PERIODS if self.schedule else _MOST_DURATIONS)
 
     def break_even(self) -> float:
         """The objective for the system's reference states, with every drive off."""

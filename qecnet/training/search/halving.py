@@ -153,7 +153,7 @@ def _promote(
 ) -> list[Candidate]:
     """The rounds on the full problem."""
     problem, settings = journal.problem, journal.problem.settings
-    # Rounds under errors are dear, and what they find depends little on where they start.
+    # Rounds under errors are dear, so that few go on besides the inherited ones.
     count = min(settings.finalists, _INHERITED) if problem.draws_errors else settings.finalists
     tasks = [
         Task(f"{c.start}-final", settings.final_evaluations, parent=c, full=True)

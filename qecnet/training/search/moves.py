@@ -8,7 +8,7 @@ import torch
 from qecnet.analysis import logical_decay
 from qecnet.errors import SolverError
 from qecnet.model import AQECModel
-from qecnet.objectives.lasting import fidelity_of
+from qecnet.objectives.lasting import contraction, fidelity_of
 from qecnet.training.search.descent import maximise
 from qecnet.training.search.quasi_newton import QuasiNewton
 
@@ -61,9 +61,7 @@ def lasting_score(model: AQECModel) -> float:
     """
     model.choose_horizon()
     with torch.no_grad():
-        left = max(
-            (model.logical_dim * model.fidelity().item() - 1) / (model.logical_dim - 1), 1e-9
-        )
+        left = max(contraction(model.fidelity().item(), model.logical_dim), 1e-9)
     shown = -math.log(left) / model.duration
     try:
         rate = max(logical_decay(model.to_scheme()).rates.mean(), shown / _RATES_MAY_EXCEED)
