@@ -15,16 +15,16 @@ def _survey(hamiltonian: np.ndarray, jump_ops: np.ndarray) -> tuple[float, float
     """Compiled, as `auto` asks before every solve."""
     n, entries = len(hamiltonian), 0
     couplings, decay = np.zeros(n), np.zeros(n)
-    for i, j in np.ndindex(n, n):
-        element = hamiltonian[i, j]
-        if element != 0:
-            entries += 1
-            couplings[i] += (i != j) * (element.real**2 + element.imag**2)
-    for k, i, j in np.ndindex(jump_ops.shape):
-        element = jump_ops[k, i, j]
-        if element != 0:
-            entries += 1
-            decay[j] += element.real**2 + element.imag**2
+    for i in range(n):
+        for j, element in enumerate(hamiltonian[i]):
+            if element != 0:
+                entries += 1
+                couplings[i] += (i != j) * (element.real**2 + element.imag**2)
+    for row in jump_ops.reshape(-1, n):
+        for j, element in enumerate(row):
+            if element != 0:
+                entries += 1
+                decay[j] += element.real**2 + element.imag**2
     spread = np.ptp(np.diag(hamiltonian).real) + 3 * np.sqrt(couplings.max())
     return math.hypot(spread, decay.max()), 1 + entries / n
 

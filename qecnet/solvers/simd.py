@@ -19,12 +19,17 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, register_model
 
 LANES = 4  # matrices in a cell
 TILE = 4  # cells in a strip
 
 Strip = Any  # exists only inside compiled code
+
+# With 32 registers as wide as a cell, twice as many sums can be kept going at once.
+_FEATURES = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+ROOMY = "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES)
 
 _WIDTH = 2 * LANES
 CELL = ir.VectorType(ir.DoubleType(), _WIDTH)
@@ -199,6 +204,18 @@ def add_product(typing_context: Any, total: Any, real: Any, imag: Any, strip: An
 
 
 @intrinsic
+def add_turned(typing_context: Any, total: Any, factor: Any, strip: Any) -> Any:
+    """total + i * factor * strip, for a real factor."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        signs = negate(builder, broadcast(builder, args[1]), 0)
+        pairs = zip(_cells(builder, args[2]), _cells(builder, args[0]), strict=True)
+        return _join(builder, [fma(builder, signs, swap_parts(builder, a), b) for a, b in pairs])
+
+    return _strip(total, types.float64, strip), generate
+
+
+@intrinsic
 def add_scaled(typing_context: Any, total: Any, factor: Any, strip: Any) -> Any:
     """total + factor * strip, for a real factor."""
 
@@ -250,10 +267,12 @@ def add_overlap(typing_context: Any, total: Any, left: Any, right: Any) -> Any:
     """Add Σ conj(left) * right to partial sums, which only `overlap` can read."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = _cells(builder, args[0])  # only two are used, so that two overlaps fit in registers
-        for a, b in zip(_cells(builder, args[1]), _cells(builder, args[2]), strict=True):
-            sums[0] = fma(builder, a, b, sums[0])
-            sums[1] = fma(builder, swap_parts(builder, a), b, sums[1])
+        sums = _cells(builder, args[0])
+        pairs = zip(_cells(builder, args[1]), _cells(builder, args[2]), strict=True)
+        for i, (a, b) in enumerate(pairs):
+            at = 2 * (i % 2 if ROOMY else 0)  # elsewhere, two overlaps must fit in the registers
+            sums[at] = fma(builder, a, b, sums[at])
+            sums[at + 1] = fma(builder, swap_parts(builder, a), b, sums[at + 1])
         return _join(builder, sums)
 
     return _strip(total, left, right), generate
@@ -265,7 +284,7 @@ def conjugate_overlap(typing_context: Any, total: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sums = _cells(builder, args[0])
-        return _join(builder, [sums[0], builder.fneg(sums[1]), *sums[2:]])
+        return _join(builder, [builder.fneg(s) if i % 2 else s for i, s in enumerate(sums)])
 
     return _strip(total), generate
 
@@ -276,6 +295,7 @@ def overlap(typing_context: Any, total: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sums = _cells(builder, args[0])
+        sums = [builder.fadd(sums[i], sums[i + 2]) for i in (0, 1)]
         result = context.make_complex(builder, types.complex128)
         result.real = sum_across(builder, sums[0])
         result.imag = sum_across(builder, negate(builder, sums[1], 0))

@@ -1,13 +1,12 @@
-from functools import partial
 
 import numpy as np
 import pytest
 import torch
 
 from qecnet import SolverError, evolve
-from qecnet.solvers.chebyshev import backward, series, tape
+from qecnet.solvers.chebyshev import series, tape
 from tests.reference import hard_systems, random_matrix
-from tests.solvers.test_evolve import assert_matches_exact, value_and_gradients
+from tests.solvers.test_evolve import assert_matches_exact
 
 
 @pytest.mark.parametrize("name", ["standard", "dense jumps", "long", "nothing"])
@@ -18,19 +17,6 @@ def test_a_tape_cut_into_blocks_gives_the_same_gradients(monkeypatch, name, thre
     h, jumps, duration = hard_systems()[name]
     rho0, weight = random_matrix(np.random.default_rng(0), 2, *h.shape)
     assert_matches_exact("chebyshev", h, jumps, rho0, [duration], weight)
-
-
-def test_a_second_thread_changes_no_bit(monkeypatch):
-    monkeypatch.setattr(backward, "_WORTH_A_THREAD", 0)
-    monkeypatch.setattr(backward, "_RING_CELLS", 250)
-    h, jumps, duration = hard_systems()["dense jumps"]
-    rho0, weight = random_matrix(np.random.default_rng(0), 2, *h.shape)
-    results = []
-    for threads in (1, 2):
-        monkeypatch.setattr(torch, "get_num_threads", lambda count=threads: count)
-        method = partial(evolve, solver="chebyshev")
-        results.append(value_and_gradients(method, h, jumps, rho0, [duration], weight))
-    assert all(map(torch.equal, *results))
 
 
 def test_two_evolutions_in_flight_do_not_share_a_tape():

@@ -16,9 +16,15 @@ from qecnet.solvers.chebyshev.propagation import Propagation
 from qecnet.solvers.controlled import Controlled, Drives
 from qecnet.solvers.derivatives import refusals
 from qecnet.solvers.lindbladian import Support
-from qecnet.solvers.simd import kernel
+from qecnet.solvers.simd import inline, kernel
 
 _PLUS, _MINUS = (1 + 1j) / 2, (1 - 1j) / 2  # P|i⟩⟨j| + M|j⟩⟨i| is Hermitian, and M, P undo it
+
+
+@inline
+def _add_multiple(total: np.ndarray, factor: complex, row: np.ndarray) -> None:
+    for q in range(len(total)):
+        total[q] += factor * row[q]
 
 
 @kernel
@@ -88,9 +94,11 @@ def _encode_backward(
 ) -> np.ndarray:
     words = len(code)
     by_rows = by_code.copy()
+    bras = np.conj(code)
+    kets = np.conj(_bra_times(bras, by_states.reshape((words, words, *by_states.shape[1:]))))
     for i, j in np.ndindex(words, words):
-        by_rows[i] += 2 * _MINUS * (by_states[i * words + j] @ code[j])
-        by_rows[j] += 2 * _PLUS * (by_states[i * words + j] @ code[i])
+        _add_multiple(by_rows[i], 2 * _MINUS, kets[i, j, j])
+        _add_multiple(by_rows[j], 2 * _PLUS, kets[i, j, i])
     for i in range(words - 1, -1, -1):
         length = factor[i, i].real
         by_rest = (by_rows[i] - np.vdot(code[i], by_rows[i]).real * code[i]) * (1 / length)
@@ -117,31 +125,47 @@ def _mix(matrices: np.ndarray, own: complex, swapped: complex) -> np.ndarray:
 
 
 @kernel
-def _channel(code: np.ndarray, operators: np.ndarray) -> np.ndarray:
+def _bra_times(bras: np.ndarray, operators: np.ndarray) -> np.ndarray:
+    """[i, j, k] is bras[k] @ operators[i, j]. Not by BLAS, as in `preparation`."""
+    words, n = bras.shape
+    rows = np.zeros((words, words, words, n), np.complex128)
+    for i, j, k in np.ndindex(words, words, words):
+        for p in range(n):
+            _add_multiple(rows[i, j, k], bras[k, p], operators[i, j, p])
+    return rows
+
+
+@kernel
+def _channel(code: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """From the `rows` ⟨ψₖ|ρᵢⱼ."""
     words = len(code)
-    channel = np.empty((words, words, words, words), np.complex128)
-    bras = np.conj(code)
-    for i, j in np.ndindex(words, words):
-        channel[i, j] = bras @ operators[i, j] @ code.T
+    channel = np.zeros((words, words, words, words), np.complex128)
+    for i, j, k, m in np.ndindex(channel.shape):
+        for p in range(code.shape[1]):
+            channel[i, j, k, m] += rows[i, j, k, p] * code[m, p]
     return channel
 
 
 @kernel
 def _channel_backward(
     code: np.ndarray,
-    operators: np.ndarray,
+    rows: np.ndarray,
     by_channel: np.ndarray,
     by_code: np.ndarray,
     by_operators: np.ndarray,
 ) -> None:
     """Add to `by_code` and `by_operators`."""
-    words = len(code)
-    bras = np.conj(code)
-    for i, j in np.ndindex(words, words):
-        weights = by_channel[i, j]
-        by_operators[i, j] += code.T @ (weights @ bras)
-        by_code += np.conj(weights) @ (code @ operators[i, j].T)
-        by_code += weights.T @ np.conj(bras @ operators[i, j])
+    words, n = code.shape
+    bras, kets = np.conj(code), np.conj(rows)  # ρᵢⱼ|ψₖ⟩ is kets[j, i, k]
+    for i, j, k in np.ndindex(words, words, words):
+        mixed = np.zeros(n, np.complex128)
+        for m in range(words):
+            weight = by_channel[i, j, k, m]
+            _add_multiple(mixed, weight, bras[m])
+            _add_multiple(by_code[k], np.conj(weight), kets[j, i, m])
+            _add_multiple(by_code[m], weight, kets[i, j, k])
+        for p in range(n):
+            _add_multiple(by_operators[i, j, p], code[k, p], mixed)
 
 
 def hamiltonian_of(problem: Controlled) -> np.ndarray:
@@ -179,25 +203,23 @@ class FusedEvolution(torch.autograd.Function):
         ctx.reopen, ctx.sources = solve if closed else None, (raw_words, raw_amplitudes, jump_ops)
         words, n = code.shape
         operators = _mix(propagation.path.reshape(words, words, n, n), _MINUS, _PLUS)
-        ctx.kept = raw, drives, factor, propagation
+        rows = _bra_times(code.conj(), operators)
+        ctx.kept = raw, drives, code.copy(), factor, rows, propagation
         ctx.set_materialize_grads(False)
-        outputs = tuple(map(torch.from_numpy, (code, operators, _channel(code, operators))))
-        ctx.save_for_backward(*outputs[:2])
-        return outputs
+        return tuple(map(torch.from_numpy, (code, operators, _channel(code, rows))))
 
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
-        raw, drives, factor, propagation = ctx.kept
+        raw, drives, code, factor, rows, propagation = ctx.kept
         if ctx.reopen and incoming[1] is not None:
             propagation = ctx.reopen()
-        code, operators = map(as_array, ctx.saved_tensors)
         words, n = code.shape
-        shapes = code.shape, operators.shape, (words,) * 4
+        shapes = code.shape, (words, words, n, n), (words,) * 4
         by_code, by_operators, by_channel = (
             np.zeros(shape, complex) if gradient is None else as_array(gradient).copy()
             for gradient, shape in zip(incoming, shapes, strict=True)
         )
-        _channel_backward(code, operators, by_channel, by_code, by_operators)
+        _channel_backward(code, rows, by_channel, by_code, by_operators)
         by_path = _mix(by_operators, _PLUS, _MINUS).reshape(1, -1, n, n)
         by_h, by_jumps, by_states = propagation.backward(by_path)
         by_words = _encode_backward(code, factor, by_code, by_states)[..., None].view(float)

@@ -11,13 +11,16 @@ import numpy as np
 
 from qecnet.solvers.chebyshev.layout import Layout, aligned_cells, cell
 from qecnet.solvers.chebyshev.stencil import END, Stencil
+from qecnet.solvers.chebyshev.team import CLOSED, Team, dismiss, next_job, offer, take_back
 from qecnet.solvers.simd import (
+    ROOMY,
     TILE,
     Strip,
     add_gathered,
     add_overlap,
     add_product,
     add_scaled,
+    add_turned,
     conjugate,
     conjugate_overlap,
     helper,
@@ -34,6 +37,7 @@ COLUMN, ROW = 1, TILE  # strides of a strip that runs down a column, or along a 
 AREA = TILE * TILE
 _BAND = 5  # tiles of a long row that the gradient takes at once, to stay in the first-level cache
 _UNWEIGHTED = (0.0, 0.0, 0.0)
+_ALL = (0, 2**31)  # panels
 _ONE = np.uint64(1)  # unsigned indices spare Numba's test for negative ones
 
 
@@ -50,6 +54,7 @@ class Sweep(NamedTuple):
     ring: np.ndarray  # bₖ lies in ring[k % len(ring)]
     entries: tuple[np.ndarray, np.ndarray]
     gradients: tuple[np.ndarray, np.ndarray]
+    part: tuple[int, int] = _ALL  # the range of panels that it works on
 
 
 @inline
@@ -59,11 +64,16 @@ def _add_row(
     """Add a sparse row times the rows of x, or its conjugate times the columns of x."""
     cells = stencil.row_cells if stride == ROW else stencil.column_cells
     values, e = stencil.values, stencil.starts[np.uint64(row)]
+    sign, crossed = 1.0 if stride == ROW else -1.0, zero()
     while cells[e] != END:
-        imag = values[e].imag if stride == ROW else -values[e].imag
-        total = add_product(total, values[e].real, imag, load(x, at + cells[e], stride))
+        strip = load(x, at + cells[e], stride)
+        if ROOMY:
+            total = add_scaled(total, values[e].real, strip)
+            crossed = add_scaled(crossed, values[e].imag, strip)
+        else:
+            total = add_product(total, values[e].real, sign * values[e].imag, strip)
         e += _ONE
-    return total
+    return add_turned(total, sign, crossed) if ROOMY else total
 
 
 @inline
@@ -91,12 +101,12 @@ def _finish_sandwich(
 
 @inline
 def _mirror_panel(layout: Layout, panel: int, x: np.ndarray) -> None:
-    """Fill a panel's halo from the panels above, and keep its diagonal tile exactly Hermitian."""
+    """Copy a panel into the halos of those below, and keep its diagonal tile exactly Hermitian."""
     here = layout.origins[panel]
-    for tile in range(max(0, panel - layout.halo), panel):
-        source = layout.origins[tile] + AREA * panel
+    for tile in range(panel + 1, min(len(layout.origins), panel + layout.halo + 1)):
+        target = layout.origins[tile] + AREA * panel
         for r in range(TILE):
-            store(x, here + AREA * tile + TILE * r, COLUMN, conjugate(load(x, source + r, ROW)))
+            store(x, target + TILE * r, COLUMN, conjugate(load(x, here + AREA * tile + r, ROW)))
     diagonal = here + AREA * panel
     for r in range(TILE):
         row = conjugate(load(x, diagonal + r, ROW))
@@ -118,16 +128,18 @@ def _step(
     scratch: np.ndarray,
     upcoming: np.ndarray,
     reverse: bool,
+    part: tuple[int, int],
 ) -> None:
-    """out = S x + before. Then series += weights · (before, x, out).
+    """On a range of panels, out = S x + before. Then series += weights · (before, x, out).
 
     In reverse, out += weights[2] * series instead. With zero weights, `series` is not touched.
     `upcoming` is the part of the tape that is needed next, and is fetched on the way.
     """
     panels = len(layout.origins)
-    staged, gather_starts, strip = stencil.staged, stencil.gather_starts, np.uint64(0)
+    staged, gather_starts = stencil.staged, stencil.gather_starts
+    strip = np.uint64(TILE * part[0] * (2 * panels - part[0] + 1) // 2)
     weighted = weights[0] != 0 or weights[1] != 0 or weights[2] != 0
-    for panel in range(panels):
+    for panel in range(part[0], min(part[1], panels)):
         for stage in range(len(staged)):
             first = max(0, panel - staged[stage, 1])
             _multiply_panel(stencil, staged[stage, 0], panel, first, panels, x, scratch)
@@ -163,6 +175,37 @@ def norm(x: np.ndarray) -> float:
     return np.sqrt(overlap(total).real)
 
 
+@inline
+def _add_term(
+    stencil: Stencil,
+    layout: Layout,
+    coefficients: np.ndarray,
+    least_terms: int,
+    tape: np.ndarray,
+    slots: np.ndarray,
+    k: int,
+    part: tuple[int, int],
+    scratch: np.ndarray,
+) -> None:
+    before, last, out = tape[slots[k - 1]], tape[slots[k]], tape[slots[k + 1]]
+    upcoming = tape[slots[min(k + 2, len(slots) - 1)]]
+    weights = _UNWEIGHTED  # adding three terms at once spares two passes over the sum
+    if k > max(0, least_terms - 1) // 3 * 3:
+        weights = 0.0, 0.0, coefficients[k]
+    elif k % 3 == 0:
+        weights = coefficients[k - 2], coefficients[k - 1], coefficients[k]
+    _step(stencil, layout, last, before, out, weights, tape[-1], scratch, upcoming, False, part)
+
+
+@kernel
+def assist_sum(summands: tuple, team: Team) -> None:
+    """`summands` are the leading arguments of `_add_term`."""
+    k = next_job(team, CLOSED)
+    while k != CLOSED:
+        _add_term(*summands, k, (0, team.split), team.scratch)
+        k = next_job(team, k)
+
+
 @kernel
 def sum_series(
     stencil: Stencil,
@@ -174,40 +217,46 @@ def sum_series(
     tape: np.ndarray,
     slots: np.ndarray,
     scratch: np.ndarray,
+    team: Team | None = None,
 ) -> tuple[np.ndarray, int, float]:
-    """Sum the series, leaving φₖ in `tape[slots[k + 1]]`.
+    """Sum the series in `tape[-1]`, leaving φₖ in `tape[slots[k + 1]]`.
 
     Returns the sum, the number of terms (0 if they did not fall below the tolerance), and the
     largest term seen, relative to `x`.
     """
-    result = aligned_cells(1, len(x))[0]
+    result, summands = tape[-1], (stencil, layout, coefficients, least_terms, tape, slots)
     for at in range(0, len(x), TILE):
         store(tape[slots[0]], at, COLUMN, zero())
         store(tape[slots[1]], at, COLUMN, load(x, at, COLUMN))
         store(result, at, COLUMN, add_scaled(zero(), coefficients[0], load(x, at, COLUMN)))
     scale = max(norm(x), 1e-150)
-    peak, small_in_a_row, singly = 0.0, 0, max(0, least_terms - 1) // 3 * 3 + 1
+    peak, small_in_a_row, terms = 0.0, 0, 0
     for k in range(1, len(coefficients)):
-        before, last, out = tape[slots[k - 1]], tape[slots[k]], tape[slots[k + 1]]
-        upcoming = tape[slots[min(k + 2, len(slots) - 1)]]
-        weights = _UNWEIGHTED  # adding three terms at once spares two passes over the sum
-        if k >= singly:
-            weights = 0.0, 0.0, coefficients[k]
-        elif k % 3 == 0:
-            weights = coefficients[k - 2], coefficients[k - 1], coefficients[k]
-        _step(stencil, layout, last, before, out, weights, result, scratch, upcoming, False)
+        if team is None:
+            _add_term(*summands, k, _ALL, scratch)
+        else:
+            offer(team, k)
+            _add_term(*summands, k, (team.split, _ALL[1]), scratch)
+            if take_back(team, k):
+                _add_term(*summands, k, (0, team.split), scratch)
         if k < least_terms and k % 8:  # term sizes vary smoothly: a few samples find the peak
             continue
-        size = abs(coefficients[k]) * norm(out) / scale
+        size = abs(coefficients[k]) * norm(tape[slots[k + 1]]) / scale
         if not np.isfinite(size):
             break
         peak = max(peak, size)
         small_in_a_row = small_in_a_row + 1 if k >= least_terms and size < tolerance else 0
         if small_in_a_row == 2:
-            for panel in range(len(layout.origins)):
-                _mirror_panel(layout, panel, result)
-            return result, k + 1, peak
-    return result, 0, peak
+            terms = k + 1
+            break
+    if team is not None:
+        dismiss(team)
+    for panel in range(len(layout.origins)):
+        _mirror_panel(layout, panel, result)
+    kept = aligned_cells(1, len(x))[0]
+    for at in range(0, len(x), TILE):
+        store(kept, at, COLUMN, load(result, at, COLUMN))
+    return kept, terms, peak
 
 
 @kernel
@@ -217,7 +266,7 @@ def recompute_terms(
     """Fill the slots after the first two by the recurrence."""
     for k in range(2, len(slots)):
         before, last, out = tape[slots[k - 2]], tape[slots[k - 1]], tape[slots[k]]
-        _step(stencil, layout, last, before, out, _UNWEIGHTED, last, scratch, last, True)
+        _step(stencil, layout, last, before, out, _UNWEIGHTED, last, scratch, last, True, _ALL)
 
 
 @helper
@@ -229,25 +278,30 @@ def _add_generator_gradient(
     gradient: np.ndarray,
     top: int,
     stop: int,
+    part: tuple[int, int],
 ) -> None:
     """gradient[e] += (x @ b)[i, k] for each entry e = (i, k); two at a time, if they share i.
 
-    The inner index of the product runs over the tiles from `top` to `stop` only.
+    The inner index of the product runs over the tiles from `top` to `stop` only, and over
+    those of x that are stored in the panels of `part`.
     """
     origins, e = layout.origins, 0
     while e < len(entries):
         i, k = entries[e, 0], entries[e, 1]
         paired = e + 1 < len(entries) and entries[e + 1, 0] == i
-        other = entries[e + paired, 1]
+        if i // TILE < part[0]:
+            e += 1 + paired
+            continue
+        other, end = entries[e + paired, 1], stop if i // TILE < part[1] else 0
         first, second = zero(), zero()
         row_i, row_k, row_other = cell(layout, i, 0), cell(layout, k, 0), cell(layout, other, 0)
-        for at in range(AREA * max(top, i // TILE), AREA * stop, AREA):
+        for at in range(AREA * max(top, i // TILE), AREA * end, AREA):
             left = load(x, row_i + at, ROW)
             first = add_overlap(first, left, load(b, row_k + at, ROW))
             second = add_overlap(second, left, load(b, row_other + at, ROW))
         first, second = conjugate_overlap(first), conjugate_overlap(second)
         # Left of the diagonal, a row is a conjugated column.
-        for origin in origins[top : min(stop, i // TILE)]:
+        for origin in origins[max(top, part[0]) : min(stop, i // TILE, part[1])]:
             left = load(x, origin + TILE * i, COLUMN)
             first = add_overlap(first, left, load(b, origin + TILE * k, COLUMN))
             second = add_overlap(second, left, load(b, origin + TILE * other, COLUMN))
@@ -257,7 +311,7 @@ def _add_generator_gradient(
         e += 1 + paired
 
 
-@kernel
+@helper
 def _add_jump_gradient(
     stencil: Stencil,
     layout: Layout,
@@ -266,10 +320,11 @@ def _add_jump_gradient(
     entries: np.ndarray,
     gradient: np.ndarray,
     scratch: np.ndarray,
+    part: tuple[int, int],
 ) -> None:
     """gradient[e] += (b @ L @ x)[j, q] for each entry e = (jump, j, q). Needs a full halo."""
     panels = len(layout.origins)
-    for panel in range(panels):
+    for panel in range(part[0], min(part[1], panels)):
         multiplied = -1
         for e in range(len(entries)):
             op, j, q = entries[e, 0] + 1, entries[e, 1], entries[e, 2]
@@ -281,19 +336,27 @@ def _add_jump_gradient(
             gradient[e] += overlap(add_overlap(zero(), left, right))
 
 
-@kernel
+@helper
 def add_gradients(sweep: Sweep, first: int, stop: int, scratch: np.ndarray) -> None:
     """Add bₖ ⊗ φₖ₋₁ to the gradients of G and L, for a range of k."""
-    layout, entries, gradients = sweep.layout, sweep.entries, sweep.gradients
+    layout, entries, sums, part = sweep.layout, sweep.entries, sweep.gradients, sweep.part
     panels = len(layout.origins)
     band = _BAND if panels > 3 * _BAND else panels
     for k in range(stop - 1, first - 1, -1):
         b, x = sweep.ring[k % len(sweep.ring)], sweep.tape[sweep.slots[k]]
         for top in range(0, panels, band):
             stop_tile = min(panels, top + band)
-            _add_generator_gradient(layout, b, x, entries[0], gradients[0], top, stop_tile)
+            _add_generator_gradient(layout, b, x, entries[0], sums[0], top, stop_tile, part)
         if len(entries[1]):
-            _add_jump_gradient(sweep.stencil, layout, b, x, entries[1], gradients[1], scratch)
+            _add_jump_gradient(sweep.stencil, layout, b, x, entries[1], sums[1], scratch, part)
+
+
+@inline
+def _step_back(sweep: Sweep, k: int, scratch: np.ndarray) -> None:
+    ring, weights = sweep.ring, (0.0, 0.0, sweep.coefficients[k])
+    b, last, before = ring[k % len(ring)], ring[(k + 1) % len(ring)], ring[(k + 2) % len(ring)]
+    others = sweep.cotangent, scratch, sweep.tape[sweep.slots[k]], True, sweep.part
+    _step(sweep.adjoint, sweep.layout, last, before, b, weights, *others)
 
 
 @kernel
@@ -301,11 +364,34 @@ def reverse_series(
     sweep: Sweep, first: int, stop: int, scratch: np.ndarray, with_gradients: bool
 ) -> None:
     """Run Clenshaw's recurrence down a range of k."""
-    adjoint, layout, ring, series = sweep.adjoint, sweep.layout, sweep.ring, sweep.cotangent
     for k in range(stop - 1, first - 1, -1):
-        b, last, before = ring[k % len(ring)], ring[(k + 1) % len(ring)], ring[(k + 2) % len(ring)]
-        upcoming = sweep.tape[sweep.slots[k]] if with_gradients else ring[(k - 1) % len(ring)]
-        weights = 0.0, 0.0, sweep.coefficients[k]
-        _step(adjoint, layout, last, before, b, weights, series, scratch, upcoming, True)
+        _step_back(sweep, k, scratch)
         if with_gradients:
             add_gradients(sweep, k, k + 1, scratch)
+
+
+@helper
+def _reverse_part(sweep: Sweep, k: int, scratch: np.ndarray) -> None:
+    """The gradient needs the whole of bₖ, and so comes one round after the step."""
+    if k + 1 < len(sweep.coefficients):
+        add_gradients(sweep, k + 1, k + 2, scratch)
+    _step_back(sweep, k, scratch)
+
+
+@kernel
+def reverse_in_parts(own: Sweep, offered: Sweep, scratch: np.ndarray, team: Team) -> None:
+    """All of `reverse_series`. Its last gradient is that of φ₋₁ = 0."""
+    for k in range(len(own.coefficients) - 1, -1, -1):
+        offer(team, k)
+        _reverse_part(own, k, scratch)
+        if take_back(team, k):
+            _reverse_part(offered, k, scratch)
+    dismiss(team)
+
+
+@kernel
+def assist_reverse(offered: Sweep, team: Team) -> None:
+    k = next_job(team, CLOSED)
+    while k != CLOSED:
+        _reverse_part(offered, k, team.scratch)
+        k = next_job(team, k)

@@ -25,8 +25,8 @@ def tile_reach(matrix: np.ndarray) -> tuple[int, int]:
     """How many tiles the non-zero entries lie below and above the diagonal."""
     below = above = 0
     for i in range(len(matrix)):
-        for j in range(len(matrix)):
-            if matrix[i, j] != 0:
+        for j, value in enumerate(matrix[i]):
+            if value != 0:
                 below = max(below, i // TILE - j // TILE)
                 above = max(above, j // TILE - i // TILE)
     return below, above
@@ -58,14 +58,18 @@ def cell(layout: Layout, i: int, j: int) -> int:
 @kernel
 def add_packed(matrices: np.ndarray, layout: Layout, packed: np.ndarray) -> None:
     """Add the Hermitian parts of up to four matrices to a packed array."""
-    lanes, n, _ = matrices.shape
-    for i in range(n):
-        for j in range(TILE * max(0, i // TILE - layout.halo), n):
-            at = cell(layout, i, j)
-            for lane in range(lanes):
-                upper, lower = matrices[lane, i, j], matrices[lane, j, i]
-                packed[at, lane] += 0.5 * (upper.real + lower.real)
-                packed[at, LANES + lane] += 0.5 * (upper.imag - lower.imag)
+    n = matrices.shape[1]
+    for lane, matrix in enumerate(matrices):
+        for i in range(n):
+            first = TILE * max(0, i // TILE - layout.halo)
+            row, upper, lower = (
+                packed[cell(layout, i, first) :: TILE],
+                matrix[i, first:],
+                matrix[first:, i],
+            )
+            for j in range(n - first):
+                row[j, lane] += 0.5 * (upper[j].real + lower[j].real)
+                row[j, LANES + lane] += 0.5 * (upper[j].imag - lower[j].imag)
 
 
 @kernel
@@ -79,10 +83,10 @@ def pack(matrices: np.ndarray, layout: Layout) -> np.ndarray:
 @kernel
 def unpack(packed: np.ndarray, layout: Layout, matrices: np.ndarray) -> None:
     """Write a packed array out as up to four full matrices."""
-    lanes, n, _ = matrices.shape
-    for i in range(n):
-        for j in range(i, n):
-            at = cell(layout, i, j)
-            for lane in range(lanes):
-                element = complex(packed[at, lane], packed[at, LANES + lane])
-                matrices[lane, j, i], matrices[lane, i, j] = np.conj(element), element
+    n = matrices.shape[1]
+    for lane, matrix in enumerate(matrices):
+        for i in range(n):
+            row, upper, lower = packed[cell(layout, i, i) :: TILE], matrix[i, i:], matrix[i:, i]
+            for j in range(n - i):
+                element = complex(row[j, lane], row[j, LANES + lane])
+                lower[j], upper[j] = np.conj(element), element

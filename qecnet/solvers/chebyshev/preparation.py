@@ -1,50 +1,84 @@
 """The work around the series: spectral bounds, scaling and unscaling, coefficients.
 
-These are compiled too, because in NumPy they would take as long as the series itself.
+These are compiled too, because in NumPy they would take as long as the series itself. They
+leave BLAS alone, whose threads would go on spinning on the core that the series' assistant needs.
 """
 
 import numpy as np
 
-from qecnet.solvers.simd import kernel
+from qecnet.solvers.simd import inline, kernel
 
 _LANCZOS_STEPS = 14
+
+
+@inline
+def _square(z: complex) -> float:
+    return z.real**2 + z.imag**2
+
+
+@kernel
+def nonzeros(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows, columns and values, by rows. One pass, where `np.nonzero` takes several."""
+    rows, columns = np.empty(matrix.size, np.uint32), np.empty(matrix.size, np.uint32)
+    count = 0
+    for i in range(len(matrix)):
+        for j, value in enumerate(matrix[i]):
+            if value != 0:
+                rows[count], columns[count] = i, j
+                count += 1
+    values = np.empty(count, matrix.dtype)
+    for e in range(count):
+        values[e] = matrix[rows[e], columns[e]]
+    return rows[:count], columns[:count], values
 
 
 @kernel
 def spectral_range(matrix: np.ndarray) -> tuple[float, float]:
     """The extreme eigenvalues of a finite Hermitian matrix, to about a percent of their spread."""
-    n = len(matrix)
+    n, (rows, columns, values) = len(matrix), nonzeros(matrix)
     diagonal = np.diag(matrix).real
-    if np.sum(matrix != 0) == np.sum(diagonal != 0):
+    if (rows == columns).all():
         return diagonal.min(), diagonal.max()
     shift = diagonal.mean()
     vector = np.exp(1j * np.arange(n) ** 2) / np.sqrt(n)  # a fixed start, with no structure
-    before = np.zeros_like(vector)
+    other = np.zeros_like(vector)
     steps = min(n, _LANCZOS_STEPS)
     tridiagonal = np.zeros((steps, steps))
-    length = 0.0
+    length = largest = 0.0
     for k in range(steps):
-        product = matrix @ vector - shift * vector - length * before
-        tridiagonal[k, k] = np.vdot(vector, product).real
-        product -= tridiagonal[k, k] * vector
-        length = np.sqrt(np.vdot(product, product).real)
-        if k + 1 == steps or length <= 1e-10 * np.abs(tridiagonal).max():
+        for i in range(n):
+            other[i] = -shift * vector[i] - length * other[i]
+        for e in range(len(values)):  # by columns, so that one sum does not wait for the last
+            other[columns[e]] += np.conj(values[e]) * vector[rows[e]]
+        along = length = 0.0
+        for i in range(n):
+            along += (np.conj(vector[i]) * other[i]).real
+        for i in range(n):
+            other[i] -= along * vector[i]
+            length += _square(other[i])
+        tridiagonal[k, k], length, largest = along, np.sqrt(length), max(largest, abs(along))
+        if k + 1 == steps or length <= 1e-10 * largest:
             break
         tridiagonal[k, k + 1] = tridiagonal[k + 1, k] = length
-        before, vector = vector, product / length
+        other *= 1 / length
+        vector, other, largest = other, vector, max(largest, length)
     ritz = np.linalg.eigvalsh(tridiagonal) + shift
     return min(ritz[0], diagonal.min()), max(ritz[-1], diagonal.max())
 
 
 @kernel
-def _cascade_rate(jump: np.ndarray) -> float:
-    """The fastest rate at which one level is both filled from others and emptied into others."""
-    filled, emptied = np.zeros(len(jump)), np.zeros(len(jump))
-    for i in range(len(jump)):
-        for j in range(len(jump)):
-            if i != j and jump[i, j] != 0:
-                filled[i] += abs(jump[i, j]) ** 2
-                emptied[j] += abs(jump[i, j]) ** 2
+def _add_decay(jump: np.ndarray, decay: np.ndarray) -> float:
+    """Add L†L. Returns the fastest rate at which a level is both filled and emptied by L."""
+    rows, columns, values = nonzeros(jump)
+    filled, emptied, first = np.zeros(len(jump)), np.zeros(len(jump)), 0
+    for e in range(len(values)):
+        if rows[e] != columns[e]:
+            filled[rows[e]] += _square(values[e])
+            emptied[columns[e]] += _square(values[e])
+        first = other = first if rows[first] == rows[e] else e
+        while other < len(values) and rows[other] == rows[e]:
+            decay[columns[e], columns[other]] += np.conj(values[e]) * values[other]
+            other += 1
     return np.sqrt((filled * emptied).max())
 
 
@@ -74,13 +108,11 @@ def scale_operators(
     decay = np.zeros((n, n), np.complex128)
     cascade = 0.0
     for jump in jump_ops:
-        cascade += _cascade_rate(jump)
-        for row in jump:
-            for p in range(n):
-                if row[p] != 0:
-                    for q in range(n):
-                        decay[p, q] += np.conj(row[p]) * row[q]
-    if not np.isfinite(np.vdot(hamiltonian.ravel(), hamiltonian.ravel()) + decay.sum()):
+        cascade += _add_decay(jump, decay)
+    size = np.trace(decay).real
+    for value in hamiltonian.ravel():
+        size += _square(value)
+    if not np.isfinite(size):
         return operators, 0.0, 0.0, np.nan
     lowest, highest = spectral_range(hamiltonian)
     centre, focus = _ellipse(highest - lowest, spectral_range(decay)[1], cascade, duration)
@@ -89,10 +121,14 @@ def scale_operators(
     shift = centre / 2 + 1j * np.trace(hamiltonian).real / n
     for i in range(n):
         for j in range(n):
-            element = -1j * hamiltonian[i, j] - 0.5 * decay[i, j] + (shift if i == j else 0)
-            operators[0, i, j] = scale * element
-            for k in range(count):
-                operators[1 + k, i, j] = np.sqrt(scale) * jump_ops[k, i, j]
+            h, loss = hamiltonian[i, j], decay[i, j]
+            operators[0, i, j] = complex(
+                scale * (h.imag - loss.real / 2), scale * (-h.real - loss.imag / 2)
+            )
+        operators[0, i, i] += scale * shift
+    given, scaled = jump_ops.ravel().view(np.float64), operators[1:].ravel().view(np.float64)
+    for e in range(len(given)):
+        scaled[e] = np.sqrt(scale) * given[e]
     return operators, centre, focus, highest - lowest
 
 
@@ -121,24 +157,25 @@ def coherence_modes(
     Couplings to levels that decay much faster only damp it, and do not add to its frequency.
     """
     n, lowest, highest = len(hamiltonian), np.inf, -np.inf
-    for k in range(len(states)):
-        weight, energy = 0.0, 0.0
-        for i, j in np.ndindex(n, n):
-            weight += states[k, i, j].real * (i == j)
-            energy += (states[k, i, j].conjugate() * hamiltonian[i, j]).real
+    rows, columns, values = nonzeros(hamiltonian)
+    for state in states:
+        weight, energy = np.trace(state).real, 0.0
+        for e in range(len(values) if weight > 0.5 else 0):
+            energy += (np.conj(state[rows[e], columns[e]]) * values[e]).real
         if weight > 0.5:
             lowest, highest = min(lowest, energy / weight), max(highest, energy / weight)
-    decay, modes = np.zeros(n), np.empty(n, np.complex128)
-    for k, i, j in np.ndindex(jump_ops.shape):
-        decay[j] += (i != j) * (jump_ops[k, i, j].real ** 2 + jump_ops[k, i, j].imag ** 2)
+    decay, coupling, modes = np.zeros(n), np.zeros(n), np.empty(n, np.complex128)
+    for jump in jump_ops:
+        for i in range(n):
+            for j in range(n):
+                decay[j] += _square(jump[i, j]) if i != j else 0.0
+    for e in range(len(values)):
+        i, j, square = rows[e], columns[e], _square(values[e])
+        if j != i and (decay[j] <= decay[i] or (decay[j] - decay[i]) ** 2 < square):
+            coupling[i] += square
     for i in range(n):
-        coupling = 0.0
-        for j in range(n):
-            square = hamiltonian[i, j].real ** 2 + hamiltonian[i, j].imag ** 2
-            if j != i and (decay[j] <= decay[i] or (decay[j] - decay[i]) ** 2 < square):
-                coupling += square
         own = hamiltonian[i, i].real
-        frequency = max(abs(own - lowest), abs(own - highest)) + np.sqrt(coupling)
+        frequency = max(abs(own - lowest), abs(own - highest)) + np.sqrt(coupling[i])
         modes[i] = complex(-decay[i] / 2, min(frequency, spread))
     return modes
 
@@ -147,12 +184,13 @@ def coherence_modes(
 def terms_for_modes(weights: np.ndarray, eigenvalues: np.ndarray, allowed: float) -> int:
     """After how many terms the series has converged for these eigenvalues of S."""
     needed = 1
-    for eigenvalue in eigenvalues:
-        before, term = 0j, 1 + 0j
-        for k in range(len(weights)):
-            if k >= needed and weights[k] ** 2 * (term.real**2 + term.imag**2) > allowed**2:
-                needed = k + 1
-            before, term = term, eigenvalue * term + before
+    before, term = np.zeros_like(eigenvalues), np.ones_like(eigenvalues)
+    for k in range(len(weights)):
+        largest = 0.0
+        for i in range(len(term)):
+            largest = max(largest, _square(term[i]))
+            before[i], term[i] = term[i], eigenvalues[i] * term[i] + before[i]
+        needed = k + 1 if weights[k] ** 2 * largest > allowed**2 else needed
     return min(needed, len(weights) - 4)
 
 

@@ -8,7 +8,7 @@ from qecnet.inputs import limits
 from qecnet.solvers.chebyshev.layout import add_packed, pack, unpack
 from qecnet.solvers.chebyshev.series import Series, Step
 from qecnet.solvers.lindbladian import Support
-from qecnet.solvers.simd import LANES
+from qecnet.solvers.simd import LANES, kernel
 
 
 class Propagation:
@@ -84,8 +84,13 @@ class Propagation:
         return (*self.series.take_gradients(), by_states)
 
 
+@kernel
 def _all_on(
     h: np.ndarray, entries: np.ndarray, jumps: np.ndarray, jump_entries: np.ndarray
 ) -> bool:
-    on = h[entries[:, 0], entries[:, 1]].all()
-    return bool(on and (not len(jump_entries) or jumps[tuple(jump_entries.T)].all()))
+    on = True
+    for e in range(len(entries)):
+        on &= h[entries[e, 0], entries[e, 1]] != 0
+    for e in range(len(jump_entries)):
+        on &= jumps[jump_entries[e, 0], jump_entries[e, 1], jump_entries[e, 2]] != 0
+    return on

@@ -28,6 +28,7 @@ from qecnet.solvers.chebyshev.preparation import (
 )
 from qecnet.solvers.chebyshev.stencil import make_stencil
 from qecnet.solvers.chebyshev.tape import MAX_BYTES, Tape, tape_bytes
+from qecnet.solvers.chebyshev.team import assisted, team_for
 from qecnet.solvers.lindbladian import Support
 from qecnet.solvers.simd import TILE
 
@@ -77,6 +78,7 @@ class Series:
         self.stencil = make_stencil(self.operators, self.layout, False)
         panel_cells = len(self.layout.origins) * TILE * TILE
         self.scratch = aligned_cells(1, len(self.operators) * panel_cells)[0]
+        self.team = team_for(self.layout, len(self.stencil.values) / len(hamiltonian), self.scratch)
         self.longest_step = self._first_guess()
         self.halvings = self.terms = 0
         self._spread, self._covered = spread, np.zeros(0, complex)
@@ -147,10 +149,11 @@ class Series:
     ) -> tuple[np.ndarray, int, float]:
         self.release_tape()
         tape = self._tape = Tape(len(weights), self.layout.cells, self.differentiable)
-        stencil, layout = self.stencil, self.layout
-        return kernels.sum_series(
-            stencil, layout, weights, least, allowed, x, tape.arrays, tape.slots, self.scratch
-        )
+        terms, memory = (self.stencil, self.layout, weights, least), (tape.arrays, tape.slots)
+        if not self.team:
+            return kernels.sum_series(*terms, allowed, x, *memory, self.scratch, None)
+        with assisted(self.team, kernels.assist_sum, terms + memory) as team:
+            return kernels.sum_series(*terms, allowed, x, *memory, self.scratch, team)
 
     def release_tape(self) -> None:
         if self._tape:
@@ -167,7 +170,7 @@ class Series:
             assert tape is not None
             parts = (self.stencil, adjoint, self.layout, step.coefficients, tape.arrays, tape.slots)
             sweep = kernels.Sweep(*parts, cotangent, tape.arrays[:0], self.entries, self.gradients)
-            cotangent = run_backwards(sweep, tape.block, self.scratch)
+            cotangent = run_backwards(sweep, tape.block, self.scratch, self.team)
         return cotangent
 
     def take_gradients(self) -> tuple[np.ndarray, np.ndarray]:

@@ -27,7 +27,7 @@ def tape_bytes(terms: int, cells: int) -> int:
 
 
 class Tape:
-    """φₖ lies in `arrays[slots[k + 1]]`, from φ₋₁ = 0 on.
+    """φₖ lies in `arrays[slots[k + 1]]`, from φ₋₁ = 0 on, and their sum in `arrays[-1]`.
 
     A long tape of large matrices is cut into blocks. The first two terms of each block are kept,
     from which the rest can be recomputed. Those share two buffers, for even and for odd blocks,
@@ -44,7 +44,7 @@ class Tape:
             block, place = np.divmod(self.slots, self.block)
             shared = self.block - 2
             self.slots = np.where(place < 2, 2 * (shared + block), block % 2 * shared - 2) + place
-        size = 2 * LANES * (used * cells + 1)
+        size = 2 * LANES * ((used + 1) * cells + 1)
         try:
             self._memory = _spare_memory.pop()
         except IndexError:
@@ -52,7 +52,7 @@ class Tape:
         if len(self._memory) < size:
             del self._memory  # so that the two are never held at once
             self._memory = np.empty(size)
-        self.arrays = align(self._memory, used, cells)
+        self.arrays = align(self._memory, used + 1, cells)
 
     def release(self) -> None:
         """Hand the memory on. The tape must not be used again."""
