@@ -15,6 +15,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
+from qecnet.solvers.sparse.blocks import BlockFactors, BlockOrder
 from qecnet.solvers.sparse.factors import Factors
 
 _MOST_ENTRIES = 3_000_000  # of the sparse matrix
@@ -91,9 +92,13 @@ class Liouvillian:
 
     def apply(self, vectors: np.ndarray, adjoint: bool = False) -> np.ndarray:
         if self.matrix is not None:
-            return (self.matrix.T if adjoint else self.matrix) @ vectors
+            return (self._transposed if adjoint else self.matrix) @ vectors
         image = self._act(self.generator, as_matrices(vectors), adjoint)
         return _as_columns(image) if np.iscomplexobj(vectors) else as_real(image)
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return None if self.matrix is None else self.matrix.T
 
     def _act(self, generator: np.ndarray, matrices: np.ndarray, adjoint: bool) -> np.ndarray:
         g = generator.conj().T if adjoint else generator
@@ -118,6 +123,9 @@ class Liouvillian:
     def resolvent(self, shift: complex, tolerance: float = 1e-12) -> Solve:
         """(shift − 𝓛)⁻¹, as well as it can be had: callers check their own residuals."""
         shift = shift if shift.imag else shift.real
+        is_mild = 1e-16 * self.norm < tolerance * abs(shift.real)
+        if is_mild and self.is_factored and self._blocks.is_narrow:
+            return BlockFactors(self._blocks, shift).solve
         if self.matrix is not None and len(self.elements) <= _MOST_DENSE:
             return _dense_solve(shift * np.eye(len(self.elements)) - self.matrix.toarray())
         if self.is_factored:
@@ -128,6 +136,10 @@ class Liouvillian:
             return solved if shift.imag or np.iscomplexobj(vectors) else solved.real
 
         return solve
+
+    @cached_property
+    def _blocks(self) -> BlockOrder:
+        return BlockOrder(self.matrix)
 
     @cached_property
     def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -172,9 +184,12 @@ def _dense_solve(matrix: np.ndarray) -> Solve:
 
 def new_directions(vectors: np.ndarray, basis: np.ndarray, smallest: float = 1e-12) -> np.ndarray:
     """Orthonormal columns that, with the orthonormal `basis`, span the `vectors`."""
-    vectors = vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1e-300)
-    for least in (smallest, 0.5):  # twice, as once leaves rounding errors that build up
-        vectors = vectors - basis @ (basis.T @ vectors)
-        directions, sizes, _ = np.linalg.svd(vectors, full_matrices=False)
-        vectors = directions[:, sizes > least]
-    return vectors
+    rows = np.array(vectors.T, order="C")
+    rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    rows -= rows @ basis @ basis.T
+    directions, sizes, _ = np.linalg.svd(rows.T, full_matrices=False)
+    # Again, as once leaves rounding errors that build up. These are nearly orthonormal already.
+    rows = directions.T[sizes > smallest]
+    rows -= rows @ basis @ basis.T
+    squares, mixtures = np.linalg.eigh(rows @ rows.T)
+    return rows.T @ (mixtures[:, squares > 0.25] / np.sqrt(squares[squares > 0.25]))

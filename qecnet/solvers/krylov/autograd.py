@@ -149,7 +149,7 @@ def _operator_gradients(
     product, by_jumps = np.zeros((n, n), complex), np.zeros_like(jump_ops)
     for first in range(0, lefts.shape[1], 16):
         w, v = (as_matrices(columns[:, first : first + 16]) for columns in (lefts, rights))
-        product += (w @ v).sum(0)
+        product += w.swapaxes(0, 1).reshape(n, -1) @ v.reshape(-1, n)
         for jump, gradient in zip(jump_ops, by_jumps, strict=True) if of_jumps else ():
             gradient += 2 * (w @ jump @ v).sum(0)
     by_jumps -= jump_ops @ (product + product.conj().T)

@@ -29,17 +29,23 @@ class Projection:
     ) -> None:
         self.liouvillian, self.vectors, self.adjoint = liouvillian, vectors, adjoint
         size = len(vectors)
-        self.basis, self.image = np.zeros((size, 0)), np.zeros((size, 0))
+        self._room = np.empty((2, 0, size))  # for the columns of `basis` and `image`, as rows
+        self.basis, self.image = self._room.swapaxes(1, 2)
         self.matrix, self.start = np.zeros((0, 0)), vectors[:0]
         self._latest: dict[complex, np.ndarray] = {}
         self._first = self._append(np.eye(size) if whole else new_directions(vectors, self.basis))
 
     def _append(self, block: np.ndarray) -> np.ndarray:
         image = self.liouvillian.apply(block, self.adjoint) if block.size else block
-        self.matrix = np.block(
-            [[self.matrix, self.basis.T @ image], [block.T @ self.image, block.T @ image]]
-        )
-        self.basis, self.image = np.hstack([self.basis, block]), np.hstack([self.image, image])
+        old, count = len(self.matrix), len(self.matrix) + block.shape[1]
+        if count > self._room.shape[1]:
+            held, self._room = self._room, np.empty((2, count + max(old // 2, 32), len(block)))
+            self._room[:, :old] = held[:, :old]
+        self._room[0, old:count], self._room[1, old:count] = block.T, image.T
+        self.basis, self.image = self._room[:, :count].swapaxes(1, 2)
+        known, self.matrix = self.matrix, np.empty((count, count))
+        self.matrix[:old, :old], self.matrix[:, old:] = known, self.basis.T @ self.image[:, old:]
+        self.matrix[old:, :old] = self.basis[:, old:].T @ self.image[:, :old]
         self.start = np.vstack([self.start, block.T @ self.vectors])
         return block
 
@@ -59,7 +65,7 @@ class Projection:
 
     def outside(self) -> Any:
         """R, for which ‖R·y‖ is the norm of what 𝓛 takes out of the space from V·y."""
-        return np.linalg.qr(self.image - self.basis @ self.matrix, mode="r")
+        return np.linalg.qr((self.image.T - self.matrix.T @ self.basis.T).T, mode="r")
 
     def doublings(self, duration: float) -> Iterator[tuple[float, np.ndarray]]:
         """exp(t·matrix) for t = …, duration/4, duration/2, duration."""
@@ -91,16 +97,20 @@ class Projection:
                     raise SolverError("the Krylov space has stopped growing")
                 return now
             with np.errstate(all="ignore"):
-                change = np.linalg.norm(now - np.pad(before, ((0, len(now) - len(before)), (0, 0))))
+                change = math.hypot(
+                    *map(np.linalg.norm, (now[: len(before)] - before, now[len(before) :]))
+                )
                 # A result that is small because no slow mode has been found yet is no result.
                 settled = change <= allowed and self._keeps_trace(now, allowed)
             before, calm = now, calm + 1 if settled else 0
         return before
 
     def _keeps_trace(self, now: np.ndarray, allowed: float) -> bool:
+        if self.adjoint:
+            return True
         trace = np.eye(self.liouvillian.size).ravel()[self.liouvillian.elements]
         drift = trace @ self.basis @ (now - self.start)
-        return self.adjoint or bool(abs(drift).max() <= allowed * np.linalg.norm(trace))
+        return bool(abs(drift).max() <= allowed * np.linalg.norm(trace))
 
 
 def convolution(left: Projection, right: Projection, duration: float) -> np.ndarray:

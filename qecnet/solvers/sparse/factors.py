@@ -43,7 +43,7 @@ def _without_diagonal(matrix: Any) -> Triangle:
 
 
 @helper
-def _add(total: Any, factor: Any, cell: Any, turned: Any) -> Any:
+def add_product(total: Any, factor: Any, cell: Any, turned: Any) -> Any:
     total = add_scaled(total, factor.real, cell)
     return add_scaled(total, factor.imag, turned) if isinstance(factor, complex) else total
 
@@ -54,7 +54,7 @@ def _eliminate(triangle: Triangle, column: int, x: np.ndarray) -> None:
     cell = add_scaled(zero(), -1.0, load(x, column))
     turned = times_i(cell)
     for e in range(starts[column], starts[column + 1]):
-        store(x, rows[e], _add(load(x, rows[e]), values[e], cell, turned))
+        store(x, rows[e], add_product(load(x, rows[e]), values[e], cell, turned))
 
 
 @helper
@@ -72,7 +72,7 @@ def _gather(triangle: Triangle, column: int, x: np.ndarray) -> None:
 @helper
 def _scale(x: np.ndarray, at: int, factor: Any) -> None:
     cell = load(x, at)
-    store(x, at, _add(zero(), factor, cell, times_i(cell)))
+    store(x, at, add_product(zero(), factor, cell, times_i(cell)))
 
 
 @helper
@@ -95,16 +95,27 @@ def _substitute(
 
 @kernel
 def _solve(factors: tuple, vectors: np.ndarray, adjoint: bool) -> np.ndarray:
-    """Complex `vectors` come as pairs of real columns, which go to the two halves of a cell."""
     lower, upper, inverse, by_row, by_column = factors
-    (size, count), result = vectors.shape, np.empty_like(vectors)
+    result, x = np.empty_like(vectors), aligned_cells(1, len(vectors))[0]
     into, out = (by_column, by_row) if adjoint else (by_row, by_column)
-    x = aligned_cells(1, size)[0]
-    for first in range(0, count, 2 * LANES):
-        width, x[:] = min(2 * LANES, count - first), 0
-        for i, k in np.ndindex(size, width):
-            x[into[i], k % 2 * LANES + k // 2] = vectors[i, first + k]
+    for first in range(0, vectors.shape[1], 2 * LANES):
+        to_cells(vectors, first, into, x)
         _substitute(lower, upper, inverse, x, adjoint)
-        for i, k in np.ndindex(size, width):
-            result[i, first + k] = x[out[i], k % 2 * LANES + k // 2]
+        from_cells(x, out, first, result)
     return result
+
+
+@helper
+def to_cells(vectors: np.ndarray, first: int, places: np.ndarray, x: np.ndarray) -> None:
+    """Complex `vectors` come as pairs of real columns, which go to the two halves of a cell."""
+    for i in range(len(vectors)):
+        store(x, places[i], zero())
+        for k in range(min(2 * LANES, vectors.shape[1] - first)):
+            x[places[i], k % 2 * LANES + k // 2] = vectors[i, first + k]
+
+
+@helper
+def from_cells(x: np.ndarray, places: np.ndarray, first: int, vectors: np.ndarray) -> None:
+    for i in range(len(vectors)):
+        for k in range(min(2 * LANES, vectors.shape[1] - first)):
+            vectors[i, first + k] = x[places[i], k % 2 * LANES + k // 2]
