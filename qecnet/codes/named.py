@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
-import scipy.stats
+import scipy.special
 
 from qecnet.errors import InputError
 from qecnet.inputs import arrays
@@ -34,7 +34,7 @@ def binomial(order: int = 1, spacing: int = 1, *, cutoff: int = 20) -> np.ndarra
     """The binomial code (N, S), on levels S + 1 apart. By default (|0⟩ + |4⟩)/√2 and |2⟩."""
     top, step = arrays.to_count(order, "order") + 1, arrays.to_count(spacing, "spacing", 0) + 1
     arrays.to_dims(top * step)
-    weights = np.sqrt(scipy.stats.binom.pmf(range(top + 1), top, 0.5))
+    weights = np.sqrt(scipy.special.binom(top, range(top + 1)) / 2.0**top)
     return _words(cutoff, *({k * step: weights[k] for k in range(i, top + 1, 2)} for i in (0, 1)))
 
 
@@ -46,9 +46,10 @@ def cat(alpha: float = 1.54, legs: int = 4, *, cutoff: int = 20) -> np.ndarray:
     mean = arrays.to_number(alpha, "alpha") ** 2
     if arrays.to_count(legs, "legs", least=2) % 2:
         raise InputError(f"legs must be even, but is {legs}")
-    if scipy.stats.poisson.sf(cutoff - 1, mean) > 1e-3 or cutoff <= legs // 2:
+    if scipy.special.pdtrc(cutoff - 1, mean) > 1e-3 or cutoff <= legs // 2:
         raise InputError(f"a cat with α = {alpha:g} does not fit under the cutoff {cutoff}")
-    amplitudes = np.sqrt(scipy.stats.poisson.pmf(range(cutoff), mean))
+    n = np.arange(cutoff)
+    amplitudes = np.exp((scipy.special.xlogy(n, mean) - scipy.special.gammaln(n + 1) - mean) / 2)
     combs = (range(first, cutoff, legs) for first in (0, legs // 2))
     return _words(cutoff, *({n: amplitudes[n] for n in comb} for comb in combs))
 

@@ -1,7 +1,7 @@
 """`train` and `search`: from a config to a run folder."""
 
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
@@ -103,12 +103,14 @@ def search(
     settings = folder.config
     if (settings.training.init or settings.model.code) and settings.model.freeze == "none":
         raise InputError("a search draws its own starts: a given one needs model.freeze")
-    pipeline = Pipeline(folder, make_console(quiet=not verbose))
-    if (settings.model.words or settings.tones()) and settings.model.freeze == "none":
-        pipeline.notes = [
-            "a search draws its own starts, and leaves the given words and tones aside"
-        ]
-    with closing(open_pool(workers, dask)) as pool, folder.claim():
+    with ExitStack() as stack:
+        pool = stack.enter_context(closing(open_pool(workers, dask)))
+        pipeline = Pipeline(folder, make_console(quiet=not verbose))
+        if (settings.model.words or settings.tones()) and settings.model.freeze == "none":
+            pipeline.notes = [
+                "a search draws its own starts, and leaves the given words and tones aside"
+            ]
+        stack.enter_context(folder.claim())
         (folder.path / "leaderboard").mkdir(exist_ok=True)
         pipeline.begin()
         result = pipeline.search(pipeline.settings, pool=pool)

@@ -6,9 +6,11 @@ that only multiplies a coupling by 1 + i·δ·t, so every frequency still gets i
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.csgraph
 import torch
@@ -45,9 +47,8 @@ def find_period(block: Block, duration: float, tolerance: float) -> Period | Non
         fundamental = (beats @ multiples) / (multiples @ multiples) if multiples.any() else slowest
         if abs(beats - multiples * fundamental).max(initial=0) <= allowed:
             time = 2 * math.pi / fundamental
-            return (
-                Period(time, int(duration / time), frame) if duration / time > largest / 3 else None
-            )
+            saves_work = duration / time > max(1, largest / 3)
+            return Period(time, int(duration / time), frame) if saves_work else None
     return None
 
 
@@ -90,7 +91,7 @@ def propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float
     return state * block.phases(times)
 
 
-def _groups(columns: list[np.ndarray]) -> list[Tensor]:
+def _groups(columns: Sequence[np.ndarray]) -> list[Tensor]:
     """Each sector's columns, side by side with those of the others, a cell of vectors at a time."""
     width = max(part.shape[1] for part in columns)
     padded = [np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in columns]
@@ -136,30 +137,53 @@ class _Periods(torch.autograd.Function):
     @one_blas_thread()
     def backward(ctx: Any, by_end: Tensor) -> tuple[Tensor | None, ...]:
         period, cotangent = ctx.period, (by_end.numpy(force=True) * ctx.turn.conj()).T
-        starts = np.repeat(period.time * np.arange(period.repeats), len(by_end))
-        bases, plain, timed, by_start = [], [], [], []
-        for powers, span in zip(ctx.powers, ctx.spans, strict=True):
-            adjoints = [power.conj().T for power in powers]
-            states = _orbit(powers, period.repeats, ctx.start[span])
-            first = _power(adjoints, period.repeats, cotangent[span])
-            pulled = _orbit(adjoints, period.repeats, cotangent[span])
-            pulled = pulled.reshape(len(pulled), period.repeats, -1)[:, ::-1].reshape(states.shape)
-            pulled = pulled * np.exp(1j * period.time * period.frame[span, None])
-            # The states of all periods span few directions, and only those need a backward pass.
-            sizes, directions = np.linalg.eigh(states @ states.conj().T)
-            basis = directions[:, sizes >= max(ctx.tolerance**2, 1e-17) * sizes[-1]]
-            weights = states.conj().T @ basis
-            bases.append(basis)
-            plain.append(pulled @ weights)
-            timed.append(pulled * starts @ weights)
-            by_start.append(first)
+        sectors = list(zip(ctx.powers, ctx.spans, strict=True))
+        by_start = np.vstack(
+            [
+                _power([p.T for p in powers], period.repeats, cotangent[span].conj())
+                for powers, span in sectors
+            ]
+        )
+        by_vectors = torch.from_numpy(by_start.T.conj().copy())
+        if not any(ctx.needs_input_grad[1:]):
+            return by_vectors, *[None] * 6
+        turn = np.exp(1j * period.time * period.frame[:, None])
+        pairs = [
+            _condensed(powers, period, ctx.start[span], cotangent[span], turn[span], ctx.tolerance)
+            for powers, span in sectors
+        ]
         totals: Any = (0, 0, 0)
-        for start, by_plain, by_timed in zip(*map(_groups, (bases, plain, timed)), strict=True):
+        for start, by_plain, by_timed in zip(*map(_groups, zip(*pairs, strict=True)), strict=True):
             run = ctx.pilot.again(stepping.pack(start), keep=True)
             by_decay, by_entries = run.reverse(stepping.pack(by_plain))
-            by_entries[:, 1] += run.reverse(stepping.pack(by_timed))[1][:, 0]
+            if ctx.needs_input_grad[3]:
+                by_entries[:, 1] += run.reverse(stepping.pack(by_timed))[1][:, 0]
             totals = tuple(map(np.add, totals, run.gradients(by_decay, by_entries)))
-        return *map(torch.from_numpy, (np.vstack(by_start).T.copy(), *totals)), None, None, None
+        return by_vectors, *map(torch.from_numpy, totals), None, None, None
+
+
+def _condensed(
+    powers: list[np.ndarray],
+    period: Period,
+    start: np.ndarray,
+    cotangent: np.ndarray,
+    turn: np.ndarray,
+    tolerance: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The states of all periods span few directions, and only those need a backward pass.
+
+    Returns them, their cotangents after one period, and the same weighted by each period's time.
+    """
+    _, sizes, mixtures = np.linalg.svd(start, full_matrices=False)
+    distinct = mixtures[sizes >= 1e-14 * sizes[0]].conj().T
+    states = _orbit(powers, period.repeats, start @ distinct)
+    pulled = _orbit([power.conj().T for power in powers], period.repeats, cotangent @ distinct)
+    sizes, directions = np.linalg.eigh(scipy.linalg.blas.zherk(1.0, states.T, lower=1))
+    basis = directions[:, sizes >= max(tolerance**2, 1e-17) * sizes[-1]]
+    weights = (states @ basis.conj()).conj().reshape(period.repeats, -1, basis.shape[1])
+    timed = weights * period.time * np.arange(period.repeats)[:, None, None]
+    plain, timed = (turn * (pulled.T @ w[::-1].reshape(len(pulled), -1)) for w in (weights, timed))
+    return basis, plain, timed
 
 
 def _squarings(matrix: np.ndarray, count: int) -> list[np.ndarray]:
@@ -175,8 +199,11 @@ def _power(squarings: list[np.ndarray], count: int, vectors: np.ndarray) -> np.n
 
 
 def _orbit(squarings: list[np.ndarray], count: int, vectors: np.ndarray) -> np.ndarray:
-    """The vectors after 0, 1, …, count − 1 periods, side by side."""
-    wanted = count * vectors.shape[1]
+    """The columns of `vectors` after 0, 1, …, count − 1 periods, as rows."""
+    rows, known = np.empty((count * vectors.shape[1], len(vectors)), complex), vectors.shape[1]
+    rows[:known] = vectors.T
     for power in squarings:
-        vectors = np.hstack([vectors, power @ vectors[:, : max(0, wanted - vectors.shape[1])]])
-    return vectors
+        later = rows[known : 2 * known]
+        np.matmul(rows[: len(later)], power.T, out=later)
+        known *= 2
+    return rows

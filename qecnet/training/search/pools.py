@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any, Protocol
 
+from qecnet._process import start_worker
 from qecnet.errors import InputError, TrainingError
 from qecnet.inputs import arrays
+from qecnet.solvers.simd import aligned_cells
 from qecnet.training.search.tasks import run_task
 
 Work = Callable[[Any, Any], Any]  # of what all tasks share, and one task
@@ -58,7 +60,11 @@ class Processes:
 
         one_thread = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS")}
         # The idle timeout ends the workers of a search that was killed.
-        return loky.ProcessPoolExecutor(1, timeout=120, env=one_thread, initializer=_start_worker)
+        executor = loky.ProcessPoolExecutor(
+            1, timeout=120, env=one_thread, initializer=start_worker
+        )
+        executor.submit(_load_libraries)  # while the parent gets ready
+        return executor
 
     def _submit(self, slot: int, work: Work, problem: Any, task: Any) -> Future:
         try:
@@ -88,10 +94,9 @@ class Processes:
             executor.shutdown(kill_workers=True)
 
 
-def _start_worker() -> None:
-    import signal
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to answer
+def _load_libraries() -> None:
+    """Unpickling this function has imported them; Numba sets itself up at its first call."""
+    aligned_cells(1, 1)
 
 
 class DaskPool:
