@@ -39,7 +39,7 @@ def evolve(
 
     H and each L may vary in time, as QuTiP's `[H0, [H1, f]]`, a `QobjEvo`, or a function of t
     that gives a matrix. A coefficient f is a function, a torch module, or a sample for each of
-    `times`; gradients reach whatever it is made of. Every solver then integrates as "adjoint" does.
+    `times`; gradients reach whatever it is made of. All but "adjoint" then take compiled steps.
 
     Args:
         hamiltonian: H, Hermitian, shape (..., n, n), in rad/µs.
@@ -85,7 +85,8 @@ def evolve(
     for index in np.ndindex(batch) if len(instants) > 1 and rho.numel() else ():
         own = [part.of_batch(batch, index) for part in parts]
         if any(part.function for part in own):
-            solve = partial(varying.propagate, own, **options)
+            compiled = solver.lower() != "adjoint" and rho.is_cpu
+            solve = partial(varying.propagate, own, compiled=compiled, **options)
         else:
             h, *jumps = (part.constant for part in own)
             stacked = torch.stack(jumps) if jumps else h.new_zeros((0, *h.shape))

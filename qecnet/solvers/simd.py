@@ -78,6 +78,7 @@ def align(memory: np.ndarray, count: int, cells: int) -> np.ndarray:
 _UNCOUNTED: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 inline: Any = numba.njit(forceinline=True, **_UNCOUNTED)
 helper: Any = numba.njit(**_UNCOUNTED)
+vectorised: Any = numba.njit(fastmath={"reassoc", "contract"}, **_UNCOUNTED)  # sums in any order
 intrinsic: Any = numba.extending.intrinsic  # callers do not pass the typing context
 
 

@@ -8,10 +8,17 @@ import qutip as qt
 import torch
 
 from qecnet import InputError, SolverError, evolve
+from qecnet.solvers.varying import orbits, periods
 from tests.reference import destroy, exact_evolve, random_hermitian
 
 X, Z = np.array([[0, 1], [1, 0.0]]), np.diag([1, -1.0])
 TIGHT = {"rtol": 1e-11, "atol": 1e-13, "method": "vern9", "nsteps": 10**7, "max_step": 0.02}
+
+
+@pytest.fixture(params=["adjoint", "auto"])
+def route(request):
+    """In torch, and compiled."""
+    return request.param
 
 
 def excited(hamiltonian, time=1.0, jumps=(), **options):
@@ -24,7 +31,7 @@ def test_a_pulse_turns_by_its_area(solver):
 
 
 @pytest.mark.parametrize("form", ["list", "QobjEvo", "samples", "function"])
-def test_qutips_forms_give_qutips_answer(form):
+def test_qutips_forms_give_qutips_answer(form, route):
     a, times = qt.destroy(3), np.linspace(0, 2, 9)
     wave = np.exp(3j * times)
     h = [a.dag() * a, [a, lambda t: np.exp(3j * t)], [a.dag(), lambda t, args: np.exp(-3j * t)]]
@@ -38,7 +45,7 @@ def test_qutips_forms_give_qutips_answer(form):
         theirs, qt.basis(3, 1), times, [jumps[0], qt.QobjEvo(jumps[1])], options=TIGHT
     ).states
     np.testing.assert_allclose(
-        evolve(h, jumps, qt.basis(3, 1), times), [s.full() for s in expected], atol=2e-8
+        evolve(h, jumps, qt.basis(3, 1), times, route), [s.full() for s in expected], atol=2e-8
     )
 
 
@@ -46,12 +53,14 @@ def test_qutips_forms_give_qutips_answer(form):
     ("start", "width", "max_step"),
     [(0.7713, 0.02, None), (0.25, 0.02, None), (0.4031, 0.002, 0.001)],
 )
-def test_a_narrow_pulse_is_not_stepped_over(start, width, max_step):
+def test_a_narrow_pulse_is_not_stepped_over(start, width, max_step, route):
     pulse = [X, lambda t: (start < t < start + width) / width]
-    assert excited(pulse, max_step=max_step).item() == pytest.approx(np.sin(1) ** 2, abs=1e-8)
+    assert excited(pulse, max_step=max_step, solver=route).item() == pytest.approx(
+        np.sin(1) ** 2, abs=1e-8
+    )
 
 
-def test_gradients_reach_closures_modules_samples_and_operators():
+def test_gradients_reach_closures_modules_samples_and_operators(route):
     torch.manual_seed(0)
     net = torch.nn.Sequential(
         torch.nn.Linear(1, 2), torch.nn.Tanh(), torch.nn.Linear(2, 1)
@@ -63,7 +72,9 @@ def test_gradients_reach_closures_modules_samples_and_operators():
     def value():
         h = [[op + op.T, net], [Z, samples]]
         jump = [destroy(2), lambda t: torch.cos(w * t) if t > 0.5 else 0.3]
-        return evolve(h, [jump], [1, 0], [0, 0.5, 1], tolerance=1e-10, max_step=0.1)[-1, 0, 1].imag
+        return evolve(h, [jump], [1, 0], [0, 0.5, 1], route, tolerance=1e-10, max_step=0.1)[
+            -1, 0, 1
+        ].imag
 
     leaves = [w, samples, op, net[0].weight]
     for leaf, gradient in zip(leaves, torch.autograd.grad(value(), leaves), strict=True):
@@ -78,23 +89,75 @@ def test_gradients_reach_closures_modules_samples_and_operators():
         )
 
 
-def test_a_fast_carrier_of_zero_amplitude_has_its_gradient():
+def test_a_fast_carrier_of_zero_amplitude_has_its_gradient(route):
     amplitude = torch.zeros((), dtype=torch.float64, requires_grad=True)
-    coherence = evolve([X, lambda t: amplitude * math.cos(30 * t)], [], [1, 0], [1.0], max_step=1)[
-        0, 0, 1
-    ]
+    h = [X, lambda t: amplitude * math.cos(30 * t)]
+    coherence = evolve(h, [], [1, 0], [1.0], route, max_step=1)[0, 0, 1]
     assert torch.autograd.grad(coherence.imag, amplitude)[0].item() == pytest.approx(
         np.sin(30) / 30, abs=1e-8
     )
 
 
+def test_a_gradient_follows_a_fast_coherence_that_the_state_never_has(route):
+    amplitude = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    path = evolve([40 * Z, [X, lambda t: amplitude]], [], [1, 0], [1.0], route, max_step=1)
+    gradient = torch.autograd.grad(path[0, 0, 1].imag, amplitude)[0].item()
+    assert gradient == pytest.approx(np.sin(80) / 80, abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_compiled_steps_and_all_their_gradients_are_those_of_torch(seed):
+    rng, n = np.random.default_rng(seed), 2 + seed
+
+    def drawn(*shape):
+        return torch.tensor(rng.normal(size=(*shape, 2)) @ [0.4, 0.4j], requires_grad=True)
+
+    leaves = h, drive, jump, moving, rho, rate = *(drawn(n, n) for _ in range(5)), drawn()
+    weights, results = drawn(3, n, n).detach(), []
+    for solver in ("adjoint", "chebyshev"):
+        wave = [drive, lambda t: (rate * t).exp()], [drive.mH, lambda t: (rate * t).exp().conj()]
+        jumps = [[jump, [moving, lambda t: rate * t]], lambda t: moving * (1 - t * rate)]
+        path = evolve([h + h.mH, *wave], jumps, rho, [0.2, 0.2, 0.7], solver, max_step=0.1)
+        results.append([path, *torch.autograd.grad((path * weights).real.sum(), leaves)])
+    for theirs, ours in zip(*results, strict=True):
+        torch.testing.assert_close(ours, theirs, rtol=0, atol=2e-7)
+
+
+@pytest.mark.parametrize("returns", [True, False])
+def test_many_periods_of_a_large_system_are_solved_in_a_small_space(returns, monkeypatch):
+    """A drive that turns is constant in its own frame, which is ours again after each period."""
+    spaces, n = [], 16
+
+    def watched(*arguments):
+        spaces.append(orbits.find_orbits(*arguments) if returns or not spaces else None)
+        return spaces[-1]
+
+    monkeypatch.setattr(periods, "find_orbits", watched)
+    a, size = torch.tensor(destroy(n)) + 0j, torch.tensor(0.8, dtype=torch.float64).requires_grad_()
+    number, rho = a.mH @ a, torch.diag(torch.eye(n)[2] + 0j).to(a).requires_grad_()
+    still, jumps, times = 0.02 * number @ number, [1.5 * a], [1.0, 5000.0]
+    h = [still + 2 * np.pi * number, [a, lambda t: size * np.exp(2j * np.pi * t)]]
+    h.append([a.mH, lambda t: size * np.exp(-2j * np.pi * t)])
+    ours = evolve(h, jumps, rho, times, "auto", period=1, tolerance=1e-6, max_step=0.1)
+    exact = exact_evolve(still + size * (a + a.mH), jumps, rho, times)
+    found, expected = (
+        (x, *torch.autograd.grad(x[:, 0, 1].imag.sum(), [size, rho])) for x in (ours, exact)
+    )
+    for one, other in zip(found, expected, strict=True):
+        torch.testing.assert_close(one, other, rtol=0, atol=1e-6)
+    assert len(spaces[0].basis) < n * n / 8
+    assert bool(spaces[1]) == returns
+
+
 @pytest.mark.parametrize("trained", [False, True])
-def test_a_period_serves_a_million_repeats(trained):
+def test_a_period_serves_a_million_repeats(trained, route):
     """Two halves of constant H make a propagator that the dense exponential gives exactly."""
     size = torch.tensor(0.3, dtype=torch.float64, requires_grad=trained)
     jumps, rho = [1e-3 * destroy(2)], np.diag([1, 0j])
     h = [Z, [X, lambda t: size * (t % 0.5 < 0.25)]]
-    ours = evolve(h, jumps, rho, [0.5, 500_000.25], period=0.5, tolerance=1e-6, max_step=0.04)
+    ours = evolve(
+        h, jumps, rho, [0.5, 500_000.25], route, period=0.5, tolerance=1e-6, max_step=0.04
+    )
     basis = torch.eye(4, dtype=torch.complex128).reshape(4, 2, 2)
     on, off = (
         exact_evolve(torch.tensor(Z) + s * torch.tensor(X) + 0j, jumps, basis, [0.25])[0].reshape(

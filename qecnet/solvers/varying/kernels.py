@@ -1,0 +1,284 @@
+"""Adaptive Runge–Kutta steps for operators that are polynomials in time, and their exact reverse.
+
+A matrix has shape (2, n, n): its real part, then its imaginary part. For a Hermitian ρ the change
+is M + M†, with M = −iHρ + ½ Σ (L (Lρ)† − L† Lρ), so that all products are from the left.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qecnet.solvers.simd import kernel, vectorised
+
+
+class Equation(NamedTuple):
+    """The elements of −iH and of each jump operator, as sums of amplitude × function."""
+
+    starts: np.ndarray  # of each operator's elements
+    rows: np.ndarray
+    columns: np.ndarray
+    elements: np.ndarray  # of each summand
+    functions: np.ndarray
+    amplitudes: np.ndarray
+    weights: np.ndarray  # [stage, earlier stage]; then the result, and two estimates of its error
+    offsets: np.ndarray  # the time of each stage, as a share of the step
+
+
+@vectorised
+def _add_product(
+    e: Equation, op: int, values: np.ndarray, adjoint: bool, x: np.ndarray, out: np.ndarray
+) -> None:
+    """out += A x, or A† x."""
+    for at in range(e.starts[op], e.starts[op + 1]):
+        row, column, a, b = e.rows[at], e.columns[at], values[at].real, values[at].imag
+        if adjoint:
+            row, column, b = column, row, -b
+        if a != 0 or b != 0:
+            for j in range(x.shape[2]):
+                real, imaginary = x[0, column, j], x[1, column, j]
+                out[0, row, j] += a * real - b * imaginary
+                out[1, row, j] += a * imaginary + b * real
+
+
+@vectorised
+def _add_outer(e: Equation, op: int, left: np.ndarray, right: np.ndarray, sums: np.ndarray) -> None:
+    """sums += left right†, at the operator's elements."""
+    for at in range(e.starts[op], e.starts[op + 1]):
+        row, column, real, imaginary = e.rows[at], e.columns[at], 0.0, 0.0
+        for j in range(left.shape[2]):
+            a, b = left[0, row, j], left[1, row, j]
+            real += a * right[0, column, j] + b * right[1, column, j]
+            imaginary += b * right[0, column, j] - a * right[1, column, j]
+        sums[at] += complex(real, imaginary)
+
+
+@vectorised
+def _mix(own: float, mirrored: float, x: np.ndarray, out: np.ndarray) -> None:
+    """out = own·x + mirrored·x†; they may be one array."""
+    for i in range(x.shape[1]):
+        for j in range(i + 1):
+            a, b, c, d = x[0, i, j], x[0, j, i], x[1, i, j], x[1, j, i]
+            out[0, i, j], out[0, j, i] = own * a + mirrored * b, own * b + mirrored * a
+            out[1, i, j], out[1, j, i] = own * c - mirrored * d, own * d - mirrored * c
+
+
+@vectorised
+def _add(factor: float, x: np.ndarray, out: np.ndarray) -> None:
+    for part in range(2):
+        for i in range(x.shape[1]):
+            for j in range(x.shape[2]):
+                out[part, i, j] += factor * x[part, i, j]
+
+
+@vectorised
+def _clear(x: np.ndarray) -> None:
+    for part in range(2):
+        for i in range(x.shape[1]):
+            for j in range(x.shape[2]):
+                x[part, i, j] = 0.0
+
+
+@vectorised
+def _add_all(scale: float, weights: np.ndarray, slopes: np.ndarray, out: np.ndarray) -> None:
+    for stage in range(len(weights)):
+        if weights[stage] != 0:
+            _add(scale * weights[stage], slopes[stage], out)
+
+
+@vectorised
+def _change(
+    e: Equation, values: np.ndarray, x: np.ndarray, out: np.ndarray, work: np.ndarray
+) -> None:
+    jumped, mirror = work[0], work[1]
+    _clear(out)
+    _add_product(e, 0, values, False, x, out)
+    for op in range(1, len(e.starts) - 1):
+        _clear(jumped)
+        _add_product(e, op, values, False, x, jumped)
+        _mix(0.0, 0.5, jumped, mirror)
+        _add_product(e, op, values, False, mirror, out)
+        _mix(-0.5, 0.0, jumped, jumped)
+        _add_product(e, op, values, True, jumped, out)
+    _mix(1.0, 1.0, out, out)
+
+
+@vectorised
+def _change_backwards(
+    e: Equation,
+    values: np.ndarray,
+    x: np.ndarray,
+    by_out: np.ndarray,
+    by_x: np.ndarray,
+    by_values: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Set `by_x`, and add half the gradient to `by_values`, unless that is empty."""
+    jumped, by_jumped, trained = work[0], work[1], len(by_values) > 0
+    _clear(by_x)
+    _add_product(e, 0, values, True, by_out, by_x)
+    if trained:
+        _add_outer(e, 0, by_out, x, by_values)
+    for op in range(1, len(e.starts) - 1):
+        _clear(by_jumped)
+        _add_product(e, op, values, True, by_out, by_jumped)
+        _mix(0.0, -1.0, by_jumped, by_jumped)
+        _add_product(e, op, values, False, by_out, by_jumped)
+        _mix(-0.5, 0.0, by_jumped, by_jumped)
+        _add_product(e, op, values, True, by_jumped, by_x)
+        if trained:
+            _add_outer(e, op, by_jumped, x, by_values)
+            _clear(jumped)
+            _add_product(e, op, values, False, x, jumped)
+            _mix(-0.5, 0.0, jumped, jumped)
+            _add_outer(e, op, jumped, by_out, by_values)
+            _mix(0.0, -1.0, jumped, jumped)
+            _add_outer(e, op, by_out, jumped, by_values)
+    _mix(1.0, 1.0, by_x, by_x)
+
+
+@kernel
+def _operators(
+    e: Equation, series: np.ndarray, width: float, time: float, step: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """At each stage: the Chebyshev polynomials, the functions, and the elements."""
+    stages = len(e.offsets)
+    basis = np.ones((stages, len(series)))
+    functions = np.zeros((stages, series.shape[1]), np.complex128)
+    values = np.zeros((stages, len(e.rows)), np.complex128)
+    for s in range(stages):
+        basis[s, 1] = 2 * (time + step * e.offsets[s]) / width - 1
+        for degree in range(len(series)):
+            if degree > 1:
+                basis[s, degree] = 2 * basis[s, 1] * basis[s, degree - 1] - basis[s, degree - 2]
+            for f in range(series.shape[1]):
+                functions[s, f] += basis[s, degree] * series[degree, f]
+        for at in range(len(e.elements)):
+            values[s, e.elements[at]] += e.amplitudes[at] * functions[s, e.functions[at]]
+    return basis, functions, values
+
+
+@vectorised
+def _stages(
+    e: Equation,
+    values: np.ndarray,
+    step: float,
+    x: np.ndarray,
+    inputs: np.ndarray,
+    slopes: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Fill `slopes`, and `inputs` as far as it reaches. Its last becomes the step's result."""
+    for s in range(len(slopes) + 1):
+        point = inputs[min(s, len(inputs) - 1)]
+        _clear(point)
+        _add(1.0, x, point)
+        _add_all(step, e.weights[s, :s], slopes, point)
+        if s < len(slopes):
+            _change(e, values[s], point, slopes[s], work)
+
+
+@vectorised
+def _error(e: Equation, step: float, slopes: np.ndarray, work: np.ndarray) -> float:
+    """Hairer's blend of the estimates of fifth and of third order."""
+    fifth, third = 0.0, 0.0
+    for which in range(2):
+        _clear(work[which])
+        _add_all(step, e.weights[len(slopes) + 1 + which], slopes, work[which])
+    for part in range(2):
+        for i in range(work.shape[2]):
+            for j in range(work.shape[3]):
+                fifth += work[0, part, i, j] ** 2
+                third += work[1, part, i, j] ** 2
+    return fifth / np.sqrt(fifth + third / 100 + 1e-300)
+
+
+@kernel
+def advance(
+    e: Equation,
+    series: np.ndarray,
+    width: float,
+    states: np.ndarray,
+    probes: np.ndarray,
+    clock: np.ndarray,
+    end: float,
+    longest: float,
+    allowed: float,
+    steps: np.ndarray,
+) -> int:
+    """Step `states` in place, until `end` or until `steps` is full of (time, step). Counts those.
+
+    `clock` holds the time and the next step. The `probes` only help to choose the steps. The error
+    `allowed` is for each unit of time. A count of −1 says that no step is short enough.
+    """
+    shape, count = states.shape[1:], 0
+    slopes, work = np.empty((len(e.offsets), *shape)), np.empty((3, *shape))
+    ends = np.empty_like(states)
+    while count < len(steps) and clock[0] < end:
+        left = np.ceil((end - clock[0]) / min(clock[1], longest))
+        step, error = (end - clock[0]) / left, 0.0
+        values = _operators(e, series, width, clock[0], step)[2]
+        for i in range(len(probes) + len(states)):
+            k = i - len(probes)
+            x, out = (probes[i], work[2:]) if k < 0 else (states[k], ends[k : k + 1])
+            _stages(e, values, step, x, out, slopes, work)
+            own = _error(e, step, slopes, work) / max(allowed * step, 1e-15)
+            error = max(error, own if np.isfinite(own) else 1e9)
+            if error > 1:
+                break
+        proposal = step * min(5.0, max(0.2, 0.85 / (error + 1e-30) ** (1 / 7)))
+        # A step that a narrow panel cut short says nothing against a longer one.
+        clock[1] = max(proposal, clock[1]) if error < 1e-3 else proposal
+        if error <= 1:
+            steps[count, 0], steps[count, 1] = clock[0], step
+            clock[0], count = end if left == 1 else clock[0] + step, count + 1
+            for k in range(len(states)):
+                _clear(states[k])
+                _add(1.0, ends[k], states[k])
+        elif step < 1e-14 * width:
+            return -1
+    return count
+
+
+@kernel
+def reverse(
+    e: Equation,
+    series: np.ndarray,
+    width: float,
+    start: np.ndarray,
+    steps: np.ndarray,
+    cotangent: np.ndarray,
+    by_series: np.ndarray,
+    by_amplitudes: np.ndarray,
+) -> None:
+    """Pull the cotangent of one state back through `steps`, in place, and add to the gradients.
+
+    With an empty `by_amplitudes` that is left out, and no state is computed again.
+    """
+    stages, shape, trained = len(e.offsets), start.shape, len(by_amplitudes) > 0
+    tape, work = np.zeros((len(steps), *shape)), np.empty((3, *shape))
+    inputs, slopes = np.empty((stages + 1, *shape)), np.empty((stages, *shape))
+    later, ones, by_slope = e.weights[:stages].T.copy(), np.ones(stages), work[2]
+    _add(1.0, start, tape[0])
+    for k in range((len(steps) - 1) * trained):
+        values = _operators(e, series, width, steps[k, 0], steps[k, 1])[2]
+        _stages(e, values, steps[k, 1], tape[k], tape[k + 1 : k + 2], slopes, work)
+    for k in range(len(steps) - 1, -1, -1):
+        step = steps[k, 1]
+        basis, functions, values = _operators(e, series, width, steps[k, 0], step)
+        if trained:
+            _stages(e, values, step, tape[k], inputs, slopes, work)
+        for s in range(stages - 1, -1, -1):
+            _clear(by_slope)
+            _add(step * e.weights[stages, s], cotangent, by_slope)
+            _add_all(step, later[s, s + 1 :], slopes[s + 1 :], by_slope)
+            by_values = np.zeros(len(e.rows) * trained, np.complex128)
+            _change_backwards(e, values[s], inputs[s], by_slope, slopes[s], by_values, work)
+            by_functions = np.zeros(series.shape[1] * trained, np.complex128)
+            for at in range(len(by_amplitudes)):
+                gradient, f = 2 * by_values[e.elements[at]], e.functions[at]
+                by_amplitudes[at] += gradient * functions[s, f].conjugate()
+                by_functions[f] += gradient * e.amplitudes[at].conjugate()
+            for degree in range(len(series)):
+                for f in range(len(by_functions)):
+                    by_series[degree, f] += basis[s, degree] * by_functions[f]
+        _add_all(1.0, ones, slopes, cotangent)
