@@ -26,56 +26,63 @@ class Equation(NamedTuple):
 
 @vectorised
 def _add_product(
-    e: Equation, op: int, values: np.ndarray, adjoint: bool, x: np.ndarray, out: np.ndarray
+    e: Equation,
+    op: int,
+    values: np.ndarray,
+    factor: float,
+    adjoint: bool,
+    x: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """out += A x, or A† x."""
+    """out += factor·A x, or factor·A† x."""
     for at in range(e.starts[op], e.starts[op + 1]):
-        row, column, a, b = e.rows[at], e.columns[at], values[at].real, values[at].imag
+        row, column = e.rows[at], e.columns[at]
+        a, b = factor * values[at].real, factor * values[at].imag
         if adjoint:
             row, column, b = column, row, -b
         if a != 0 or b != 0:
-            for j in range(x.shape[2]):
-                real, imaginary = x[0, column, j], x[1, column, j]
-                out[0, row, j] += a * real - b * imaginary
-                out[1, row, j] += a * imaginary + b * real
+            x_real, x_imaginary = x[0, column], x[1, column]
+            real, imaginary = out[0, row], out[1, row]
+            for j in range(len(real)):
+                real[j] += a * x_real[j] - b * x_imaginary[j]
+            for j in range(len(real)):
+                imaginary[j] += a * x_imaginary[j] + b * x_real[j]
 
 
 @vectorised
-def _add_outer(e: Equation, op: int, left: np.ndarray, right: np.ndarray, sums: np.ndarray) -> None:
-    """sums += left right†, at the operator's elements."""
+def _add_outer(
+    e: Equation, op: int, factor: float, left: np.ndarray, right: np.ndarray, sums: np.ndarray
+) -> None:
+    """sums += factor·left right†, at the operator's elements."""
     for at in range(e.starts[op], e.starts[op + 1]):
         row, column, real, imaginary = e.rows[at], e.columns[at], 0.0, 0.0
         for j in range(left.shape[2]):
             a, b = left[0, row, j], left[1, row, j]
             real += a * right[0, column, j] + b * right[1, column, j]
             imaginary += b * right[0, column, j] - a * right[1, column, j]
-        sums[at] += complex(real, imaginary)
+        sums[at] += complex(factor * real, factor * imaginary)
 
 
 @vectorised
-def _mix(own: float, mirrored: float, x: np.ndarray, out: np.ndarray) -> None:
-    """out = own·x + mirrored·x†; they may be one array."""
+def _mirror(x: np.ndarray, out: np.ndarray) -> None:
+    """out = x†."""
     for i in range(x.shape[1]):
-        for j in range(i + 1):
-            a, b, c, d = x[0, i, j], x[0, j, i], x[1, i, j], x[1, j, i]
-            out[0, i, j], out[0, j, i] = own * a + mirrored * b, own * b + mirrored * a
-            out[1, i, j], out[1, j, i] = own * c - mirrored * d, own * d - mirrored * c
+        for j in range(x.shape[1]):
+            out[0, i, j], out[1, i, j] = x[0, j, i], -x[1, j, i]
 
 
 @vectorised
 def _add(factor: float, x: np.ndarray, out: np.ndarray) -> None:
-    for part in range(2):
-        for i in range(x.shape[1]):
-            for j in range(x.shape[2]):
-                out[part, i, j] += factor * x[part, i, j]
+    source, target = x.reshape(-1), out.reshape(-1)
+    for i in range(len(target)):
+        target[i] += factor * source[i]
 
 
 @vectorised
 def _clear(x: np.ndarray) -> None:
-    for part in range(2):
-        for i in range(x.shape[1]):
-            for j in range(x.shape[2]):
-                x[part, i, j] = 0.0
+    flat = x.reshape(-1)
+    for i in range(len(flat)):
+        flat[i] = 0.0
 
 
 @vectorised
@@ -91,15 +98,15 @@ def _change(
 ) -> None:
     jumped, mirror = work[0], work[1]
     _clear(out)
-    _add_product(e, 0, values, False, x, out)
+    _add_product(e, 0, values, 1.0, False, x, out)
     for op in range(1, len(e.starts) - 1):
         _clear(jumped)
-        _add_product(e, op, values, False, x, jumped)
-        _mix(0.0, 0.5, jumped, mirror)
-        _add_product(e, op, values, False, mirror, out)
-        _mix(-0.5, 0.0, jumped, jumped)
-        _add_product(e, op, values, True, jumped, out)
-    _mix(1.0, 1.0, out, out)
+        _add_product(e, op, values, 0.5, False, x, jumped)
+        _mirror(jumped, mirror)
+        _add_product(e, op, values, 1.0, False, mirror, out)
+        _add_product(e, op, values, -1.0, True, jumped, out)
+    _mirror(out, mirror)
+    _add(1.0, mirror, out)
 
 
 @vectorised
@@ -112,28 +119,27 @@ def _change_backwards(
     by_values: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Set `by_x`, and add half the gradient to `by_values`, unless that is empty."""
-    jumped, by_jumped, trained = work[0], work[1], len(by_values) > 0
+    """Set `by_x`, and add the gradient to `by_values`, unless that is empty."""
+    one, other, trained = work[0], work[1], len(by_values) > 0
     _clear(by_x)
-    _add_product(e, 0, values, True, by_out, by_x)
+    _add_product(e, 0, values, 1.0, True, by_out, by_x)
     if trained:
-        _add_outer(e, 0, by_out, x, by_values)
+        _add_outer(e, 0, 2.0, by_out, x, by_values)
     for op in range(1, len(e.starts) - 1):
-        _clear(by_jumped)
-        _add_product(e, op, values, True, by_out, by_jumped)
-        _mix(0.0, -1.0, by_jumped, by_jumped)
-        _add_product(e, op, values, False, by_out, by_jumped)
-        _mix(-0.5, 0.0, by_jumped, by_jumped)
-        _add_product(e, op, values, True, by_jumped, by_x)
+        _clear(one)
+        _add_product(e, op, values, 1.0, True, by_out, one)
+        _mirror(one, other)
+        _add_product(e, op, values, -1.0, False, by_out, other)  # now the cotangent of L x
+        _add_product(e, op, values, 0.5, True, other, by_x)
         if trained:
-            _add_outer(e, op, by_jumped, x, by_values)
-            _clear(jumped)
-            _add_product(e, op, values, False, x, jumped)
-            _mix(-0.5, 0.0, jumped, jumped)
-            _add_outer(e, op, jumped, by_out, by_values)
-            _mix(0.0, -1.0, jumped, jumped)
-            _add_outer(e, op, by_out, jumped, by_values)
-    _mix(1.0, 1.0, by_x, by_x)
+            _add_outer(e, op, 1.0, other, x, by_values)
+            _clear(one)
+            _add_product(e, op, values, 1.0, False, x, one)
+            _mirror(one, other)
+            _add_outer(e, op, -1.0, one, by_out, by_values)
+            _add_outer(e, op, 1.0, by_out, other, by_values)
+    _mirror(by_x, one)
+    _add(1.0, one, by_x)
 
 
 @kernel
@@ -275,7 +281,7 @@ def reverse(
             _change_backwards(e, values[s], inputs[s], by_slope, slopes[s], by_values, work)
             by_functions = np.zeros(series.shape[1] * trained, np.complex128)
             for at in range(len(by_amplitudes)):
-                gradient, f = 2 * by_values[e.elements[at]], e.functions[at]
+                gradient, f = by_values[e.elements[at]], e.functions[at]
                 by_amplitudes[at] += gradient * functions[s, f].conjugate()
                 by_functions[f] += gradient * e.amplitudes[at].conjugate()
             for degree in range(len(series)):
