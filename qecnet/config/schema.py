@@ -120,9 +120,9 @@ class SearchConfig(Section):
     winners: Whole | None = None
     narrower: StrictBool | None = None
     method: Count | None = None
+    middle_evaluations: Whole | None = None
 
     def build(self) -> SearchSettings:
-
         return SearchSettings(**self.model_dump(exclude_none=True))
 
 

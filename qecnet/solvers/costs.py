@@ -50,7 +50,7 @@ def whole_seconds(size: int, work: float, gradient: bool) -> float:
     if size > _MOST_WHOLE:
         return math.inf
     products = 8 + math.log2(1 + work)
-    return (1 + 5 * gradient) * (5e-4 + 6e-11 * size**3 * products)
+    return (1 + 5 * gradient) * (1.2e-3 + 6e-11 * size**3 * products)
 
 
 def krylov_seconds(
@@ -62,7 +62,7 @@ def krylov_seconds(
         return whole_seconds(size, rate * duration, gradient)
     factoring = min(1e-8 * size**1.5 * row**2, 1e-10 * size**3)
     survey = 1200 * _term_seconds(size, row)
-    return survey + factoring + (2 + gradient) * (4e-3 + 1e-5 * size)
+    return survey + factoring + (2 + gradient) * (3e-3 + 4e-6 * size)
 
 
 def adjoint_seconds(

@@ -65,6 +65,7 @@ def train(
                 generations=0,
                 finalists=2,
                 winners=0,
+                middle_evaluations=0,
                 narrower=False,
             )
             # What the config gives is a start: only the rest is screened.

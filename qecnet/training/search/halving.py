@@ -1,5 +1,6 @@
 """The rounds of a search: many cheap starts, ever fewer survivors, ranking on the full problem."""
 
+import copy
 import math
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
@@ -13,6 +14,7 @@ from qecnet.inputs.files import PathLike
 from qecnet.model import AQECModel
 from qecnet.objectives import needs_of, scheme_fidelity
 from qecnet.training.search.device_problem import DeviceProblem
+from qecnet.training.search.displacing import can_displace
 from qecnet.training.search.journal import Journal, Progress, as_begun
 from qecnet.training.search.leaderboard import CodeMatcher, Entry, ranked
 from qecnet.training.search.narrowing import narrower_controls
@@ -22,6 +24,7 @@ from qecnet.training.search.tasks import Candidate, Problem, Task, one_thread
 
 _LEANING = 2e-3
 _INHERITED = 2
+_OUTDONE = 0.9  # of an inherited candidate's infidelity
 
 
 @dataclass
@@ -155,17 +158,51 @@ def _promote(
     problem, settings = journal.problem, journal.problem.settings
     # Rounds under errors are dear, so that few go on besides the inherited ones.
     count = min(settings.finalists, _INHERITED) if problem.draws_errors else settings.finalists
+    chosen, heirs = _select(matcher, pool, count), inherited
+    if problem.is_plain:
+        heirs = [c for c in heirs if 1 - chosen[0].fidelity > _OUTDONE * (1 - c.fidelity)]
+    if middle := _at_middle_cutoff(journal):
+        chosen = _climb_further(middle, chosen)
     tasks = [
-        Task(f"{c.start}-final", settings.final_evaluations, parent=c, full=True)
-        for c in inherited + _select(matcher, pool, count)
+        Task(f"{c.start}-final", settings.final_evaluations, parent=c, full=True, widens=widens)
+        for parents, widens in ((heirs, True), (chosen, False))
+        for c in parents
     ]
     finals = ranked(journal.require("finalists", tasks))
-    winners, others = finals[: settings.winners], finals[settings.winners :]
+    count = 0 if middle else settings.winners
+    winners, others = finals[:count], finals[count:]
     longer = _continue(journal, "winners", winners, 3 * settings.final_evaluations, True)
     if problem.settings.method == 1:
         return longer + others
     # A noisy or a lengthened round can end below its start.
     return longer + finals + ([] if problem.draws_errors else inherited)
+
+
+def _at_middle_cutoff(journal: Journal) -> Journal | None:
+    """The same journal, with its cheap rounds halfway between the two cutoffs."""
+    problem, settings = journal.problem, journal.problem.settings
+    levels = (settings.levels + max(problem.model.system.dims)) // 2
+    if not (problem.is_plain and settings.middle_evaluations and levels > settings.levels):
+        return None
+    finer = replace(
+        settings, levels=levels, cheap_tolerance=max(settings.cheap_tolerance / 100, 1e-13)
+    )
+    middle = copy.copy(journal)
+    middle.problem = Problem(problem.model, finer, problem.seed)
+    return middle
+
+
+def _climb_further(journal: Journal, parents: list[Candidate]) -> list[Candidate]:
+    """Each parent goes on as it is, and displaced if it can be. The better of the two is kept."""
+    evaluations = journal.problem.settings.middle_evaluations
+    ways = ["middle", "displaced"] if can_displace(journal.problem.model) else ["middle"]
+    tasks = [
+        Task(f"{c.start}-{way}", evaluations, parent=c, displaces=way == "displaced")
+        for way in ways
+        for c in parents
+    ]
+    best = {c.start: c for c in ranked(parents + journal.run("middle", tasks))[::-1]}
+    return ranked(best.values())
 
 
 def _continue(

@@ -30,6 +30,8 @@ class SearchSettings:
         final_evaluations: for each of those.
         winners: the best finalists, which then get three times as many more.
         narrower: whether wide controls also start from the winners of narrower ones.
+        middle_evaluations: for each finalist first, at a cutoff between `levels` and the full one.
+            That takes the place of the winners' round.
         method: 1 makes the moves of release 0.1, so that its searches can be resumed.
     """
 
@@ -47,6 +49,7 @@ class SearchSettings:
     winners: int = 2
     narrower: bool = True
     method: int = 2
+    middle_evaluations: int = 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kinds", tuple(self.kinds))
@@ -56,7 +59,7 @@ class SearchSettings:
             )
         for name in vars(self):
             if name in ("starts", "finalists") or name.endswith("evaluations"):
-                arrays.to_count(getattr(self, name), name)
+                arrays.to_count(getattr(self, name), name, least=int(name != "middle_evaluations"))
         arrays.to_count(self.levels, "levels", least=2)
         arrays.to_count(self.generations, "generations", least=0)
         arrays.to_count(self.winners, "winners", least=0)

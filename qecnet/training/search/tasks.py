@@ -18,6 +18,7 @@ from qecnet.solvers.threads import thread_pools
 from qecnet.systems.cropping import Cropped, crop
 from qecnet.training.search import moves
 from qecnet.training.search.descent import maximise
+from qecnet.training.search.displacing import displace
 from qecnet.training.search.protecting import fit_protection
 from qecnet.training.search.settings import PROTECTED, SearchSettings
 from qecnet.training.search.starts import Anatomy, is_bare, perturb, set_start
@@ -85,6 +86,8 @@ class Task:
     kind: str = "continued"  # or a kind of start, or "perturbed"
     parent: Candidate | None = None
     full: bool = False  # the full problem, not the cheap one
+    widens: bool = False  # whether the parent had narrower controls
+    displaces: bool = False  # whether the parent is first moved in phase space
 
 
 class Problem:
@@ -111,6 +114,12 @@ class Problem:
             self.model.miscalibration and self.settings.method > 1 and not self.model.device
         )
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether all rounds climb the same objective, so that their values can be compared."""
+        has_own_rounds = self.seeks_lifetime or self.draws_errors or self.model.device
+        return self.settings.method > 1 and not has_own_rounds
+
     def build(self, full: bool) -> AQECModel:
         """A fresh model, with the values and the frozen parts of the original."""
         original, cropped = self.model, self.whole if full else self.cheap
@@ -134,11 +143,11 @@ class Problem:
             self._draw(model, task.kind, rng)
             return
         task.parent.apply_to(model, self.whole if task.full else self.cheap)
-        if task.parent.name == task.parent.start and task.parent.name.startswith(
-            "narrower"
-        ):  # a drive that is off may have no gradient
+        if task.widens:  # a drive that is off may have no gradient
             raw = model.amplitudes.raw.detach()
             raw += (raw == 0) * torch.from_numpy(rng.normal(0, 1e-3, raw.shape))
+        if task.displaces:
+            displace(model)
         if task.kind == "perturbed":
             perturb(model, rng)
         elif model.words.raw.requires_grad:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import qutip as qt
 import torch
 
 from qecnet import (
@@ -21,6 +22,7 @@ from qecnet.objectives import Miscalibration, scheme_fidelity
 from qecnet.training import ModelCheckpoint, warm_start
 from qecnet.training.search import SearchSettings, moves, search
 from qecnet.training.search.descent import maximise
+from qecnet.training.search.displacing import can_displace, displace
 from qecnet.training.search.narrowing import narrower_controls
 from qecnet.training.search.quasi_newton import QuasiNewton
 from qecnet.training.search.starts import is_bare
@@ -163,3 +165,31 @@ def test_a_round_under_errors_leaves_the_drives_above_the_cheap_cutoff_off():
     budget = {"start_evaluations": 5, "survivor_evaluations": 2, "final_evaluations": 1}
     search(model, levels=3, narrower=False, **TINY, **budget)
     assert not model.hamiltonian()[6:].any()
+
+
+def test_a_displaced_code_is_the_same_code_and_its_drives_come_along():
+    model = AQECModel(oscillator_with_ancilla(24, "all"), solver="auto")
+    warm_start(model, Scheme.load("distance2"))
+    model.amplitudes.set(model.amplitudes().numpy(force=True) / 4)  # so that no bound is met
+    before = model.to_scheme()
+    displace(model)
+    after, a = model.to_scheme(), qt.tensor(qt.destroy(24), qt.qeye(2)).full()
+    alphas = [np.trace(s.code.conj() @ a @ s.code.T) / 2 for s in (before, after)]
+    move = qt.tensor(qt.displace(24, alphas[1] - alphas[0]), qt.qeye(2)).full()
+    assert abs(alphas[1]) > 1
+    assert np.linalg.svd(after.code.conj() @ move @ before.code.T)[1].min() > 0.999
+    assert np.linalg.norm(after.code[:, -2:]) ** 2 / 2 < 4e-3
+    assert model.fidelity().item() == pytest.approx(scheme_fidelity(before), abs=3e-3)
+    assert not can_displace(AQECModel(oscillator_with_ancilla(16, 2)))
+
+
+@pytest.mark.parametrize(("distance", "ways"), [("all", {"displaced"}), (1, set())])
+def test_a_middle_round_takes_the_place_of_the_winners(distance, ways):
+    model = AQECModel(oscillator_with_ancilla(7, distance), solver="auto")
+    short = dict.fromkeys(["start_evaluations", "survivor_evaluations", "final_evaluations"], 10)
+    changes = TINY | short | {"winners": 1, "levels": 3, "middle_evaluations": 10}
+    found = search(model, narrower=False, **changes).candidates
+    rounds = {c.name.removeprefix(c.start)[1:]: c for c in found}
+    assert set(rounds) == {"", "survivors", "middle", "final"} | ways
+    assert np.flatnonzero(rounds["middle"].code.any(0)).max() // 2 == 4
+    assert model.fidelity().item() == pytest.approx(rounds["final"].fidelity, abs=1e-7)
