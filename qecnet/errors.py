@@ -9,6 +9,10 @@ class InputError(QecnetError, ValueError):
     """An argument, a config or a file cannot be used; the message names the cause."""
 
 
+class LimitError(InputError):
+    """The input is sound, but larger than qecnet takes."""
+
+
 class SolverError(QecnetError, RuntimeError):
     """A solver could not meet its tolerance."""
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from qecnet.analysis.resizing import continued, rebuilt
 from qecnet.analysis.survival import Trajectory
-from qecnet.errors import InputError, SolverError
+from qecnet.errors import InputError, LimitError, SolverError
 from qecnet.inputs import limits
 from qecnet.objectives import Objective, scheme_fidelity
 from qecnet.scheme import Scheme
@@ -170,7 +170,7 @@ def _check_mode(
             )
             closed = not device and _is_closed(scheme, larger)
     except (InputError, SolverError) as error:
-        if not device and not larger and scheme.rebuild and "the limit" not in str(error):
+        if not device and not larger and scheme.rebuild and not isinstance(error, LimitError):
             raise
         larger, exact, obstacle = None, False, f" ({error})"
 

@@ -2,9 +2,11 @@
 
 import numpy as np
 import qutip
+import torch
 
 from qecnet.model import AQECModel
 from qecnet.scheme import Scheme
+from qecnet.solvers import evolve
 from qecnet.systems import Dissipator, System, oscillator_with_ancilla
 from qecnet.training import warm_start
 from qecnet.units import MHZ
@@ -37,3 +39,15 @@ def shipped_model(cutoff: int, duration: float) -> AQECModel:
     model = AQECModel(oscillator_with_ancilla(cutoff), duration, "auto", 0)
     warm_start(model, Scheme.load("distance2"))
     return model
+
+
+def modulated_gradient(solver: str, periods: int, declared: bool) -> tuple[float, float]:
+    """The survival of |+⟩ if that scheme's drives swing by 30% at 10 MHz; and its derivative."""
+    scheme, period = Scheme.load("distance2"), 0.1
+    depth = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    h, ket = scheme.hamiltonian, torch.tensor(scheme.code.sum(0) / 2**0.5)
+    swinging = [h, [h, lambda t: depth * np.cos(2 * np.pi * t / period)]]
+    given = period if declared else None
+    rho = evolve(swinging, list(scheme.jump_ops), ket, [periods * period], solver, period=given)[0]
+    value = (ket.conj() @ rho @ ket).real
+    return value.item(), torch.autograd.grad(value, depth)[0].item()

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from qecnet.benchmark import device, measures
-from qecnet.benchmark.cases import CASES, random_model, shipped_model
+from qecnet.benchmark.cases import CASES, modulated_gradient, random_model, shipped_model
 from qecnet.benchmark.methods import METHODS, qecnet_solver
 
 _SLOW = {"adjoint", "plain torchdiffeq", "QuTiP, value only"}
@@ -27,6 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "duration": _duration,
         "long": _long,
         "auto": _auto,
+        "varying": _varying,
         "device": _device,
     }
     parser = ArgumentParser(description="Time the value and gradient. Run nothing beside it.")
@@ -147,9 +148,22 @@ def _auto(points: int, dgemm: float) -> None:
         jobs = {name: qecnet_solver(model, name) for name in ("chebyshev", "krylov", "auto")}
         for job in jobs.values():
             job()
-        series, krylov, auto = measures.interleaved_seconds(jobs, 2).values()
+        series, krylov, auto = measures.interleaved_seconds(jobs, 4).values()
         times = (f"{1e3 * time:.1f}" for time in (series, krylov))
         _row(str(cutoff), f"{duration:g}", *times, f"{auto / min(series, krylov):.2f}")
+
+
+def _varying(points: int, dgemm: float) -> None:
+    """Rows of as many periods must agree."""
+    cases = [("auto", 1, False), ("adjoint", 1, False), ("auto", 100, False)]
+    cases += [("auto", 100, True), ("auto", 10_000, True)]
+    runs = {case: partial(modulated_gradient, *case) for case in cases}
+    results = {case: run() for case, run in runs.items()}
+    seconds = measures.interleaved_seconds(runs, 1)
+    _header("solver", "periods", "`period` given", "s", "× the first row", "F", "gradient")
+    for case, time in seconds.items():
+        found = (f"{x:.9f}" for x in results[case])
+        _row(*map(str, case), f"{time:.2f}", f"{time / seconds[cases[0]]:.1f}", *found)
 
 
 def _device(points: int, dgemm: float) -> None:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from qecnet.errors import InputError
+from qecnet.errors import InputError, LimitError
 from qecnet.inputs import limits
 
 _Schema = TypeVar("_Schema", bound=BaseModel)
@@ -35,7 +35,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
         raw = file.read(limits.MAX_CONFIG_BYTES + 1)
     if len(raw) > limits.MAX_CONFIG_BYTES:
-        raise InputError(f"{path} is too large for a config: the limit is 1 MiB")
+        raise LimitError(f"{path} is too large for a config: the limit is 1 MiB")
     try:
         text = re.sub(r"\r\n?", "\n", decode(raw)).replace("\u00a0", " ").rstrip("\x1a")
         if not text.strip():

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from qecnet.errors import InputError
+from qecnet.errors import InputError, LimitError
 from qecnet.inputs import limits
 
 PathLike = str | os.PathLike[str]
@@ -77,7 +77,7 @@ def check_archive(path: Path, kind: str) -> None:
     if damaged:
         raise InputError(f"{path} is damaged: its checksum does not match")
     if size > limits.MAX_DATA_BYTES:
-        raise InputError(
+        raise LimitError(
             f"{path} unpacks to {size / 2**30:.1f} GiB; the limit for a {kind} is "
             f"{limits.MAX_DATA_BYTES / 2**30:.0f} GiB"
         )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from qecnet.errors import InputError
+from qecnet.errors import InputError, LimitError
 
 MAX_DIMENSION = 2048  # of the Hilbert space; one density matrix is then 64 MiB
 MAX_WORK = 1e6  # ‖𝓛‖·T, which is about the number of times a solver applies 𝓛
@@ -20,7 +20,7 @@ MAX_SAMPLES = 10_000_000  # of a flux waveform
 
 def check_dimension(dimension: int, name: str) -> None:
     if dimension > MAX_DIMENSION:
-        raise InputError(
+        raise LimitError(
             f"{name} gives a Hilbert space of dimension {dimension}; the limit is {MAX_DIMENSION}"
         )
 
@@ -29,7 +29,7 @@ def check_device(dims: Sequence[int], tones: int) -> None:
     if not 0 < len(dims) <= MAX_MODES:
         raise InputError(f"a device needs 1 to {MAX_MODES} modes, but has {len(dims)}")
     if math.prod(dims) > MAX_DEVICE_DIMENSION:
-        raise InputError(
+        raise LimitError(
             f"the modes' levels {list(dims)} give a Hilbert space of dimension {math.prod(dims)}; "
             f"the limit for a device is {MAX_DEVICE_DIMENSION}"
         )
@@ -39,7 +39,7 @@ def check_device(dims: Sequence[int], tones: int) -> None:
 
 def check_array_size(complex_numbers: int, what: str) -> None:
     if 16 * complex_numbers > MAX_ARRAY_BYTES:
-        raise InputError(
+        raise LimitError(
             f"{what} would take {16 * complex_numbers / 2**30:.1f} GiB; "
             f"the limit is {MAX_ARRAY_BYTES / 2**30:.0f} GiB"
         )
@@ -54,7 +54,7 @@ def check_work(frequency: float, decay: float, duration: float) -> None:
             if frequency > decay
             else "Shorten the duration, or eliminate the fastest decay adiabatically"
         )
-        raise InputError(
+        raise LimitError(
             f"too much work: energies span {frequency:.3g} rad/µs and decay rates reach "
             f"{decay:.3g}/µs, so over {duration:g} µs ‖𝓛‖·T = {work:.2g}; the limit is "
             f'{MAX_WORK:.0e}. {advice}. Constant, damped systems go further with solver="auto".'

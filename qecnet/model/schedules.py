@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qecnet.errors import InputError
+from qecnet.errors import InputError, LimitError
 from qecnet.inputs import arrays, limits
 
 
@@ -54,5 +54,5 @@ Schedule = PiecewiseConstant | Fourier
 
 def _checked(slices: int) -> int:
     if arrays.to_count(slices, "slices") > limits.MAX_SLICES:
-        raise InputError(f"{slices} slices are too many: the limit is {limits.MAX_SLICES}")
+        raise LimitError(f"{slices} slices are too many: the limit is {limits.MAX_SLICES}")
     return slices

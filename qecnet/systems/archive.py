@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from qecnet.errors import InputError
+from qecnet.errors import InputError, LimitError
 from qecnet.inputs import arrays, files, limits
 from qecnet.systems.parts import Control, Dissipator, EngineeredDissipator
 from qecnet.systems.recipes import Recipe
@@ -92,7 +92,7 @@ def roles_from_arrays(stored: dict[str, Any]) -> dict[str, Any]:
 def _unpack(stored: dict[str, np.ndarray], kind: str, dims: Sequence[int]) -> list[tuple]:
     entries, values, numbers, names = (stored[f"{kind}_{part}"] for part in _PARTS)
     if len(names) > limits.MAX_CONTROLS:
-        raise InputError(f"{len(names)} {kind} are too many: the limit is {limits.MAX_CONTROLS}")
+        raise LimitError(f"{len(names)} {kind} are too many: the limit is {limits.MAX_CONTROLS}")
     order = np.argsort(entries[:, 0], kind="stable")
     groups = np.split(order, np.searchsorted(entries[order, 0], np.arange(1, len(names))))
     shape = (math.prod(dims),) * 2

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 
-from qecnet.errors import InputError
+from qecnet.errors import InputError, LimitError
 from qecnet.inputs import arrays, limits
 from qecnet.systems.operators import basis_label, mode_levels
 from qecnet.systems.recipes import BUILDERS, Recipe
@@ -94,7 +94,7 @@ def oscillator_with_ancilla(
         pairs = itertools.combinations_with_replacement(itertools.product(*map(range, sizes)), 2)
     listed = list(itertools.islice(pairs, limits.MAX_CONTROLS + 1))
     if len(listed) > limits.MAX_CONTROLS:
-        raise InputError(
+        raise LimitError(
             f"this cutoff and distance give too many controls; the limit is {limits.MAX_CONTROLS}"
         )
     controls = [_transition(dims, sizes, pair, max_drive) for pair in dict.fromkeys(listed)]

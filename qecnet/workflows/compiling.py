@@ -14,7 +14,7 @@ from qecnet.circuit.reduction import HORIZON
 from qecnet.config import load_circuit_config
 from qecnet.config.circuit import CircuitConfig
 from qecnet.config.hardware import describe_scheme
-from qecnet.errors import InputError
+from qecnet.errors import InputError, LimitError
 from qecnet.inputs import files, limits
 from qecnet.scheme import Scheme
 from qecnet.training.meter import make_console
@@ -176,7 +176,7 @@ def _sampling_times(program: circuits.Program, span: float | None) -> np.ndarray
     rate = 1000 * np.ceil(4 * fastest / 1000)
     count = round(span * rate)
     if count > limits.MAX_SAMPLES:
-        raise InputError(
+        raise LimitError(
             f"--waveforms would take {count} samples; the limit is {limits.MAX_SAMPLES}"
         )
     return np.arange(count) / rate

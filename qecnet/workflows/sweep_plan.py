@@ -14,7 +14,7 @@ import tomli_w
 from qecnet import units
 from qecnet.config import Config, load_config
 from qecnet.config.loading import config_of, parse_value
-from qecnet.errors import InputError
+from qecnet.errors import InputError, LimitError
 from qecnet.inputs import files
 from qecnet.plots.hardware import SweepAxis
 from qecnet.scheme import Scheme, shipped_names
@@ -177,7 +177,7 @@ def _checked_grid(over: Any) -> dict[str, list[Any]]:
             raise InputError(f"{key} needs a list of values to sweep")
         grid[key] = json.loads(json.dumps(listed, default=lambda value: value.tolist()))
     if (count := math.prod(map(len, grid.values()))) > _MOST_POINTS:
-        raise InputError(f"this sweep has {count} points; the limit is {_MOST_POINTS}")
+        raise LimitError(f"this sweep has {count} points; the limit is {_MOST_POINTS}")
     return grid
 
 

@@ -167,7 +167,8 @@ def test_a_round_under_errors_leaves_the_drives_above_the_cheap_cutoff_off():
     assert not model.hamiltonian()[6:].any()
 
 
-def test_a_displaced_code_is_the_same_code_and_its_drives_come_along():
+def test_a_displaced_code_is_the_same_code_and_its_drives_come_along(monkeypatch):
+    monkeypatch.setattr("qecnet.training.search.displacing._AT_THE_TOP", 1e-8)
     model = AQECModel(oscillator_with_ancilla(24, "all"), solver="auto")
     warm_start(model, Scheme.load("distance2"))
     model.amplitudes.set(model.amplitudes().numpy(force=True) / 4)  # so that no bound is met
@@ -176,10 +177,10 @@ def test_a_displaced_code_is_the_same_code_and_its_drives_come_along():
     after, a = model.to_scheme(), qt.tensor(qt.destroy(24), qt.qeye(2)).full()
     alphas = [np.trace(s.code.conj() @ a @ s.code.T) / 2 for s in (before, after)]
     move = qt.tensor(qt.displace(24, alphas[1] - alphas[0]), qt.qeye(2)).full()
-    assert abs(alphas[1]) > 1
+    assert abs(alphas[1]) > 0.5
     assert np.linalg.svd(after.code.conj() @ move @ before.code.T)[1].min() > 0.999
-    assert np.linalg.norm(after.code[:, -2:]) ** 2 / 2 < 4e-3
-    assert model.fidelity().item() == pytest.approx(scheme_fidelity(before), abs=3e-3)
+    assert np.linalg.norm(after.code[:, -2:]) ** 2 / 2 < 1e-8
+    assert model.fidelity().item() == pytest.approx(scheme_fidelity(before), abs=1e-6)
     assert not can_displace(AQECModel(oscillator_with_ancilla(16, 2)))
 
 
