@@ -62,7 +62,8 @@ def krylov_seconds(
         return whole_seconds(size, rate * duration, gradient)
     factoring = min(1e-8 * size**1.5 * row**2, 1e-10 * size**3)
     survey = 1200 * _term_seconds(size, row)
-    return survey + factoring + (2 + gradient) * (3e-3 + 4e-6 * size)
+    # Faster than the size: larger systems have lasting modes at more frequencies.
+    return survey + factoring + (2 + gradient) * (3e-3 + 3.7e-7 * size**1.35)
 
 
 def adjoint_seconds(

@@ -174,6 +174,19 @@ def test_a_period_serves_a_million_repeats(trained, route):
         assert gradients[0] == pytest.approx(gradients[1], rel=1e-5)
 
 
+@pytest.mark.parametrize("drive", [0.25, 8])
+def test_periods_meet_their_tolerance_up_to_a_number_that_is_refused(drive, route):
+    """Rounding builds up over the periods. In the drive's own frame this is a Rabi oscillation."""
+    a = destroy(2)
+    h = [2 * np.pi * a.T @ a, [a, lambda t: drive * np.exp(2j * np.pi * t)]]
+    h.append([a.T, lambda t: drive * np.exp(-2j * np.pi * t)])
+    options = {"solver": route, "period": 1, "tolerance": 1e-6, "max_step": 0.1}
+    most = 5e6 if route == "adjoint" else 1e8
+    assert excited(h, most, **options) == pytest.approx(np.sin(drive * most) ** 2, abs=1e-6)
+    with pytest.raises(SolverError, match="rounding alone"):
+        excited(h, 10 * most, **options)
+
+
 def test_batches_of_hamiltonians_broadcast(solver):
     rng = np.random.default_rng(0)
     h, rho = (

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qecnet.errors import SolverError
 from qecnet.inputs import limits
 from qecnet.solvers.varying.orbits import Orbits, find_orbits, powers, pulled_back
 from qecnet.solvers.varying.timeline import Timeline
@@ -18,6 +19,11 @@ _FEWEST_VECTORS = 16  # a smaller space is not worth a try
 def repeat(timeline: Timeline, states: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
     """The states at any times, with the timeline as one period."""
     period = timeline.span
+    if (floor := timeline.least_error() * times[-1] / period) > tolerance:
+        raise SolverError(
+            f"over {times[-1] / period:.3g} periods, rounding alone may give an error of "
+            f'{floor:.0e}: loosen the tolerance. solver="auto" goes 25 times as far as "adjoint"'
+        )
     counts = np.ceil(times / period * (1 - 1e-14)).astype(int) - 1
     rests = np.clip(times - counts * period, 1e-15 * period, period)
     distinct, place = np.unique(counts, return_inverse=True)

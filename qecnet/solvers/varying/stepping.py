@@ -16,6 +16,7 @@ from qecnet.solvers.varying import kernels
 from qecnet.solvers.varying.operators import Varying
 
 _CHUNK = 64  # steps between two looks at Ctrl-C, and between two stored states
+_CHUNK_ELEMENTS = 2**24  # large states take fewer, so that a chunk lasts seconds at most
 # A gradient integrates polynomials that the value may not feel, as behind an amplitude of zero.
 _STEPS_IN_A_PANEL = {False: 2, True: 6}
 
@@ -96,11 +97,12 @@ class _Steps(torch.autograd.Function):
         ctx.legs, ctx.chunks = legs, [[] for _ in legs]
         x, clock, path, stored = _split(states), np.array([0, np.inf]), [], 0
         probes = _probe(states.shape[-1])[:trained]
+        chunk = min(_CHUNK, max(8, _CHUNK_ELEMENTS // states.numel()))
         for leg, chunks in zip(legs, ctx.chunks, strict=True):
             panel = ctx.equation, ctx.series[leg.panel], leg.width
             longest = leg.width / _STEPS_IN_A_PANEL[trained]
             while clock[0] < leg.end:
-                start, steps = x.copy(), np.empty((_CHUNK, 2))
+                start, steps = x.copy(), np.empty((chunk, 2))
                 count = kernels.advance(
                     *panel, x, probes, clock, leg.end, longest, tolerance, steps
                 )

@@ -29,6 +29,7 @@ class Timeline:
         self.sources = [torch.stack([panel.series for panel in panels]), *fixed]
         with torch.no_grad():
             self._rates = [self._checked_rates(panel) for panel in panels]
+        self._rates_on_average = np.average(self._rates, 0, np.diff(self._edges))
         self.check_work(1)
 
     def with_sources(self, sources: Sequence[Tensor]) -> "Timeline":
@@ -51,8 +52,13 @@ class Timeline:
         return elements if elements.are_sparse else None
 
     def check_work(self, repeats: int) -> None:
-        spread, decay = np.average(self._rates, 0, np.diff(self._edges))
+        spread, decay = self._rates_on_average
         limits.check_work(spread, decay, repeats * self.span)
+
+    def least_error(self) -> float:
+        """Of one run, however tight the tolerance. The factors are from closed forms."""
+        work = sum(self._rates_on_average) * self.span
+        return (10 + work) * (2e-16 if self._elements else 5e-15)
 
     def cost(self, states: int) -> float:
         """Of a run of that many. In torch, small matrices cost little beside Python's own time."""
