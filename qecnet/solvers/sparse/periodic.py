@@ -24,6 +24,7 @@ from qecnet.solvers.threads import one_blas_thread
 _MOST_HARMONIC = 12  # the slowest beat, over the fundamental
 _MOST_STORED = 2**24  # numbers, for a gradient
 _LARGEST_SECTOR = 1500
+_ROUNDING = 1e-15  # of each period, and it builds up
 
 
 class Period(NamedTuple):
@@ -33,7 +34,7 @@ class Period(NamedTuple):
 
 
 def find_period(block: Block, duration: float, tolerance: float) -> Period | None:
-    """For a block in the interaction picture. None unless a period exists and saves work."""
+    """For a block in the interaction picture. None unless there is a period that serves."""
     assert block.frequencies is not None
     frequencies, largest = block.frequencies.numpy(force=True), np.diff(block.edges).max()
     if largest > _LARGEST_SECTOR or duration * block.fastest_oscillation() < 2 * largest:
@@ -47,8 +48,8 @@ def find_period(block: Block, duration: float, tolerance: float) -> Period | Non
         fundamental = (beats @ multiples) / (multiples @ multiples) if multiples.any() else slowest
         if abs(beats - multiples * fundamental).max(initial=0) <= allowed:
             time = 2 * math.pi / fundamental
-            saves_work = duration / time > max(1, largest / 3)
-            return Period(time, int(duration / time), frame) if saves_work else None
+            serves = max(1, largest / 3) < duration / time < tolerance / _ROUNDING
+            return Period(time, int(duration / time), frame) if serves else None
     return None
 
 
