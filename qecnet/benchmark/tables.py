@@ -148,7 +148,7 @@ def _auto(points: int, dgemm: float) -> None:
         jobs = {name: qecnet_solver(model, name) for name in ("chebyshev", "krylov", "auto")}
         for job in jobs.values():
             job()
-        series, krylov, auto = measures.interleaved_seconds(jobs, 4).values()
+        series, krylov, auto = measures.interleaved_seconds(jobs, 15).values()
         times = (f"{1e3 * time:.1f}" for time in (series, krylov))
         _row(str(cutoff), f"{duration:g}", *times, f"{auto / min(series, krylov):.2f}")
 
