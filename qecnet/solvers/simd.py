@@ -39,7 +39,7 @@ _INDEX = ir.IntType(32)
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function, cached on disk wherever a cache folder can be written."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         compiled: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # read-only install and read-only home: compile in each process
@@ -74,11 +74,18 @@ def align(memory: np.ndarray, count: int, cells: int) -> np.ndarray:
     return memory[skip : skip + 2 * LANES * count * cells].reshape(count, cells, 2 * LANES)
 
 
-# Helpers that allocate nothing need no reference counts, which would cost more than their work.
-_UNCOUNTED: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-inline: Any = numba.njit(forceinline=True, **_UNCOUNTED)
-helper: Any = numba.njit(**_UNCOUNTED)
-vectorised: Any = numba.njit(fastmath={"reassoc", "contract"}, **_UNCOUNTED)  # sums in any order
+def _helpers(**options: Any) -> Any:
+    """They allocate nothing, so need no reference counts, which would cost more than their work.
+
+    Only compiled code may call a private one: an entry from Python doubles its compile time.
+    """
+    options |= {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    return lambda f: numba.njit(**options | {"no_cpython_wrapper": f.__name__.startswith("_")})(f)
+
+
+inline: Any = _helpers(forceinline=True)
+helper: Any = _helpers()
+vectorised: Any = _helpers(fastmath={"reassoc", "contract"})  # sums in any order
 intrinsic: Any = numba.extending.intrinsic  # callers do not pass the typing context
 
 

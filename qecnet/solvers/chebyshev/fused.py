@@ -27,7 +27,13 @@ def _add_multiple(total: np.ndarray, factor: complex, row: np.ndarray) -> None:
         total[q] += factor * row[q]
 
 
-@kernel
+@inline
+def _scale(row: np.ndarray, factor: float) -> None:
+    for q in range(len(row)):
+        row[q] *= factor
+
+
+@inline
 def _free_amplitude(raw: np.ndarray, drives: Drives, j: int) -> tuple[complex, float, float]:
     """u, its modulus r, and sin(r)/r."""
     u = complex(raw[j, 0], 0.0 if drives.is_real[j] else raw[j, 1])
@@ -74,9 +80,9 @@ def _encode(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     for i in range(words):
         for j in range(i):
             factor[i, j] = np.vdot(code[j], code[i])
-            code[i] -= factor[i, j] * code[j]
+            _add_multiple(code[i], -factor[i, j], code[j])
         factor[i, i] = np.sqrt(np.vdot(code[i], code[i]).real)
-        code[i] *= 1 / factor[i, i].real
+        _scale(code[i], 1 / factor[i, i].real)
     states = np.empty((words * words, n, n), np.complex128)
     for i, j in np.ndindex(words, words):
         for p in range(n):
@@ -100,15 +106,16 @@ def _encode_backward(
         _add_multiple(by_rows[i], 2 * _MINUS, kets[i, j, j])
         _add_multiple(by_rows[j], 2 * _PLUS, kets[i, j, i])
     for i in range(words - 1, -1, -1):
-        length = factor[i, i].real
-        by_rest = (by_rows[i] - np.vdot(code[i], by_rows[i]).real * code[i]) * (1 / length)
-        rest = length * code[i]
+        rest, by_rest = code[i].copy(), by_rows[i]
+        _add_multiple(by_rest, -np.vdot(code[i], by_rest).real + 0j, code[i])
+        _scale(by_rest, 1 / factor[i, i].real)
+        _scale(rest, factor[i, i].real)
         for j in range(i - 1, -1, -1):
-            rest = rest + factor[i, j] * code[j]
+            _add_multiple(rest, factor[i, j], code[j])
             along = np.vdot(code[j], by_rest)
-            by_rows[j] -= np.conj(factor[i, j]) * by_rest + np.conj(along) * rest
-            by_rest = by_rest - along * code[j]
-        by_rows[i] = by_rest
+            _add_multiple(by_rows[j], -np.conj(factor[i, j]), by_rest)
+            _add_multiple(by_rows[j], -np.conj(along), rest)
+            _add_multiple(by_rest, -along, code[j])
     return by_rows
 
 

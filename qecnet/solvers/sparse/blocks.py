@@ -48,7 +48,7 @@ class BlockFactors:
     def __init__(self, blocks: BlockOrder, shift: complex) -> None:
         self._places, self._edges = np.argsort(blocks.order), blocks.edges
         matrix = blocks.matrix.astype(np.result_type(shift, float))
-        self._rows = [(m.indptr, m.indices, m.data) for m in (matrix, matrix.T.tocsr())]
+        self._rows = [_rows_of(m) for m in (matrix, matrix.T.tocsr())]
         try:
             self._inverses = _eliminate(*self._rows, self._edges, shift)
         except np.linalg.LinAlgError as error:
@@ -61,6 +61,11 @@ class BlockFactors:
         if adjoint:
             return _solve(*factors, x.conj().view(float), True).view(x.dtype).conj()
         return _solve(*factors, x.view(float), False).view(x.dtype)
+
+
+def _rows_of(matrix: Any) -> Rows:
+    """SciPy's indices are of either width, and each would be compiled for."""
+    return np.asarray(matrix.indptr, np.int64), np.asarray(matrix.indices, np.int64), matrix.data
 
 
 @kernel
@@ -103,7 +108,9 @@ def _eliminate(rows: Rows, columns: Rows, edges: np.ndarray, shift: complex) -> 
         for i in range(len(rest)):
             rest[i, i] += shift
         inverse = inverses[used : used + rest.size].reshape(rest.shape)
-        inverse[:], used = np.linalg.inv(rest.T), used + rest.size
+        inverted, used = np.linalg.inv(rest.T), used + rest.size
+        for i, j in np.ndindex(rest.shape):  # assigning a slice takes seconds to compile
+            inverse[i, j] = inverted[i, j]
     return inverses
 
 
