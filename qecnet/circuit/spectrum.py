@@ -69,12 +69,18 @@ def bandwidth_map(
     g_1: float = 100 * MHZ,
 ) -> np.ndarray:
     """𝓑[Δ₂/Δ₁, r] over the levels 0 to 7. It is least where the two ratios are equal."""
-    return np.array(
-        [
-            [Spectrum(delta_1, d * delta_1, g_1, r).bandwidth for r in ratios]
-            for d in detuning_ratios
-        ]
-    )
+    totals = np.arange(8)
+    bare = delta_1 * np.array([[0, 1, d] for d in detuning_ratios], float)
+    blocks = np.zeros((len(bare), len(ratios), len(totals), 3, 3))  # those of `Spectrum`
+    blocks[..., range(3), range(3)] = bare[:, None, None]
+    blocks[..., 1, 0] = g_1 * np.sqrt(totals)
+    blocks[..., 2, 1] = g_1 * np.sqrt(np.outer(ratios, np.maximum(totals - 1, 0)))
+    ground = np.zeros(blocks.shape[:3])
+    for size, where in ((2, np.s_[1:2]), (3, np.s_[2:])):
+        energies = np.linalg.eigvalsh(blocks[:, :, where, :size, :size])
+        ranks = (bare[:, :size] < 0).sum(1)
+        ground[:, :, where] = energies[range(len(bare)), :, :, ranks]
+    return np.ptp(np.diff(ground), axis=-1)
 
 
 def tune_oscillator(device: "Device", levels: int = 8) -> "Device":

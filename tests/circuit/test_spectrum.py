@@ -40,6 +40,13 @@ def test_reference_bandwidths(ratio, detunings, megahertz):
     assert bandwidth_map([ratio], [detunings]).item() / MHZ == pytest.approx(megahertz, abs=1e-6)
 
 
+@pytest.mark.parametrize("delta_1", [-1.0, 1.0])
+def test_the_map_follows_the_ground_ladder_in_any_order_of_levels(delta_1):
+    ratios, detunings = [0.5, 1.2, 2.0], [-0.7, 0.4, 1.0, 1.5]
+    each = [[Spectrum(delta_1, d * delta_1, 0.2, r).bandwidth for r in ratios] for d in detunings]
+    np.testing.assert_allclose(bandwidth_map(ratios, detunings, delta_1, 0.2), each, atol=1e-13)
+
+
 def test_the_papers_perturbative_formulas():
     d1, d2, g, r, n = 1.0, 1.5, 0.004, 1.2, np.arange(8)
     spectrum = Spectrum(d1, d2, g, r)
