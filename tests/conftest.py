@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # test workers share the cores
@@ -7,6 +8,7 @@ from hypothesis import settings
 
 from qecnet.solvers import SOLVERS
 
+gc.set_threshold(100_000)  # as in the commands: the libraries hold millions of objects
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -19,3 +21,4 @@ def solver(request):
 @pytest.fixture(autouse=True)
 def coarse_figures(monkeypatch):
     monkeypatch.setattr("qecnet.plots.style._DPI", 40)
+    monkeypatch.setattr("qecnet.plots.style._FONT_TYPE", 3)  # the shipped type is slow to embed

@@ -12,6 +12,7 @@ from qecnet.inputs import files
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#E69F00", "#009E73", "#CC79A7", "#56B4E9")
 _DPI = 200
+_FONT_TYPE = 42  # journals refuse Type 3
 
 
 def colour(index: int) -> str:
@@ -35,7 +36,7 @@ def save_figure(figure: Figure, stem: files.PathLike) -> bytes:
     """Write `stem`.png and `stem`.pdf, and return the PNG."""
     for kind in ("pdf", "png"):
         buffer = BytesIO()
-        with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
+        with matplotlib.rc_context({"pdf.fonttype": _FONT_TYPE}):
             figure.savefig(buffer, format=kind, dpi=_DPI)
         files.write_atomically(Path(f"{stem}.{kind}"), buffer.getvalue())
     return buffer.getvalue()

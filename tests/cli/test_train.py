@@ -10,9 +10,24 @@ from qecnet import Dissipator, EngineeredDissipator, Scheme, System
 from qecnet.analysis import qutip_fidelity
 from qecnet.objectives import Gate
 from qecnet.training import load_checkpoint
-from tests.cli.commands import SMALL, qecnet, spawn, summary, wait_until
+from tests.cli.commands import SMALL, qecnet, summary
 
-SLOW_ADAM = ["paper", *SMALL, "--steps", 2500, "--set", "patience=5000"]
+ADAM = ["paper", *SMALL, "--steps", 150]
+# The command, but it saves at step 40, and gets the signal given first at step 60.
+SIGNALLED = """
+import os, sys
+from qecnet.cli import main
+from qecnet.training import ModelCheckpoint
+
+def on_step_end(self, trainer, model):
+    if trainer.state.step == 40:
+        self.on_stop(trainer, model)
+    if trainer.state.step == 60:
+        os.kill(os.getpid(), int(sys.argv[1]))
+
+ModelCheckpoint.on_step_end = on_step_end
+sys.exit(main(sys.argv[2:]))
+"""
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +40,7 @@ def run(tmp_path_factory):
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
-    assert qecnet("train", *SLOW_ADAM, "--out", folder) == 0
+    assert qecnet("train", *ADAM, "--out", folder) == 0
     return summary(folder)
 
 
@@ -70,16 +85,16 @@ def test_a_run_is_never_overwritten_or_changed(run, capsys):
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
 def test_a_killed_run_resumes_to_the_same_result(tmp_path, unbroken, number):
-    last = tmp_path / "checkpoints" / "last.pt"
-    with spawn("train", *SLOW_ADAM, "--out", tmp_path) as process:
-        wait_until(lambda: last.exists() and load_checkpoint(last).trainer["state"]["step"])
-        process.send_signal(number)
-        errors = process.stderr.read()
+    command = [sys.executable, "-c", SIGNALLED, int(number), "train", *ADAM, "--out", tmp_path]
+    process = subprocess.run(list(map(str, command)), capture_output=True, text=True)
     assert not (tmp_path / "summary.json").exists()
+    state = load_checkpoint(tmp_path / "checkpoints" / "last.pt").trainer["state"]
     if number == signal.SIGTERM:
-        assert load_checkpoint(last).trainer["state"]["stop_reason"] == "interrupted"
-        assert (process.returncode, "--resume" in errors) == (143, True)
-    assert qecnet("train", *SLOW_ADAM, "--out", tmp_path, "--resume") == 0
+        assert (state["step"], state["stop_reason"]) == (60, "interrupted")
+        assert (process.returncode, "--resume" in process.stderr) == (143, True)
+    else:
+        assert state["step"] == 40
+    assert qecnet("train", *ADAM, "--out", tmp_path, "--resume") == 0
     assert summary(tmp_path) == unbroken
 
 

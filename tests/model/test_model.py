@@ -27,11 +27,12 @@ def scramble(model, seed, size=0.4):
 
 @pytest.mark.parametrize(("levels", "pairs", "values"), FOCK_PAIRS)
 def test_reference_fidelities(solver, levels, pairs, values):
-    system = oscillator_with_ancilla(10, 1)
+    cutoff = max(levels) + 1  # nothing leads higher
+    system = oscillator_with_ancilla(cutoff, 1)
     for duration, wanted in zip((0.5, 2, 10), values, strict=True):
         model = AQECModel(system, duration, solver)
-        model.set_code(fock(10, *levels))
-        model.set_hamiltonian(ancilla_drive(ladder(10, *pairs)))
+        model.set_code(fock(cutoff, *levels))
+        model.set_hamiltonian(ancilla_drive(ladder(cutoff, *pairs)))
         with torch.no_grad():
             assert model.fidelity().item() == pytest.approx(wanted, abs=1e-7)
 

@@ -39,3 +39,10 @@ def test_only_partial_protection_has_a_break_even_contour(ax):
         "all above"
         in plots.plot_bloch(sqrt3_scheme(), plots.new_figure(4, 3).subplots()).get_title()
     )
+
+
+def test_a_saved_figure_has_truetype_fonts(ax, tmp_path, monkeypatch):
+    monkeypatch.undo()  # the shipped settings
+    plots.save_figure(plots.plot_wigner(fock_scheme(1, 3), 0, ax).figure, tmp_path / "figure")
+    pdf = (tmp_path / "figure.pdf").read_bytes()
+    assert (b"/CIDFontType2" in pdf, b"/Type3" in pdf) == (True, False)
