@@ -83,7 +83,7 @@ class AveragedModel:
         hamiltonian, slopes = join(terms.where(slow), ramans), self._slopes[self._fast]
         drifts = np.vstack([self._slopes[slow], slopes[self._pairs[1]] - slopes[self._pairs[0]]])
         keys = np.vstack([*hamiltonian[:2], drifts.T.astype(int)])
-        places, self._element_of = np.unique(keys, axis=1, return_inverse=True)
+        places, self._element_of = _distinct_columns(keys)
         self._drifts = places[2:].T
         self._pattern = Pattern(device.size, places[:2], self._dress_jumps(frame, strongest))
         self._in_step = self._coherent_pairs(frame)
@@ -152,7 +152,7 @@ class AveragedModel:
         turning += frame.frequencies(bare, np.zeros((count, len(self.tones))))[jumps]
         # Terms that add other numbers of quanta belong to other lines, whatever their detuning.
         steps = self.device.levels[:, rows] - self.device.levels[:, columns]
-        kinds = np.unique([self._operators[jumps], *steps], axis=1, return_inverse=True)[1]
+        kinds = _distinct_columns(np.array([self._operators[jumps], *steps]))[1]
         lines = frames.line_labels(turning, np.full(len(rows), _SAME), kinds)
 
         factors = signs * bare.amplitudes[jumps]
@@ -161,9 +161,7 @@ class AveragedModel:
         )
         faint = _FAINT_DECAY * self.device.loss_rates[list(self.device.storage)].max()
         kept = (sizes**2 > faint) | (terms == len(fast.rows))
-        places, merged = np.unique(
-            np.array([rows, columns, lines])[:, kept], axis=1, return_inverse=True
-        )
+        places, merged = _distinct_columns(np.array([rows, columns, lines])[:, kept])
         self._dressing = factors[kept], terms[kept], merged
         return places
 
@@ -230,3 +228,9 @@ def _room(device: Device, tones: Sequence[Tone]) -> np.ndarray:
     rivals = (drives[:, None] == drives) & ~np.eye(len(tones), dtype=bool)
     gaps = np.where(rivals, abs(places[:, None] - places), np.inf).min(1, initial=np.inf)
     return np.minimum(device.linewidth / 2, gaps / 3)
+
+
+def _distinct_columns(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those columns, and which of them each given column is."""
+    distinct, inverse = np.unique(keys, axis=1, return_inverse=True)
+    return distinct, inverse.ravel()  # NumPy 2.0.0 adds an axis
