@@ -1,48 +1,52 @@
 """Where names are found: on first use, and under the import paths of earlier releases."""
 
 import sys
+from functools import partial
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec
+from pathlib import Path
 from pkgutil import resolve_name
+from tomllib import loads
 from types import ModuleType
 from typing import Any
 
-# A module that moved whole; or the new home of most of its names, and "module:name" of the others.
-MOVED: dict[str, str | tuple[str, dict[str, str]]] = {
-    "arrays": "inputs.arrays",
-    "files": "inputs.files",
-    "limits": "inputs.limits",
-    "demands": "objectives",
-    "dynamics": ("objectives", {"Motion": "objectives:MasterEquation"}),
-    "fused": "solvers.chebyshev.fused",
-    "parameters": "model.parameters",
-    "schedules": "model.schedules",
-    "circuit.terms": "devices.frames",
-    "cli.paper": "workflows.paper",
-    "cli.paper.figures": "workflows.paper.figures",
-    "cli.paper.runs": "workflows.paper.runs",
-    "cli.pipeline": "workflows.pipeline",
-    "cli.run_folder": "workflows.run_folder",
-    "solvers.chebyshev.simd": "solvers.simd",
-    "systems.storage": ("systems.archive", {"load_system": "systems:System.load"}),
-}
+_TABLE = loads(Path(__file__).with_name("released.toml").read_text("utf-8"))
+MODULES: dict[str, str] = _TABLE["modules"]
+NAMES: dict[str, dict[str, str]] = _TABLE["names"]
 
 
 class _Finder(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        ours = name.startswith("qecnet.") and name.removeprefix("qecnet.") in MOVED
-        return ModuleSpec(name, self) if ours else None
+        own = name.partition(".")[2] if name.startswith("qecnet.") else ""
+        if own in MODULES:
+            return ModuleSpec(name, self)
+        if own in NAMES and (spec := PathFinder.find_spec(name, path)):
+            spec.loader, spec.loader_state = self, spec.loader
+            return spec
+        return None
 
     def exec_module(self, module: ModuleType) -> None:
-        entry = MOVED[module.__name__.removeprefix("qecnet.")]
-        if isinstance(entry, str):
-            sys.modules[module.__name__] = import_module(f"qecnet.{entry}")
+        own, spec = module.__name__.removeprefix("qecnet."), module.__spec__
+        if spec and spec.loader_state:  # it is still there, and only some of its names have moved
+            module.__loader__ = spec.loader = spec.loader_state
+            spec.loader_state.exec_module(module)
+        elif own in NAMES:
+            home = vars(import_module(f"qecnet.{MODULES[own]}"))
+            vars(module).update({name: home[name] for name in home if not name.startswith("_")})
+        else:
+            sys.modules[module.__name__] = import_module(f"qecnet.{MODULES[own]}")
             return
-        names = vars(import_module(f"qecnet.{entry[0]}"))
-        vars(module).update({name: names[name] for name in names if not name.startswith("_")})
-        vars(module).update({name: resolve_name(f"qecnet.{to}") for name, to in entry[1].items()})
+        vars(module)["__getattr__"] = partial(_moved_name, own)
+        getattr(module, "__all__", []).extend(NAMES[own])
+
+
+def _moved_name(module: str, name: str) -> Any:
+    if name not in NAMES[module]:
+        raise AttributeError(f"module 'qecnet.{module}' has no attribute {name!r}")
+    home = NAMES[module][name]
+    return resolve_name(f"qecnet.{home}" if ":" in home else f"qecnet.{home}:{name}")
 
 
 def install() -> None:

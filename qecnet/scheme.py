@@ -1,34 +1,29 @@
-"""A finished result as plain arrays, and its file."""
+"""A finished result, and its file."""
 
-import math
 from collections.abc import Callable, Iterable
-from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qecnet.devices import Device, Tone, full
-from qecnet.devices.tables import tone_table
-from qecnet.devices.tones import checked_tones, tone_rows
+from qecnet.devices import Device, Tone
 from qecnet.devices.words import ket_labels, show_word
 from qecnet.errors import InputError
 from qecnet.inputs import arrays, files
 from qecnet.inputs.arrays import ArrayLike
 from qecnet.inputs.tables import as_html
-from qecnet.systems import naming
-from qecnet.systems.archive import roles_from_arrays, roles_to_arrays
-from qecnet.systems.exporting import slices_to_qutip
+from qecnet.protection import Dynamics, Protection
+from qecnet.protection.parameters import Values
+from qecnet.protection.registry import get_kind, kind_of
+from qecnet.systems.cropping import resized
 from qecnet.systems.operators import basis_label
 from qecnet.systems.system import bare_codes
 from qecnet.units import show_time
 
-FORMAT_VERSION = 3  # a scheme is written in the lowest version that can hold it
+FORMAT_VERSION = 4  # a scheme is written in the lowest version that can hold it
 
 _REQUIRED = ["dims", "duration", "code", "hamiltonian", "jump_ops"]
-_OPTIONAL = ["drift", "idle_jump_ops", "reference", "target", "origin", "jump_names"]
-_OF_DEVICE = {"device", "duration", "code", "tones", "reference", "target", "origin"}
-_TONE_ARRAYS = ["tone_drives", "tone_sources", "tone_rates", "tone_frequencies", "tone_phases"]
+_OWN = ["duration", "code", "reference", "target", "origin"]
 _SHIPPED = Path(__file__).parent / "schemes"
 
 
@@ -37,8 +32,18 @@ def shipped_names() -> list[str]:
     return sorted(path.stem for path in _SHIPPED.glob("*.npz"))
 
 
+def _of_protection(name: str, default: Any = None) -> Any:
+    def change(scheme: "Scheme", value: Any) -> None:
+        scheme.protection = scheme.protection.replace(**{name: value})
+
+    return property(lambda scheme: getattr(scheme.protection, name, default), change)
+
+
 class Scheme:
-    """Code words, and the Hamiltonian and decay channels under which they live.
+    """Code words, the duration at which they are judged, and the protection under which they live.
+
+    The constructor makes a scheme of ideal drives. `of_device` makes one of steady tones, and `of`
+    one of any `Protection`. The attributes of the protection are also the scheme's.
 
     Args:
         dims: the number of levels of each mode, with product n.
@@ -57,12 +62,18 @@ class Scheme:
         storage, oscillators, rebuild: as for a `System`.
         jump_names: of each of `jump_ops`, for the error budget. By default they are recognised.
 
-    A scheme from `of_device` also has its `device` and `tones`. Its `hamiltonian` is then the
-    static part alone, in the lab frame, and the tones act on top of it.
+    Attributes:
+        protection: the hardware, with its knobs set.
+        device, tones: of a scheme from `of_device`; otherwise None and (). Its `hamiltonian` is
+            the static part alone, in the lab frame, and the tones act on top of it.
+        measure: the name of the fidelity by which it is judged, unless another is asked for.
     """
 
-    device: Device | None = None
-    tones: tuple[Tone, ...] = ()
+    dims, size, storage = map(_of_protection, ("dims", "size", "storage"))
+    hamiltonian, jump_ops, measure = map(_of_protection, ("hamiltonian", "jump_ops", "measure"))
+    drift, idle_jump_ops, jump_names = map(_of_protection, ("drift", "idle_jump_ops", "jump_names"))
+    oscillators, rebuild, device = map(_of_protection, ("oscillators", "rebuild", "device"))
+    tones, format_version = _of_protection("tones", ()), _of_protection("format_version")
 
     def __init__(
         self,
@@ -82,114 +93,31 @@ class Scheme:
         rebuild: Callable[[tuple[int, ...]], Any] | None = None,
         jump_names: Iterable[str] | None = None,
     ) -> None:
-        self.dims = arrays.to_dims(dims)
-        self.storage = arrays.to_storage(storage, self.dims)
-        self.oscillators = arrays.to_modes(oscillators, "oscillators", self.dims)
-        self.rebuild = rebuild
-        self.size = math.prod(self.dims)
+        idle = {"drift": drift, "idle_jump_ops": idle_jump_ops}
+        drives = get_kind("drives").protection(
+            dims, hamiltonian, jump_ops, oscillators, rebuild, jump_names, storage=storage, **idle
+        )
+        self._fill(drives, duration, code, reference, target, origin)
+
+    def _fill(
+        self,
+        protection: Protection,
+        duration: float,
+        code: ArrayLike,
+        reference: ArrayLike | None = None,
+        target: ArrayLike | None = None,
+        origin: str = "",
+    ) -> None:
+        self.protection, self.origin = protection, str(origin)
         self.duration = arrays.to_number(duration, "duration")
-        self.code = self._orthonormal(code, "code")
-        self.hamiltonian, self.jump_ops = self._generators(hamiltonian, jump_ops)
-        self.drift = np.zeros((self.size, self.size), complex)
-        if drift is not None:
-            self.drift = arrays.to_hamiltonian(drift, "drift", self.dims)
-        self.idle_jump_ops = self.slices()[0][1]
-        if idle_jump_ops is not None:
-            self.idle_jump_ops = self._operators(idle_jump_ops, "idle_jump_ops")
-        self.reference = self.code
-        if len(self.code) > 1:
-            self.reference = bare_codes(self.dims, len(self.code), self.storage)[0]
+        self.code = self.reference = self._orthonormal(code, "code")
         if reference is not None:
             self.reference = self._orthonormal(reference, "reference")
-        if len(self.reference) != len(self.code):
-            raise InputError(f"reference must hold {len(self.code)} states, as the code does")
-        self.target = (
-            None if target is None else arrays.to_unitary(target, "target", len(self.code))
-        )
-        self.origin = str(origin)
-        self.jump_names = None if jump_names is None else [str(name) for name in jump_names]
-        if self.jump_names and len(self.jump_names) != self.jump_ops.shape[-3]:
-            raise InputError(f"jump_names must name each of the {self.jump_ops.shape[-3]} jump_ops")
-
-    @classmethod
-    def of_device(
-        cls, device: Device, duration: float, code: ArrayLike, tones: Iterable[Tone], **more: Any
-    ) -> "Scheme":
-        """Code words, which may be kets of the storage modes alone, under `tones` on a device."""
-        tones = checked_tones(device, tones)
-        driven, idle = device.system(driven=bool(tones)), device.system()
-        more |= {"drift": idle.drift, "idle_jump_ops": idle.idle_jump_ops()}
-        parts = duration, code, driven.drift, driven.idle_jump_ops()
-        scheme = cls(device.dims, *parts, storage=device.storage, **more)
-        scheme.device, scheme.tones = device, tones
-        return scheme
-
-    @property
-    def measure(self) -> str:
-        """The name of the fidelity by which the scheme is judged, unless another is asked for."""
-        return "decoded" if self.device else "modified"
-
-    def mode_names(self) -> list[str]:
-        if self.device:
-            return [mode.name for mode in self.device.modes]
-        return naming.mode_names(self.dims, self.storage)
-
-    def channel_names(self) -> list[str]:
-        """Of each jump operator. Several may share a name, such as "transmon.loss"."""
-        if self.device:
-            return [channel.name for channel in self.device.channels(bool(self.tones))]
-        stack = self.jump_ops.reshape(len(self.slices()), -1, self.size, self.size)
-        strongest = stack[np.linalg.norm(stack, axis=(2, 3)).argmax(0), np.arange(stack.shape[1])]
-        given = self.jump_names or [""] * len(strongest)
-        return [
-            name or naming.channel_name(jump, self.dims, self.storage) or f"jump_ops[{index}]"
-            for index, (name, jump) in enumerate(zip(given, strongest, strict=True))
-        ]
-
-    def shown_words(self) -> list[str]:
-        """Each word's largest amplitudes, as text."""
-        stored = self.code[:, arrays.storage_states(self.dims, self.storage)]
-        if np.linalg.norm(stored, axis=1).min() < 0.999:
-            labels = [basis_label(self.dims, index) for index in range(self.size)]
-            return [show_word(word, labels) for word in self.code]
-        return [
-            show_word(word, ket_labels([self.dims[m] for m in self.storage])) for word in stored
-        ]
-
-    def _repr_html_(self) -> str:
-        modes = zip(self.mode_names(), self.dims, strict=True)
-        facts = {
-            "modes": ", ".join(f"{name} ({levels})" for name, levels in modes),
-            "channels": ", ".join(dict.fromkeys(self.channel_names())),
-            "duration": show_time(self.duration),
-        }
-        words = [{"word": str(i), "ket": text} for i, text in enumerate(self.shown_words())]
-        tones = tone_table(tone_rows(self.device, self.tones)) if self.device else []
-        return as_html({"Scheme": [facts], "Code": words, "Tones": tones})
-
-    def _generators(
-        self, hamiltonian: ArrayLike, jump_ops: ArrayLike
-    ) -> tuple[np.ndarray, np.ndarray]:
-        if getattr(hamiltonian, "ndim", 2) != 3:
-            checked = arrays.to_hamiltonian(hamiltonian, "hamiltonian", self.dims)
-            return checked, self._operators(jump_ops, "jump_ops")
-        if np.ndim(jump_ops) != 4 or not 0 < len(hamiltonian) == len(jump_ops):
-            raise InputError(
-                f"with {len(hamiltonian)} slices of hamiltonian, jump_ops must have shape "
-                f"({len(hamiltonian)}, k, n, n), but has shape {np.shape(jump_ops)}"
-            )
-        each = [self._generators(*pair) for pair in zip(hamiltonian, jump_ops, strict=True)]
-        return np.array([h for h, _ in each]), np.array([jumps for _, jumps in each])
-
-    @property
-    def is_constant(self) -> bool:
-        return self.hamiltonian.ndim == 2
-
-    def slices(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """H and the jump operators in each equal slice of the duration."""
-        if self.is_constant:
-            return [(self.hamiltonian, self.jump_ops)]
-        return list(zip(self.hamiltonian, self.jump_ops, strict=True))
+        elif len(self.code) > 1:
+            self.reference = bare_codes(self.dims, len(self.code), self.storage)[0]
+        if len(self.reference) != (words := len(self.code)):
+            raise InputError(f"reference must hold {words} states, as the code does")
+        self.target = None if target is None else arrays.to_unitary(target, "target", words)
 
     def _orthonormal(self, states: ArrayLike, name: str) -> np.ndarray:
         kets = arrays.to_kets(states, name, self.dims, self.storage)
@@ -199,59 +127,45 @@ class Scheme:
             raise InputError(f"the rows of {name} must be orthonormal, but are off by {gap:.2g}")
         return cleaned if gap > 1e-13 else kets
 
-    def _operators(self, operators: ArrayLike, name: str) -> np.ndarray:
-        if getattr(operators, "ndim", 3) != 3 and np.size(operators):
-            shape = np.shape(operators)
-            raise InputError(
-                f"{name} must have shape (k, {self.size}, {self.size}), but has shape {shape}"
-            )
-        stack = [
-            arrays.to_operator(op, f"{name}[{i}]", self.dims) for i, op in enumerate(operators)
-        ]
-        return np.array(stack, complex).reshape(-1, self.size, self.size)
+    @classmethod
+    def of(cls, protection: Protection, duration: float, code: ArrayLike, **more: Any) -> "Scheme":
+        """A `code` under any `protection`. `more` may be `reference`, `target` and `origin`."""
+        scheme = cls.__new__(cls)
+        scheme._fill(protection, duration, code, **more)
+        return scheme
 
-    def to_arrays(self) -> dict[str, Any]:
-        fields = {key: getattr(self, key) for key in _REQUIRED + _OPTIONAL}
-        fields |= roles_to_arrays(self.storage, self.oscillators, self.rebuild)
-        if self.device:
-            names = list(self.device.transitions)
-            rows = [(names.index(tone.drive), *astuple(tone)[1:]) for tone in self.tones]
-            fields |= {key: np.array([r[i] for r in rows]) for i, key in enumerate(_TONE_ARRAYS)}
-            fields["device"] = self.device.to_json()
-        return {key: value for key, value in fields.items() if value is not None}
+    @classmethod
+    def of_device(
+        cls, device: Device, duration: float, code: ArrayLike, tones: Iterable[Tone], **more: Any
+    ) -> "Scheme":
+        """Code words, which may be kets of the storage modes alone, under `tones` on a device."""
+        return cls.of(get_kind("tones").protection(device, tones), duration, code, **more)
 
-    @property
-    def format_version(self) -> int:
-        return 3 if self.device or self.storage != (0,) else 1 if self.is_constant else 2
+    def dynamics(
+        self, solver: str = "auto", tolerance: float | None = None, values: Values | None = None
+    ) -> Dynamics:
+        """Its evolution. `values` stand in for some parameters, and gradients reach them."""
+        tolerance = tolerance or self.protection.tolerance
+        return self.protection.dynamics(self.duration, solver, tolerance, values or {})
+
+    def with_values(self, values: Values, retune: bool = False) -> "Scheme":
+        """A copy with other `values` of some of `protection.parameters()`, in their units.
+
+        With `retune`, each tone follows its transition. Otherwise no knob moves.
+        """
+        return self.replace(protection=self.protection.with_values(values, retune))
 
     def replace(self, **changes: Any) -> "Scheme":
-        """A copy with some fields changed."""
-        if self.device:
-            if fixed := sorted(changes.keys() - _OF_DEVICE):
-                raise InputError(f"a device sets its scheme's {fixed[0]}: change device or tones")
-            return Scheme.of_device(**({key: getattr(self, key) for key in _OF_DEVICE} | changes))
-        if "jump_ops" in changes and np.array_equal(self.idle_jump_ops, self.jump_ops):
-            changes.setdefault("idle_jump_ops", None)
-        if (
-            "jump_ops" in changes
-            and self.jump_names
-            and len(changes["jump_ops"]) != len(self.jump_ops)
-        ):
-            changes.setdefault("jump_names", None)
-        keys = [*_REQUIRED, *_OPTIONAL, "storage", "oscillators", "rebuild"]
-        return Scheme(**({key: getattr(self, key) for key in keys} | changes))
+        """A copy with some of its fields, or of its protection's, changed."""
+        fields = {key: changes.pop(key, getattr(self, key)) for key in [*_OWN, "protection"]}
+        if changes:
+            fields["protection"] = fields["protection"].replace(**changes)
+        return Scheme.of(**fields)
 
-    def is_close(self, other: "Scheme") -> bool:
-        """Whether the two are the same scheme, up to rounding."""
-        ours, theirs = self._defining_arrays(), other._defining_arrays()
-        return all(
-            np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-9, 1e-9)
-            for a, b in zip(ours, theirs, strict=True)
-        )
-
-    def _defining_arrays(self) -> list[Any]:
-        tones = [(*t.source, t.rate * np.exp(1j * t.phase), t.frequency) for t in self.tones]
-        return [*(getattr(self, key) for key in _REQUIRED), self.storage, tones]
+    def moved_to(self, protection: Protection) -> "Scheme":
+        """The same words under a `protection` that has more levels."""
+        kets = (resized(k, self.dims, protection.dims, 1) for k in (self.code, self.reference))
+        return self.replace(protection=protection, code=next(kets), reference=next(kets))
 
     def references(self) -> list[np.ndarray]:
         """The unprotected codes, of which the best sets break-even: one for each storage mode."""
@@ -259,10 +173,45 @@ class Scheme:
         return bare if np.array_equal(bare[0], self.reference) else [self.reference]
 
     def unprotected(self, reference: np.ndarray | None = None) -> "Scheme":
-        """The same device storing its reference states with the drives off."""
-        off: dict[str, Any] = {"hamiltonian": self.drift, "jump_ops": self.idle_jump_ops}
+        """The same hardware storing its `reference` states with the protection off."""
         code = self.reference if reference is None else reference
-        return self.replace(code=code, target=None, **({"tones": ()} if self.device else off))
+        return self.replace(protection=self.protection.idle(), code=code, target=None)
+
+    def is_close(self, other: "Scheme") -> bool:
+        """Whether the two are the same scheme, up to rounding."""
+        ours, theirs = (
+            [*(getattr(s, key) for key in _REQUIRED), s.storage, *s.protection.knob_values()]
+            for s in (self, other)
+        )
+        return len(ours) == len(theirs) and all(
+            np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-9, 1e-9)
+            for a, b in zip(ours, theirs, strict=True)
+        )
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it has no schedule."""
+        return self.hamiltonian.ndim == 2
+
+    def slices(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """H and the jump operators in each equal slice of the duration."""
+        return self.protection.slices()
+
+    def mode_names(self) -> list[str]:
+        """The name of each mode."""
+        return self.protection.mode_names()
+
+    def channel_names(self) -> list[str]:
+        """The name of each jump operator. Several may share one, such as "transmon.loss"."""
+        return self.protection.channel_names()
+
+    def shown_words(self) -> list[str]:
+        """Each word's largest amplitudes, as text."""
+        words = self.code[:, arrays.storage_states(self.dims, self.storage)]
+        labels = ket_labels([self.dims[mode] for mode in self.storage])
+        if np.linalg.norm(words, axis=1).min() < 0.999:
+            words, labels = self.code, [basis_label(self.dims, i) for i in range(self.size)]
+        return [show_word(word, labels) for word in words]
 
     def to_qutip(self, *, exact: bool = False) -> tuple[Any, list[Any], list[Any]]:
         """H, the collapse operators and the code words, as `Qobj`s with the right dims.
@@ -270,17 +219,32 @@ class Scheme:
         Operators that vary in time are `QobjEvo`s. A device is seen in a rotating frame, in which
         each storage mode turns at its own frequency.
 
-        An adaptive solver steps over a slice if nothing moves before it. So a schedule's frame
-        quivers by 1e-5, and is at rest at the ends and the middle of each slice. With `exact` it
-        does not, and the solver needs a `max_step` below one slice.
+        An adaptive solver steps over a slice if nothing moves before it. So a schedule gets an
+        oscillating term of relative size 1e-5, which forces short steps, and whose effect is zero
+        at the ends and the middle of each slice. With `exact` that term is left out, and the
+        solver needs a `max_step` below one slice.
         """
         import qutip
 
-        dims = list(self.dims)
-        words = [qutip.Qobj(word, dims=[dims, [1] * len(dims)]) for word in self.code]
-        if self.device:
-            return *full.to_qutip(self.device, self.tones), words
-        return *slices_to_qutip(self.slices(), dims, self.duration, exact), words
+        dims = [list(self.dims), [1] * len(self.dims)]
+        words = [qutip.Qobj(word, dims=dims) for word in self.code]
+        return *self.protection.to_qutip(self.duration, exact), words
+
+    def to_arrays(self) -> dict[str, Any]:
+        """The contents of its file."""
+        fields = {key: getattr(self, key) for key in _OWN} | self.protection.to_arrays()
+        if self.format_version > 3:
+            fields["protection"] = kind_of(self.protection).name
+        return {key: value for key, value in fields.items() if value is not None}
+
+    @classmethod
+    def from_arrays(cls, stored: dict[str, Any]) -> "Scheme":
+        """The inverse of `to_arrays`."""
+        kind = get_kind(str(stored.get("protection", "tones" if "device" in stored else "drives")))
+        fields = {key: stored[key] for key in _OWN if key in stored}
+        if np.size(fields["duration"]) == 1:
+            fields["duration"] = np.asarray(fields["duration"]).item()
+        return cls.of(kind.protection.from_arrays(stored), **fields)
 
     def save(self, path: files.PathLike) -> None:
         """Write a `.npz` file that NumPy alone can read."""
@@ -305,29 +269,15 @@ class Scheme:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
-    @classmethod
-    def from_arrays(cls, stored: dict[str, Any]) -> "Scheme":
-        fields = {key: stored[key] for key in _REQUIRED + _OPTIONAL if key in stored}
-        dims = np.ravel(fields["dims"]).tolist()
-        fields["dims"] = [int(d) if isinstance(d, float) and d.is_integer() else d for d in dims]
-        if np.size(fields["duration"]) == 1:
-            fields["duration"] = np.asarray(fields["duration"]).item()
-        scheme = cls(**fields, **roles_from_arrays(stored))
-        return scheme._on_device(stored) if "device" in stored else scheme
-
-    def _on_device(self, stored: dict[str, Any]) -> "Scheme":
-        device = Device.from_json(str(stored["device"]))
-        try:
-            rows = zip(*(stored[key].tolist() for key in _TONE_ARRAYS), strict=True)
-            tones = [Tone(device.drives[drive].name, *rest) for drive, *rest in rows]
-        except (KeyError, IndexError, TypeError, ValueError) as error:
-            raise InputError(f"its tones are incomplete or damaged: {error}") from None
-        more = {"reference": self.reference, "target": self.target, "origin": self.origin}
-        scheme = Scheme.of_device(device, self.duration, self.code, tones, **more)
-        ours, made = (np.array([s.hamiltonian, *s.jump_ops]) for s in (self, scheme))
-        if ours.shape != made.shape or not np.allclose(ours, made, 1e-9, 1e-6):
-            raise InputError("its hamiltonian or jump_ops are not those of its device")
-        return scheme
+    def _repr_html_(self) -> str:
+        modes = zip(self.mode_names(), self.dims, strict=True)
+        facts = {
+            "modes": ", ".join(f"{name} ({levels})" for name, levels in modes),
+            "channels": ", ".join(dict.fromkeys(self.channel_names())),
+            "duration": show_time(self.duration),
+        }
+        words = [{"word": str(i), "ket": text} for i, text in enumerate(self.shown_words())]
+        return as_html({"Scheme": [facts], "Code": words} | self.protection.notebook_tables())
 
     def __repr__(self) -> str:
         return f"Scheme(dims={self.dims}, {len(self.code)} words, duration={self.duration:g} µs)"

@@ -3,7 +3,9 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from decimal import Decimal
+from typing import Any
 
 MHZ = 2 * math.pi  # 1 MHz in rad/µs
 HZ = MHZ / 1e6
@@ -69,6 +71,14 @@ def show_rate(rate: float) -> str:
 
 def show_time(time: float) -> str:
     return _shown(time, {"s": 1e6, "ms": 1e3, "µs": 1, "ns": 1e-3})
+
+
+def show_value(value: Any, unit: str) -> str:
+    """A number or a list of them, of a parameter with that unit."""
+    if isinstance(value, Iterable):
+        return ", ".join(show_value(each, unit) for each in value)
+    show = {"rad/us": show_rate, "us": show_time}.get(unit)
+    return show(value) if show else f"{value:.4g} {unit}".strip()
 
 
 def _shown(value: float, units: dict[str, float]) -> str:

@@ -2,13 +2,14 @@
 
 from qecnet.analysis.budget import error_budget
 from qecnet.analysis.calibration import calibration_sheet
-from qecnet.analysis.cutoffs import cutoff_check
-from qecnet.analysis.evaluation import evaluate
+from qecnet.analysis.cross_checks import qutip_fidelity
+from qecnet.analysis.cutoffs import cutoff_check, with_cutoff
+from qecnet.analysis.decay_rates import lifetime_gain, logical_decay
+from qecnet.analysis.evaluation import Results, assess, evaluate
 from qecnet.analysis.fidelity import bloch_fidelity, break_even_curve, fidelity_curve
-from qecnet.analysis.leverage import lifetime_leverage
-from qecnet.analysis.lifetime import lifetime_gain, logical_decay
+from qecnet.analysis.parameter_sensitivities import parameter_sensitivity
 from qecnet.analysis.phase_space import photon_distributions, wigner
-from qecnet.analysis.resizing import with_cutoff
+from qecnet.analysis.sections import Plot, Sections, Table
 from qecnet.analysis.sensitivity import (
     amplitude_sensitivity,
     detuning_sensitivity,
@@ -16,11 +17,15 @@ from qecnet.analysis.sensitivity import (
 )
 from qecnet.analysis.similarity import nearest_named_code, phase_space_overlap
 from qecnet.analysis.structure import couplings_in_use, hamiltonian_distance, knill_laflamme
-from qecnet.analysis.survival import lifetime_us
-from qecnet.analysis.trust import qutip_fidelity
+from qecnet.analysis.trajectory import lifetime_us
 
 __all__ = [
+    "Plot",
+    "Results",
+    "Sections",
+    "Table",
     "amplitude_sensitivity",
+    "assess",
     "bloch_fidelity",
     "break_even_curve",
     "calibration_sheet",
@@ -33,10 +38,10 @@ __all__ = [
     "hamiltonian_distance",
     "knill_laflamme",
     "lifetime_gain",
-    "lifetime_leverage",
     "lifetime_us",
     "logical_decay",
     "nearest_named_code",
+    "parameter_sensitivity",
     "phase_space_overlap",
     "photon_distributions",
     "qutip_fidelity",

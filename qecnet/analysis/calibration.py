@@ -8,16 +8,16 @@ model itself. The decoder is taken to be tuned on the tones as they are played.
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
 import torch
 from torch import Tensor
 
-from qecnet.analysis.response import Response
-from qecnet.devices.tables import tone_names
+from qecnet.analysis.parameter_sensitivities import fidelity_at, fidelity_per_lifetime, smoothed
 from qecnet.errors import InputError
+from qecnet.protection.parameters import grouped, real_tensor
 from qecnet.scheme import Scheme
 from qecnet.units import HZ
 
@@ -27,34 +27,76 @@ _PHASE_STEP = 0.2  # rad over the lifetime
 _RATE_STEP = 0.05
 _MOST_RATE_ERROR = 0.5
 _MOST_COMBINATIONS = 6
-_MOST_WORK = 2e8  # tones × steps × elements of ρ: a few minutes
 _STIFF = 10  # how much looser than the tightest a combination may be, and still be listed
 
+Range = list[float | None]  # down and up; None where no limit is within reach
 
-def is_affordable(scheme: Scheme, lifetime: float) -> bool:
-    assert scheme.device
-    return len(scheme.tones) * lifetime * scheme.device.linewidth * scheme.size**2 < _MOST_WORK
+
+class Limits(NamedTuple):
+    """How far a tone or a comb may be off: in `frequency_hz`, and as a `rate_fraction`."""
+
+    frequency_hz: Range
+    rate_fraction: Range
+
+
+class Combination(NamedTuple):
+    """A sum of frequencies with these `weights`, which may be off by `sum_hz`."""
+
+    weights: dict[str, float]
+    sum_hz: Range
+
+
+class CalibrationSheet(NamedTuple):
+    """The errors that each cost the same share of the lifetime.
+
+    Attributes:
+        lifetime_share: that share.
+        model: in which the limits were found.
+        tones: the limits of each tone alone.
+        drives: those of all tones of a drive together.
+        combinations: the weighted sums of frequencies that matter most.
+    """
+
+    lifetime_share: float
+    model: str
+    tones: dict[str, Limits]
+    drives: dict[str, Limits]
+    combinations: list[Combination]
+
+    def as_data(self) -> dict[str, Any]:
+        """As `evaluate` gives it."""
+        data = self._asdict() | {"combinations": [row._asdict() for row in self.combinations]}
+        rows = {"tones": self.tones.items(), "drives": self.drives.items()}
+        return data | {key: {name: row._asdict() for name, row in rows[key]} for key in rows}
 
 
 def calibration_sheet(scheme: Scheme, lifetime: float) -> dict[str, Any]:
-    """`tones`, `drives` and `combinations`, as `docs/hardware.md` explains them."""
-    if not scheme.device or not scheme.tones:
+    """`tones`, `drives` and `combinations`: how far each may be off, for 5% of the lifetime."""
+    if not (sheet := find_limits(scheme, lifetime)):
         raise InputError("a calibration sheet is of the tones of a device")
-    response, count = Response(scheme), len(scheme.tones)
-    allowed = SHARE * response.fidelity_per_lifetime(lifetime)
-    strongest, drives = max(t.rate for t in scheme.tones), [t.drive for t in scheme.tones]
-    tuning = _Expansion(
-        lambda x: response.fidelity(lifetime, errors=x), count, _PHASE_STEP / lifetime
-    )
-    rates = _Expansion(lambda x: response.fidelity(lifetime, gains=1 + x), count, _RATE_STEP)
+    return sheet.as_data()
 
-    def limits(direction: np.ndarray) -> dict[str, Any]:
-        return {
-            "frequency_hz": tuning.limits(direction, allowed, strongest, 1 / HZ),
-            "rate_fraction": rates.limits(direction, allowed, _MOST_RATE_ERROR, 1),
-        }
 
-    names = tone_names(drives)
+def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
+    if not (tones := grouped(scheme.protection.parameters(), "tone")):
+        return None
+    names, drives = zip(*tones, strict=True)
+    roles = grouped({key: p for knobs in tones.values() for key, p in knobs.items()}, "role")
+    own = {role: real_tensor([p.value for p in knobs.values()]) for role, knobs in roles.items()}
+    smooth, count, strongest = smoothed(scheme), len(names), float(own["strength"].max())
+    allowed = SHARE * fidelity_per_lifetime(smooth, lifetime)
+
+    def fidelity(role: str, values: Tensor) -> Tensor:
+        return fidelity_at(smooth, lifetime, dict(zip(roles[role], values, strict=True)))
+
+    step = _PHASE_STEP / lifetime
+    tuning = _Expansion(lambda x: fidelity("frequency", own["frequency"] + x), count, step)
+    rates = _Expansion(lambda x: fidelity("strength", own["strength"] * (1 + x)), count, _RATE_STEP)
+
+    def limits(direction: np.ndarray) -> Limits:
+        hertz = tuning.limits(direction, allowed, strongest, 1 / HZ)
+        return Limits(hertz, rates.limits(direction, allowed, _MOST_RATE_ERROR, 1))
+
     curvatures, directions = np.linalg.eigh(-tuning.hessian)
     listed = curvatures > max(curvatures[-1] / _STIFF**2, 2 * allowed / strongest**2)
     combinations = []
@@ -63,16 +105,14 @@ def calibration_sheet(scheme: Scheme, lifetime: float) -> dict[str, Any]:
         # A step along these weights moves their weighted sum by the square of their length.
         limit = tuning.limits(weights, allowed, strongest, weights @ weights / HZ)
         shown = {n: round(w, 2) for n, w in zip(names, weights.tolist(), strict=True)}
-        combinations.append({"weights": {n: w for n, w in shown.items() if w}, "sum_hz": limit})
-    return {
-        "lifetime_share": SHARE,
-        "model": "averaged" if response.averaged else "full",
-        "tones": {name: limits(row) for name, row in zip(names, np.eye(count), strict=True)},
-        "drives": {
-            name: limits(1.0 * (np.array(drives) == name)) for name in dict.fromkeys(drives)
-        },
-        "combinations": combinations,
-    }
+        combinations.append(Combination({n: w for n, w in shown.items() if w}, limit))
+    return CalibrationSheet(
+        SHARE,
+        smooth.protection.model_used(scheme.duration),
+        {name: limits(row) for name, row in zip(names, np.eye(count), strict=True)},
+        {name: limits(1.0 * (np.array(drives) == name)) for name in dict.fromkeys(drives)},
+        combinations,
+    )
 
 
 class _Expansion:
@@ -88,9 +128,7 @@ class _Expansion:
         rows = np.array([gradient(step * row) - gradient(-step * row) for row in np.eye(count)])
         self.hessian = (rows + rows.T) / (4 * step)
 
-    def limits(
-        self, direction: np.ndarray, allowed: float, reach: float, unit: float
-    ) -> list[float | None]:
+    def limits(self, direction: np.ndarray, allowed: float, reach: float, unit: float) -> Range:
         """The steps down and up that lose `allowed`; None for one beyond `reach`."""
         curvature = max(-direction @ self.hessian @ direction, 1e-300)
         before = self._at(0 * direction)

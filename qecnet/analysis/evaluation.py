@@ -1,233 +1,201 @@
-"""Every number about a scheme, as plain data that JSON can hold."""
+"""Every number about a scheme: as an object, and as plain data that JSON can hold."""
 
 import math
-from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from qecnet.analysis import sensitivity, structure, trust
-from qecnet.analysis.budget import error_budget
-from qecnet.analysis.calibration import calibration_sheet, is_affordable
-from qecnet.analysis.cautions import system_warnings
+from qecnet.analysis import calibration, structure
+from qecnet.analysis.budget import BudgetEntry, budget_entries
+from qecnet.analysis.calibration import CalibrationSheet
+from qecnet.analysis.cross_checks import CrossCheck, cross_check
 from qecnet.analysis.cutoffs import cutoff_check
-from qecnet.analysis.device_evaluation import device_results, evaluate_device
-from qecnet.analysis.fidelity import break_even_curve, fidelity_curve
-from qecnet.analysis.leverage import lifetime_leverage
-from qecnet.analysis.lifetime import LogicalDecay, gain_of, logical_decay
-from qecnet.analysis.resizing import rebuilt
-from qecnet.analysis.second_opinion import adjoint_is_quick, second_opinion
-from qecnet.analysis.survival import Trajectory, lifetime_measure, lifetimes
-from qecnet.errors import InputError, SolverError
-from qecnet.objectives import (
-    Gate,
-    best_decoder,
-    best_unprotected,
-    break_even,
-    evolve_scheme,
-    get_objective,
-    scheme_fidelity,
-)
+from qecnet.analysis.fidelity import decoded_channel
+from qecnet.analysis.parameter_sensitivities import Sensitivity, sensitivities
+from qecnet.analysis.sensitivity import amplitude_sensitivity
+from qecnet.analysis.trajectory import Trajectory
+from qecnet.objectives import Objective, best_unprotected, break_even, scheme_fidelity
+from qecnet.protection.registry import kind_of
 from qecnet.scheme import Scheme
-from qecnet.systems.operators import basis_label
 
 FORMAT_VERSION = 1
+AMPLITUDE_ERROR = 0.05
+HEADLINE = ("fidelity", "break_even", "lifetime_us", "break_even_lifetime_us")
 
-_SOLVERS_MAY_DIFFER = 1e-6
-_HIDDEN = 1e-2  # of the fastest logical rate
-_RATE_MAY_CHANGE = 0.1
-_AMPLITUDE_ERROR = 0.05
-_DETUNING_PHASE = 0.1  # δ·T, in radians
+_MOST_EFFORT = 2e8  # as `Protection.effort` counts it: a few minutes
+
+AxisTimes = tuple[float | None, float | None]
+
+
+class Results:
+    """The numbers about one scheme. `assess` makes them, of the subclass that its kind names.
+
+    The attributes are computed at once. Each property is computed when it is first read, and may
+    then add to `warnings`.
+
+    Args:
+        scheme, objective, solver, tolerance: as for `assess`.
+
+    Attributes:
+        fidelity, break_even: at the scheme's duration, with and without protection.
+        lifetime_us, break_even_lifetime_us: None if the fidelity was not seen to fall so far.
+        cutoff_check: whether they depend on where the oscillators are truncated.
+        warnings: sentences on why a number may not mean what it seems to.
+        trajectory, unprotected: the two evolutions, which can be read at any time.
+    """
+
+    curve_times: tuple[float, ...] = (1, 2, 4, 10, 20)  # in durations
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        objective: Objective | None = None,
+        solver: str = "auto",
+        tolerance: float | None = None,
+    ) -> None:
+        self.scheme = scheme
+        self.trajectory, self.unprotected = map(Trajectory, (scheme, best_unprotected(scheme)))
+        self.cutoff_check = cutoff_check(scheme, trajectory=self.trajectory)
+        self.warnings = self.cutoff_check.warnings()
+        self.fidelity, self.break_even = self._fidelities(objective, solver, tolerance)
+        self.lifetime_us = self._lifetime(self.trajectory, "the")
+        self.break_even_lifetime_us = self._lifetime(self.unprotected, "the unprotected")
+
+    def _fidelities(
+        self, objective: Objective | None, solver: str, tolerance: float | None
+    ) -> tuple[float, float]:
+        ours = scheme_fidelity(self.scheme, objective, solver, tolerance)
+        return ours, break_even(self.scheme, objective)
+
+    def _lifetime(self, path: Trajectory, whose: str) -> float | None:
+        if len(self.scheme.code) < 2:
+            return None
+        time, reached = path.for_lifetime().lifetime()
+        if not reached:
+            text = f"{whose} lifetime is over {time:.4g} µs, which is as far as it was followed"
+            self.warnings.append(text)
+        return time if reached else None
+
+    @property
+    def gain(self) -> float | None:
+        """How many times as long the code lives as unprotected storage."""
+        ours, theirs = self.lifetime_us, self.break_even_lifetime_us
+        return ours / theirs if ours and theirs else None
+
+    @cached_property
+    def cross_check(self) -> CrossCheck | None:
+        """The fidelity by an independent method, if the protection has one."""
+        check = cross_check(self.scheme)
+        self.warnings += check.warnings() if check else []
+        return check
+
+    @cached_property
+    def axis_times(self) -> tuple[AxisTimes, AxisTimes]:
+        """A qubit's logical T₁ and T₂ in µs; and those of the unprotected storage."""
+        ours = _axis_times(self.trajectory, self.lifetime_us)
+        return ours, _axis_times(self.unprotected, self.break_even_lifetime_us)
+
+    @cached_property
+    def _affordable_lifetime(self) -> float | None:
+        if not self.lifetime_us or self.scheme.protection.effort(self.lifetime_us) < _MOST_EFFORT:
+            return self.lifetime_us
+        self.warnings.append(
+            "the budget's lifetimes, the sensitivities and the calibration sheet would take many "
+            "minutes: ask error_budget, parameter_sensitivity or calibration_sheet of "
+            "qecnet.analysis"
+        )
+        return None
+
+    @cached_property
+    def budget(self) -> dict[str, BudgetEntry]:
+        """The scheme without each source of error, the worst first."""
+        return budget_entries(self.scheme, self._affordable_lifetime)
+
+    @cached_property
+    def sensitivities(self) -> list[Sensitivity] | None:
+        """What 10% more of each parameter does to the lifetime, the largest change first."""
+        lifetime = self._affordable_lifetime
+        return sensitivities(self.scheme, lifetime) if lifetime else None
+
+    @cached_property
+    def calibration(self) -> CalibrationSheet | None:
+        """How far each tone may be off, if the scheme has any."""
+        lifetime = self._affordable_lifetime
+        return calibration.find_limits(self.scheme, lifetime) if lifetime else None
+
+    def summary(self) -> dict[str, Any]:
+        """The keys that `evaluate` shares with a run's `summary.json`."""
+        checks = {"cutoff_check": self.cutoff_check.as_data(), "warnings": self.warnings}
+        return {key: getattr(self, key) for key in HEADLINE} | checks
+
+    def as_data(self, budget: bool = True) -> dict[str, Any]:
+        """What `evaluate` gives. Without `budget`, the three slowest parts are None."""
+        scheme, errors = self.scheme, [-AMPLITUDE_ERROR, AMPLITUDE_ERROR]
+        times, axes = [scheme.duration * share for share in self.curve_times], self.axis_times
+        names = [
+            f"{whose}_{axis}_us" for whose in ("logical", "break_even") for axis in ("t1", "t2")
+        ]
+        data = {
+            "format_version": FORMAT_VERSION,
+            **self.summary(),
+            "gain": self.gain,
+            **dict(zip(names, axes[0] + axes[1], strict=True)),
+            "duration": scheme.duration,
+            "dims": list(scheme.dims),
+            "storage": list(scheme.storage),
+            "modes": scheme.mode_names(),
+            "curve": {
+                "times": times,
+                "fidelity": [self.trajectory.fidelity(time) for time in times],
+                "break_even": [self.unprotected.fidelity(time) for time in times],
+            },
+            **structure.code_facts(scheme),
+            "cross_check": self.cross_check and self.cross_check._asdict(),
+            "sensitivity": {
+                "amplitude_error": AMPLITUDE_ERROR,
+                "common_error_fidelity": float(amplitude_sensitivity(scheme, errors).min()),
+            },
+            "origin": scheme.origin,
+        }
+        data |= dict.fromkeys(["budget", "leverage", "calibration"])
+        if budget:
+            data["budget"] = {name: entry.as_data() for name, entry in self.budget.items()}
+            data["leverage"] = self.sensitivities and [row._asdict() for row in self.sensitivities]
+            data["calibration"] = self.calibration and self.calibration.as_data()
+        return data | {"warnings": list(self.warnings)}
+
+
+def _axis_times(path: Trajectory, lifetime: float | None) -> AxisTimes:
+    """From how far a qubit's decoded axes have shrunk at its lifetime."""
+    if not lifetime or len(path.scheme.code) != 2:
+        return None, None
+    channel = decoded_channel(path.at(lifetime))
+    left = np.einsum("iikk,i,k", channel, [1, -1], [1, -1]).real / 2, abs(channel[0, 1, 0, 1])
+    t1, t2 = (-lifetime / math.log(x) if 0 < x < 1 - 1e-9 else None for x in left)
+    return t1, t2
+
+
+def assess(
+    scheme: Scheme,
+    objective: Objective | None = None,
+    solver: str = "auto",
+    tolerance: float | None = None,
+) -> Results:
+    """The numbers about a scheme, as an object.
+
+    Args:
+        scheme: of any kind.
+        objective: the fidelity to report, if not the scheme's `measure`. Tones ignore it.
+        solver, tolerance: for that fidelity.
+    """
+    return (kind_of(scheme.protection).results or Results)(scheme, objective, solver, tolerance)
 
 
 def evaluate(scheme: Scheme, budget: bool = True) -> dict[str, Any]:
-    """`docs/analysis.md` explains each key. Rates are in 1/µs or rad/µs, and times in µs.
+    """The numbers about a scheme, as plain data. The manual explains each key.
 
-    Without `budget`, the error budget, the leverage and the calibration sheet are None.
+    Rates are in 1/µs or rad/µs, and times in µs. Without `budget`, the error budget, the
+    sensitivities and the calibration sheet are None.
     """
-    results: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    results |= evaluate_device(scheme) if scheme.device else _evaluate_system(scheme)
-    lifetime = results["lifetime_us"] if budget else None
-    if lifetime and scheme.device and not is_affordable(scheme, lifetime):
-        lifetime = None
-        results["warnings"].append(
-            "the budget's lifetimes, the leverage and the calibration sheet would take many "
-            "minutes: ask error_budget, lifetime_leverage or calibration_sheet of qecnet.analysis"
-        )
-    return results | {
-        "budget": error_budget(scheme, lifetime or 0.0) if budget else None,
-        "leverage": lifetime_leverage(scheme, lifetime) if lifetime else None,
-        "calibration": calibration_sheet(scheme, lifetime) if lifetime and scheme.tones else None,
-    }
-
-
-def headline(scheme: Scheme) -> dict[str, Any]:
-    """The fidelity and the lifetime, each with its break-even; and warnings about those."""
-    if scheme.device:
-        return device_results(scheme)
-    warnings = cutoff_check(scheme).warnings() + system_warnings(scheme)
-    found = {"fidelity": scheme_fidelity(scheme), "break_even": break_even(scheme)}
-    return found | _lifetimes(scheme, warnings) | {"warnings": warnings}
-
-
-def _lifetimes(scheme: Scheme, warnings: list[str]) -> dict[str, Any]:
-    protected, bare = (
-        Trajectory(s, lifetime_measure(s)) for s in (scheme, best_unprotected(scheme))
-    )
-    return lifetimes(protected, bare, warnings)
-
-
-def _evaluate_system(scheme: Scheme) -> dict[str, Any]:
-    fidelity = scheme_fidelity(scheme)
-    cutoff, quick = cutoff_check(scheme), adjoint_is_quick(scheme)
-    method, independent = (
-        ("QuTiP", trust.qutip_fidelity(scheme))
-        if quick
-        else second_opinion(scheme, get_objective("modified"))
-    )
-    warnings = cutoff.warnings() + system_warnings(scheme)
-    if abs(independent - fidelity) > _SOLVERS_MAY_DIFFER:
-        warnings.append(
-            f"{method} differs by {independent - fidelity:.1e}: do not trust this result"
-        )
-    within = scheme.duration * np.array([0.13, 0.37, 0.71])
-    dip = (fidelity_curve(scheme, within, "unitary") - fidelity_curve(scheme, within)).max()
-    if dip > 0.01 and scheme.target is None:
-        warnings.append(
-            "the logical state rotates about an axis other than Z, so between multiples of the "
-            f"duration the fidelity is lower, by {dip:.2f} or more"
-        )
-    decoder = best_decoder(next(evolve_scheme(scheme, [scheme.duration])))
-    times = scheme.duration * np.array([1, 2, 4, 10, 20])
-    return {
-        "fidelity": fidelity,
-        "break_even": break_even(scheme),
-        "average_fidelity": scheme_fidelity(scheme, "average"),
-        "entanglement_fidelity": scheme_fidelity(scheme, "entanglement"),
-        "traced_fidelity": scheme_fidelity(scheme, "traced"),
-        "unitary_fidelity": scheme_fidelity(scheme, "unitary"),
-        "decoded_fidelity": decoder.fidelity,
-        "decoder_gap": decoder.gap,
-        "gate_fidelity": None
-        if scheme.target is None
-        else scheme_fidelity(scheme, Gate(scheme.target)),
-        "slices": len(scheme.slices()),
-        "duration": scheme.duration,
-        "dims": list(scheme.dims),
-        "storage": list(scheme.storage),
-        "curve": {
-            "times": times.tolist(),
-            "fidelity": fidelity_curve(scheme, times).tolist(),
-            "break_even": break_even_curve(scheme, times).tolist(),
-        },
-        "modes": scheme.mode_names(),
-        **_lifetimes(scheme, warnings),
-        **decay_results(scheme, warnings),
-        **structure.code_facts(scheme),
-        **drives_in_use(scheme),
-        "cutoff_check": cutoff.as_data(),
-        "qutip_fidelity": independent,
-        "checked_by": method,
-        "sensitivity": _sensitivity(scheme),
-        "origin": scheme.origin,
-        "warnings": warnings,
-    }
-
-
-def decay_results(scheme: Scheme, warnings: list[str]) -> dict[str, Any]:
-    keys = ["decay_rates", "decay_weights", "decay_labels", "decay_is_bound", "decay_is_single"]
-    times = [f"{whose}_{axis}_us" for whose in ("logical", "break_even") for axis in ("t1", "t2")]
-    unknown = dict.fromkeys([*keys, *times, "break_even_decay_rates", "gain"])
-    if len(scheme.code) < 2:
-        return unknown
-    try:
-        decay, bare = logical_decay(scheme), logical_decay(best_unprotected(scheme))
-    except SolverError as error:
-        warnings.append(f"no lifetime: {error}")
-        return unknown
-    for each, whose in ((decay, "the code"), (bare, "the unprotected reference")):
-        if not each.single.all():
-            axes = "; ".join(dict.fromkeys(np.array(each.labels)[~each.single]))
-            warnings.append(
-                f"the decay of {whose} is far from one exponential, on {axes}: no single rate "
-                "tells it, and the gain is only a guide"
-            )
-    if decay.bounds.any():
-        warnings.append(
-            f"{decay.bounds.sum()} of the decay rates are too slow to resolve: "
-            f"{decay.rates[0]:.1e}/µs is an upper bound"
-        )
-    warnings += _slow_rate_warnings(scheme, decay)
-    values = decay.rates, decay.weights, decay.labels, decay.bounds, decay.single
-    gain = gain_of(decay, bare)
-    return {key: np.asarray(value).tolist() for key, value in zip(keys, values, strict=True)} | {
-        **dict(zip(times, [*_axis_times(decay), *_axis_times(bare)], strict=True)),
-        "break_even_decay_rates": bare.rates.tolist(),
-        "gain": gain if math.isfinite(gain) else None,
-    }
-
-
-def _slow_rate_warnings(scheme: Scheme, decay: LogicalDecay) -> list[str]:
-    """A rate far below the others can be set by a cutoff that leaves the fidelity untouched."""
-    if decay.bounds[0] or decay.rates[0] > _HIDDEN * decay.rates[-1]:
-        return []
-    found = []
-    for mode in (scheme.oscillators or scheme.storage) if scheme.rebuild else ():
-        dims = list(scheme.dims)
-        dims[mode] += 4 if mode in scheme.storage else 1
-        with suppress(InputError, SolverError):
-            larger = rebuilt(scheme, tuple(dims))
-            ratio = logical_decay(larger).rates[0] / decay.rates[0] if larger else 1.0
-            if abs(math.log(ratio)) > _RATE_MAY_CHANGE:
-                found.append(
-                    f"the slowest decay rate leans on the cutoff of {scheme.mode_names()[mode]}: "
-                    f"with {dims[mode]} levels it is {ratio:.2g} times as large. Raise the cutoff."
-                )
-    return found
-
-
-def _axis_times(decay: LogicalDecay) -> list[float | None]:
-    """A qubit's logical T₁ and T₂, where its modes lie near those axes and are resolved."""
-    if len(decay.rates) != 3:
-        return [None, None]
-    chosen = decay.diagonal > 0.75, decay.diagonal < 0.25
-    return [
-        float(1 / decay.rates[modes].mean())
-        if modes.sum() == count and not decay.bounds[modes].all()
-        else None
-        for count, modes in enumerate(chosen, 1)
-    ]
-
-
-def drives_in_use(scheme: Scheme) -> dict[str, Any]:
-    couplings = structure.couplings_in_use(scheme)
-    return {
-        "hamiltonian_distance": structure.hamiltonian_distance(scheme),
-        "distance_in_use": structure.hamiltonian_distance(scheme, couplings),
-        "couplings": [
-            {
-                "ket": basis_label(scheme.dims, row),
-                "bra": basis_label(scheme.dims, column),
-                "modulus": abs(amplitude),
-                "phase": float(np.angle(amplitude)),
-            }
-            for row, column, amplitude in couplings
-        ],
-    }
-
-
-def _sensitivity(scheme: Scheme) -> dict[str, Any]:
-    error, detuning = _AMPLITUDE_ERROR, _DETUNING_PHASE / scheme.duration
-    detuned = (
-        sensitivity.detuning_sensitivity(scheme, [-detuning, detuning], mode)
-        for mode in range(len(scheme.dims))
-    )
-    return {
-        "amplitude_error": error,
-        "common_error_fidelity": float(
-            sensitivity.amplitude_sensitivity(scheme, [-error, error]).min()
-        ),
-        "independent_error_fidelity": float(sensitivity.scatter_fidelity(scheme, error).mean()),
-        "detuning": detuning,
-        "detuned_fidelities": [float(values.min()) for values in detuned],
-    }
+    return assess(scheme).as_data(budget)

@@ -48,7 +48,9 @@ def bloch_fidelity(scheme: Scheme, time: float, theta: ArrayLike, phi: ArrayLike
     if len(scheme.code) != 2:
         raise InputError(f"the Bloch sphere needs 2 code words, not {len(scheme.code)}")
     evolution = next(evolve_scheme(scheme, [time]))
-    channel = decoded_channel(evolution) if scheme.device else evolution.channel.numpy()
+    channel = (
+        decoded_channel(evolution) if scheme.measure == "decoded" else evolution.channel.numpy()
+    )
     polar, azimuth = np.meshgrid(theta, phi, indexing="ij")
     start = np.array([np.cos(polar / 2), np.exp(1j * azimuth) * np.sin(polar / 2)])
     target = np.array([start[0], start[1] * np.exp(1j * np.angle(channel[1, 0, 1, 0]))])

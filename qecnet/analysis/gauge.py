@@ -13,7 +13,7 @@ _SAME = 2e-6
 def without_needless_phases(scheme: Scheme) -> Scheme:
     """The storage modes turned so that the words are as real as can be, if F stays as it is.
 
-    A system's drives turn with them. A device's tones stay, so that they remain those to play.
+    Ideal drives turn with them. Tones stay, so that they remain those to play.
     """
     code, turn = scheme.code, np.ones(scheme.size, complex)
     for levels in mode_levels(scheme.dims)[list(scheme.storage)]:
@@ -23,10 +23,5 @@ def without_needless_phases(scheme: Scheme) -> Scheme:
         code, turn = code * phases, turn * phases
     if np.allclose(turn, 1):
         return scheme
-    turned = scheme.replace(code=code)
-    if not scheme.device:
-        factors = np.outer(turn, turn.conj())
-        if not np.allclose(scheme.drift * factors, scheme.drift):
-            return scheme
-        turned = turned.replace(hamiltonian=scheme.hamiltonian * factors)
+    turned = scheme.replace(code=code, protection=scheme.protection.turned(turn))
     return turned if abs(scheme_fidelity(turned) - scheme_fidelity(scheme)) < _SAME else scheme

@@ -39,9 +39,9 @@ def knill_laflamme(scheme: Scheme) -> dict[int, float]:
     return violations
 
 
-def _refuse_device(scheme: Scheme) -> None:
-    if scheme.device:
-        raise InputError("a device's drives are not elements of one H: they are scheme.tones")
+def _check_explicit(scheme: Scheme) -> None:
+    if not scheme.protection.is_explicit:
+        raise InputError("only ideal drives are elements of one H: a device has scheme.tones")
 
 
 def _peak(matrices: np.ndarray) -> np.ndarray:
@@ -52,7 +52,7 @@ def _peak(matrices: np.ndarray) -> np.ndarray:
 
 def hamiltonian_distance(scheme: Scheme, couplings: list[Coupling] | None = None) -> int:
     """The most quanta of the storage that one element of H, or of `couplings`, spans."""
-    _refuse_device(scheme)
+    _check_explicit(scheme)
     if couplings is None:
         sizes = abs(_peak(scheme.hamiltonian))
         rows, columns = np.nonzero(sizes > 1e-9 * sizes.max())
@@ -71,7 +71,7 @@ def couplings_in_use(
     its two states holds over `emptiest` of the population, and it is over `weakest` of the
     strongest such drive.
     """
-    _refuse_device(scheme)
+    _check_explicit(scheme)
     reached = occupations(scheme).max(0) > emptiest
     drive = np.triu(_peak(scheme.hamiltonian - scheme.drift)) * (reached[:, None] | reached)
     pairs = np.argwhere(abs(drive) > weakest * abs(drive).max())

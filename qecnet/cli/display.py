@@ -6,11 +6,9 @@ from typing import Any
 
 from rich.console import Console
 
+from qecnet.analysis.sections import sections_of
 from qecnet.scheme import Scheme
-from qecnet.training.meter import make_console
-from qecnet.workflows.describing import describe_device, describe_words, format_word, verdict
-
-__all__ = ["format_word", "make_console", "print_facts", "print_summary", "print_table", "verdict"]
+from qecnet.workflows import descriptions
 
 
 def print_facts(console: Console, facts: dict[str, str], warnings: list[str]) -> None:
@@ -36,20 +34,19 @@ def _printable(text: str) -> str:
 
 def print_summary(console: Console, summary: dict[str, Any], folder: Path) -> None:
     scheme = Scheme.load(folder)
-    checker = summary.get("checked_by", "adjoint")
-    checker = (
-        "the adjoint solver" if checker == "adjoint" else f"as adjoint would be slow, {checker}"
-    )
     facts = {
-        "Fidelity": f"{summary['fidelity']:.6f} at {scheme.duration:g} µs",
-        "Break-even": verdict(summary["fidelity"], summary["break_even"]),
-        **(describe_device(scheme, summary) if scheme.device else describe_words(scheme)),
-        "Cross-check": f"{checker} differs by {summary['adjoint_difference']:.1e}",
+        **descriptions.describe_headline(scheme, summary),
+        **sections_of(scheme).checks(summary),
+        "Cross-check": descriptions.cross_checked(
+            summary.get("checked_by", "adjoint"), summary["adjoint_difference"]
+        ),
         "Stopped": f"{summary['stop_reason']}, after {summary['evaluations']} gradient evaluations",
         "Files": str(folder),
         "Curves": shlex.join(["tensorboard", "--logdir", str(folder)]),
     }
-    if abs(summary["objective_value"] - summary["fidelity"]) > (1e-5 if scheme.device else 1e-7):
+    if cutoff := summary.get("cutoff_check"):
+        facts["Cutoff"] = descriptions.describe_cutoff(cutoff)
+    if abs(summary["objective_value"] - summary["fidelity"]) > 10 * scheme.protection.tolerance:
         facts = {"Objective": f"{summary['objective_value']:.6f} as trained"} | facts
     if summary.get("horizon_us") and summary["gain"]:
         gain = f"{summary['gain']:.2f}, trained at a horizon of {summary['horizon_us']:.3g} µs"

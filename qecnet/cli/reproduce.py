@@ -3,9 +3,6 @@
 from argparse import Namespace
 
 from qecnet import workflows
-from qecnet.workflows.reproducing import draw
-
-__all__ = ["draw", "run"]
 
 
 def run(arguments: Namespace) -> None:

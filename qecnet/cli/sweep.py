@@ -4,8 +4,9 @@ from argparse import Namespace
 
 from qecnet import workflows
 from qecnet.cli.arguments import keywords
-from qecnet.cli.display import make_console, print_table
+from qecnet.cli.display import print_table
 from qecnet.errors import InputError
+from qecnet.training.meter import make_console
 from qecnet.units import show_time
 
 

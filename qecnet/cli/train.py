@@ -4,7 +4,8 @@ from argparse import Namespace
 
 from qecnet import workflows
 from qecnet.cli.arguments import keywords
-from qecnet.cli.display import make_console, print_summary
+from qecnet.cli.display import print_summary
+from qecnet.training.meter import make_console
 
 
 def run(arguments: Namespace) -> None:

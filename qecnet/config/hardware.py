@@ -7,7 +7,6 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, St
 
 from qecnet import units
 from qecnet.config.fields import Count, Frequency, Number, Rate, Section, Whole
-from qecnet.devices import Device, Drive, Mode, Shift, Tone
 from qecnet.devices.words import write_words
 from qecnet.inputs.arrays import storage_states
 from qecnet.scheme import Scheme
@@ -66,28 +65,9 @@ class DriveConfig(Section):
     tones: tuple[ToneConfig, ...] = ()
 
 
-def _given(section: Section) -> dict[str, Any]:
-    return {key: value for key, value in section if value is not None and key != "tones"}
-
-
-def build_device(
-    modes: dict[str, ModeConfig], shifts: tuple[ShiftConfig, ...], drives: dict[str, DriveConfig]
-) -> Device:
-    return Device(
-        [Mode(name, **_given(mode)) for name, mode in modes.items()],
-        [Shift(**_given(shift)) for shift in shifts],
-        [Drive(name, **_given(drive)) for name, drive in drives.items()],
-    )
-
-
-def build_tones(drives: dict[str, DriveConfig]) -> list[Tone]:
-    return [Tone(name, **_given(tone)) for name, drive in drives.items() for tone in drive.tones]
-
-
 def describe_scheme(scheme: Scheme) -> dict[str, Any]:
     """The tables of a device file that holds this scheme."""
     device, tones = scheme.device, scheme.tones
-    assert device
     stored = scheme.code[:, storage_states(scheme.dims, scheme.storage)]
     words = write_words(stored, [scheme.dims[mode] for mode in scheme.storage])
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qecnet.config.reading import dotted_keys, read_toml, suggestion, validate
-from qecnet.config.schema import FORMAT_VERSION, Config, flattened
+from qecnet.config.schema import FORMAT_VERSION, Config, flattened, schema_for
 from qecnet.config.system import ALTERNATIVES
 from qecnet.devices.parts import ALTERNATIVES as OF_MODES
 from qecnet.errors import InputError
@@ -16,7 +16,6 @@ from qecnet.objectives.registry import FAMILIES
 
 _PRESETS = Path(__file__).parent.parent / "presets"
 _DEFAULTS = _PRESETS / "distance2.toml"
-_DEVICE_DEFAULTS = Path(__file__).parent / "device-defaults.toml"
 _FILE_KEYS = [("training", "init"), ("system", "file")]  # relative to the config that names them
 
 
@@ -33,30 +32,26 @@ def load_config(
 
 def config_of(tables: dict[str, Any], overrides: Mapping[str, Any] | None = None) -> Config:
     """The same for the tables of such a file."""
-    data = _extend(_defaults(for_device="modes" in tables), copy.deepcopy(tables))
+    data = _extend(_defaults(tables), copy.deepcopy(tables))
     return _overridden(data, overrides, "the config")
 
 
-def _defaults(for_device: bool) -> dict[str, Any]:
-    base = read_toml(_DEFAULTS)
-    if not for_device:
-        return base
-    del base["system"], base["model"]["duration"]
-    return merge(base, read_toml(_DEVICE_DEFAULTS))
+def _defaults(tables: dict[str, Any]) -> dict[str, Any]:
+    return schema_for(tables).defaults(read_toml(_DEFAULTS))
 
 
 def _overridden(data: dict[str, Any], overrides: Mapping[str, Any] | None, source: str) -> Config:
     for key, value in (overrides or {}).items():
         change = _nested(data, _full_key(key, data).split("."), value)
         data = _extend(data, _anchor_paths(change, Path.cwd()))
-    return validate(Config, data, f"{source} with its overrides" if overrides else source)
+    return validate(schema_for(data), data, source + " with its overrides" * bool(overrides))
 
 
-def default_settings(device: bool) -> dict[str, Any]:
-    """What `Config.flat` has where a file says nothing."""
-    changes = flattened(read_toml(_DEVICE_DEFAULTS)) if device else {}
+def default_settings(config: Config) -> dict[str, Any]:
+    """What `Config.flat` has where a file of the same kind says nothing."""
+    own = flattened(config.defaults(read_toml(_DEFAULTS)))
     return load_config().flat() | {
-        k: tuple(v) if isinstance(v, list) else v for k, v in changes.items()
+        k: tuple(v) if isinstance(v, list) else v for k, v in own.items()
     }
 
 
@@ -101,7 +96,7 @@ def _with_ancestors(path: Path, descendants: list[Path]) -> dict[str, Any]:
         return data
     parent = _find(str(data.pop("extends", _DEFAULTS.stem)), path.parent)
     if parent == _DEFAULTS:
-        return _extend(_defaults(for_device="modes" in data), data)
+        return _extend(_defaults(data), data)
     base = _with_ancestors(parent, [*descendants, path.resolve()])
     return _extend(base, data)
 
@@ -162,12 +157,11 @@ def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
 
 def _full_key(key: str, data: dict[str, Any]) -> str:
     """A key may leave out its section, where only one section has it."""
-    known = [full for full in dotted_keys(Config) if "*" not in full]
-    if isinstance(data.get("modes"), dict):
-        known = [full for full in known if not full.startswith("system.")]
-        for table in ("modes", "drives"):
-            each = [full for full in dotted_keys(Config) if full.startswith(f"{table}.*.")]
-            known += [full.replace("*", name, 1) for name in data.get(table, ()) for full in each]
+    keys = dotted_keys(schema_for(data))
+    known = [full for full in keys if "*" not in full]
+    for table, names in data.items():
+        each = [full for full in keys if full.startswith(f"{table}.*.") and isinstance(names, dict)]
+        known += [full.replace("*", name, 1) for full in each for name in names]
     matches = [full for full in known if full.endswith(f".{key}")]
     if key not in known and len(matches) > 1:
         raise InputError(f"{key} could be {' or '.join(matches)}: say which")

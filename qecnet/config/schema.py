@@ -1,24 +1,22 @@
 """What a config may say, and the objects that it describes. Defaults are in the presets."""
 
-from typing import Annotated, Any, Literal
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal
 
 import tomli_w
 from pydantic import Field, StrictBool, model_validator
 
 from qecnet import objectives
-from qecnet.config import hardware
 from qecnet.config.fields import AnyCase, Count, File, Number, Rate, Section, Time, Whole, one_of
-from qecnet.config.hardware import DriveConfig, ModeConfig, ShiftConfig
-from qecnet.config.system import SystemConfig
 from qecnet.devices import Device, Tone
-from qecnet.devices.tones import checked_tones
-from qecnet.devices.words import parse_words
 from qecnet.errors import InputError
 from qecnet.model import AQECModel, schedules
 from qecnet.objectives.registry import FAMILIES, GATES, OBJECTIVES
+from qecnet.protection.registry import kinds
 from qecnet.scheme import Scheme
 from qecnet.solvers import SOLVERS
-from qecnet.training import Callback, EarlyStopping, Trainer
+from qecnet.training import Callback, EarlyStopping, Trainer, warm_start
 from qecnet.training.search import SearchSettings
 
 FORMAT_VERSION = 1
@@ -70,7 +68,6 @@ class ModelConfig(Section):
 
     def keywords(self) -> dict[str, Any]:
         """For `AQECModel`."""
-
         plain = {"duration", "solver", "tolerance", "logical_dim", "objective", "averaged"}
         found = {key: value for key, value in self if key in plain}
         if self.objective in FAMILIES:
@@ -127,69 +124,121 @@ class SearchConfig(Section):
 
 
 class Config(Section):
+    """A checked TOML file. Each kind of protection has a subclass, with its hardware's tables.
+
+    A subclass names the `table` by which its files are known, and writes `build_hardware`.
+
+    Attributes:
+        format_version, seed, model, training, search: the settings that all kinds share.
+        system, modes, shifts, drives: the tables of the hardware. Those of another kind are None.
+    """
+
+    table: ClassVar[str]
+    misplaced: ClassVar[str] = "{key} cannot stand beside [{table}]"
+
     format_version: Count = FORMAT_VERSION
     seed: Annotated[Whole, Field(lt=2**63)]
-    system: SystemConfig | None = None
-    modes: dict[str, ModeConfig] | None = None
-    shifts: tuple[ShiftConfig, ...] | None = None
-    drives: dict[str, DriveConfig] | None = None
+    system: Any = None
+    modes: Any = None
+    shifts: Any = None
+    drives: Any = None
     model: ModelConfig
     training: TrainingConfig
     search: SearchConfig = SearchConfig()
 
-    @model_validator(mode="after")
-    def _check_hardware(self) -> "Config":
-        if self.modes is None:
-            if self.shifts or self.drives:
-                raise ValueError("shifts and drives belong to a device: describe its [modes]")
-            if self.model.averaged is not None:
-                raise ValueError("model.averaged is for a device with [modes]")
-            return self
-        if self.system is not None:
-            raise ValueError(
-                "[system] cannot stand beside [modes], which describe the whole device"
-            )
+    def __new__(cls, /, **tables: Any) -> "Config":
+        return super().__new__(schema_for(tables) if cls is Config else cls)
 
-        device = self.build_device()
-        checked_tones(device, self.tones())
-        if self.model.words:
-            parse_words(self.model.words, [device.dims[mode] for mode in device.storage])
+    @classmethod
+    def model_validate(cls, obj: Any, **options: Any) -> Any:
+        """As pydantic's, with `options`. `Config` finds the subclass that `obj` calls for."""
+        if cls is Config and isinstance(obj, dict):
+            return schema_for(obj).model_validate(obj, **options)
+        return super().model_validate(obj, **options)
+
+    @model_validator(mode="after")
+    def _check_tables(self) -> "Config":
+        for key, field in type(self).model_fields.items():
+            if field.annotation is Any and getattr(self, key) not in (None, [], ()):
+                raise ValueError(self.misplaced.format(key=key, table=self.table))
         return self
 
+    @classmethod
+    def defaults(cls, standard: dict[str, Any]) -> dict[str, Any]:
+        """The tables that hold where a file says nothing, from those of the `standard` problem."""
+        del standard["system"], standard["model"]["duration"]
+        return standard
+
+    @classmethod
+    def tables_of(cls, scheme: Scheme) -> dict[str, Any]:
+        """The tables of a file that describes the hardware of a `scheme`; none if no file can."""
+        return {}
+
+    def build_hardware(self) -> Any:
+        """What `AQECModel` takes."""
+        raise NotImplementedError
+
     def build_device(self) -> Device:
-        if self.modes is None:
-            raise InputError("this config describes no device: it has no [modes]")
-        return hardware.build_device(self.modes, self.shifts or (), self.drives or {})
+        """The device that its `[modes]` describe."""
+        raise InputError("this config describes no device: it has no [modes]")
 
     def tones(self) -> list[Tone]:
-        return hardware.build_tones(self.drives or {})
+        """Those that its `[drives]` list."""
+        return []
+
+    @property
+    def gives_knobs(self) -> bool:
+        """Whether it says where the knobs start."""
+        return bool(self.tones())
+
+    def set_knobs(self, model: AQECModel) -> list[str]:
+        """Give the `model` that start. Returns a note on each change that it needed."""
+        return model.set_tones(self.tones()) if self.gives_knobs else []
 
     def build_model(self, **overrides: Any) -> AQECModel:
         """The model at its start. `overrides` are keywords of `AQECModel`."""
-
         settings: dict[str, Any] = self.model.keywords() | {"seed": self.seed} | overrides
-        model = AQECModel(self.system.build() if self.system else self.build_device(), **settings)
+        model = AQECModel(self.build_hardware(), **settings)
         if code := self.model.start_code:
             model.set_code(code)
-        if tones := self.tones():
-            model.set_tones(tones)
+        self.set_knobs(model)
         model.freeze(code=self.model.freeze == "code", drives=self.model.freeze == "drives")
         return model
 
     def build_scheme(self) -> Scheme:
-        """A device's words under its tones, exactly as they are written."""
+        """The scheme exactly as it is written, if files of this kind can hold one."""
+        raise InputError(
+            "a config without [modes] holds no scheme to judge: train it first. A sweep takes a "
+            "scheme as --init, or else --retrain"
+        )
 
-        device = self.build_device()
-        if not (code := self.model.start_code):
-            raise InputError(
-                "this device has no model.words to judge: add them, or run qecnet search"
-            )
-        model = AQECModel(device, self.model.duration, logical_dim=self.model.logical_dim, seed=0)
-        model.set_code(code)
-        return Scheme.of_device(device, model.duration, model.code().detach(), self.tones())
+    def with_scheme(self, scheme: Scheme | None) -> tuple[dict[str, Any], Scheme | None]:
+        """Its tables with that `scheme` written in; and the scheme, if they cannot hold it."""
+        return tomllib.loads(self.to_toml()), scheme
+
+    def carry(self, scheme: Scheme | None) -> tuple[Scheme, list[str]]:
+        """A `scheme` on this hardware, or else its own; and notes on what was lost on the way."""
+        if not scheme:
+            return self.build_scheme(), []
+        schedule = None if scheme.is_constant else schedules.PiecewiseConstant(len(scheme.slices()))
+        model = self.build_model(objective=None, schedule=schedule, logical_dim=len(scheme.code))
+        notes = warm_start(model, scheme)
+        return model.to_scheme().replace(target=scheme.target, origin=scheme.origin), notes
+
+    def complete(self, scheme: Scheme) -> Scheme:
+        """A run's `scheme`, with what the file of an earlier release lacks and this config has."""
+        return scheme
+
+    def copied_to(self, folder: Path) -> "Config":
+        """The same config, with copies in that `folder` of the hardware's files that it names."""
+        return self
+
+    def command_line(self, command: str, defaults: dict[str, Any]) -> list[str]:
+        """The words by which `command` reruns it, given the `defaults` of `flat`."""
+        return ["qecnet", command, "config.toml"]
 
     def build_trainer(self, callbacks: list[Callback]) -> Trainer:
-
+        """The trainer of `[training]`, with early stopping and these `callbacks`."""
         settings = self.training.model_dump(exclude={"init", "starts", "patience", "refine"})
         return Trainer(callbacks=[EarlyStopping(self.training.patience), *callbacks], **settings)
 
@@ -198,11 +247,18 @@ class Config(Section):
         return self.model_copy(update={section: getattr(self, section).model_copy(update=changes)})
 
     def to_toml(self) -> str:
+        """Every setting, as the text of a file."""
         return tomli_w.dumps(self.model_dump(exclude_none=True, by_alias=True))
 
     def flat(self) -> dict[str, Any]:
         """Every setting, under its dotted key."""
         return flattened(self.model_dump(exclude_none=True, by_alias=True))
+
+
+def schema_for(tables: dict[str, Any]) -> type[Config]:
+    """The subclass for a file with these tables; the paper's system, if it has no hardware."""
+    schemas = [kind.config for kind in kinds()]
+    return next((schema for schema in schemas if schema.table in tables), schemas[-1])
 
 
 def flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:

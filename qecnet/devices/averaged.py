@@ -18,8 +18,8 @@ from torch import Tensor
 from qecnet.devices import frames
 from qecnet.devices.device import Device
 from qecnet.devices.full import Couplings, jump_terms
-from qecnet.devices.locking import Frame
 from qecnet.devices.parts import Tone
+from qecnet.devices.rotating_frame import Frame
 from qecnet.devices.tones import addressed, frequencies
 from qecnet.solvers.sparse import Pattern, SparseLindbladian
 from qecnet.solvers.sparse.generator import add_up

@@ -8,12 +8,15 @@ from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from qecnet.devices import noise, tables
 from qecnet.devices.parts import Drive, Mode, Shift, check_length
 from qecnet.errors import InputError
 from qecnet.inputs import limits
 from qecnet.inputs.tables import as_html
+from qecnet.protection.parameters import real_tensor
 from qecnet.systems import Dissipator, System
 from qecnet.systems.operators import destroy, embed, mode_levels
 
@@ -62,7 +65,8 @@ class Device:
             raise InputError("no mode holds the code: give one of the modes storage = true")
         self.levels = mode_levels(self.dims)
         self.mode_frequencies = np.array([mode.frequency for mode in self.modes])
-        self.nonlinear_energies = self._nonlinear_energies()
+        self._check_shifts()
+        self.nonlinear_energies = nonlinear_energies(self.modes, self.shifts).numpy()
         self.energies = self.mode_frequencies @ self.levels + self.nonlinear_energies
         self.transitions = {drive.name: self._transitions(drive) for drive in self.drives}
         self.dephasing = [
@@ -85,28 +89,20 @@ class Device:
             raise InputError(f"a tone names the unknown drive {name!r}; there are {known}")
         return next(drive for drive in self.drives if drive.name == name)
 
-    def _nonlinear_energies(self) -> np.ndarray:
-        energies, pairs = np.zeros(self.size), set()
-        for mode, n in zip(self.modes, self.levels, strict=True):
-            energies += (mode.kerr or mode.anharmonicity or 0.0) / 2 * n * (n - 1)
+    def _check_shifts(self) -> None:
+        pairs = set()
         for index, shift in enumerate(self.shifts):
             first, second = (self.mode_index(name, f"shifts[{index}]") for name in shift.modes)
             if shift.chi and frozenset(shift.modes) in pairs:
                 raise InputError(f"shifts[{index}] gives chi of {' and '.join(shift.modes)} again")
             pairs |= {frozenset(shift.modes)} if shift.chi else set()
             check_length(shift.chi, f"shifts[{index}].chi", self.modes[second])
-            n, k = self.levels[first], self.levels[second]
-            chi = np.append(0, shift.chi)[k] if isinstance(shift.chi, tuple) else shift.chi * k
-            energies += chi * n + shift.chi_prime / 2 * n * (n - 1) * k
-            if shift.table:
-                shape, needed = np.shape(shift.table), (self.dims[first], self.dims[second])
-                if np.less(shape, needed).any():
-                    raise InputError(
-                        f"shifts[{index}].table has {shape[0]} rows of {shape[1]}, but "
-                        f"{' and '.join(shift.modes)} have {needed[0]} and {needed[1]} levels"
-                    )
-                energies += np.array(shift.table)[n, k]
-        return energies
+            shape, needed = np.shape(shift.table or ()), (self.dims[first], self.dims[second])
+            if shift.table and np.less(shape, needed).any():
+                raise InputError(
+                    f"shifts[{index}].table has {shape[0]} rows of {shape[1]}, but "
+                    f"{' and '.join(shift.modes)} have {needed[0]} and {needed[1]} levels"
+                )
 
     def _transitions(self, drive: Drive) -> Transitions:
         place = f"drives.{drive.name}"
@@ -135,8 +131,7 @@ class Device:
     def channels(self, driven: bool) -> list[Dissipator]:
         """Loss, heating and dephasing, with the tones on or off. Names are like "cavity.loss"."""
         if driven not in self._channels:
-            exchange = noise.exchange_channels(self.modes, driven)
-            self._channels[driven] = exchange + noise.dephasing_channels(self.modes, self.dephasing)
+            self._channels[driven] = noise.channels(self.plain_modes(), driven)
         return self._channels[driven]
 
     def system(self, driven: bool = False) -> System:
@@ -154,6 +149,16 @@ class Device:
     def linewidth(self) -> float:
         """Frequencies closer than this act as one."""
         return float(max([*self.loss_rates, *(2 * drive.max_rate for drive in self.drives)]))
+
+    @cached_property
+    def ripple_period(self) -> float:
+        """In µs, that of the smallest shift of a storage mode by an ancilla; 0 if there is none.
+
+        Whatever part of a state has an ancilla excited turns against the rest at those shifts.
+        """
+        energies, ancilla = self.nonlinear_energies, np.arange(self.size) - self.at_rest
+        shifts = abs(energies - energies[self.at_rest] - energies[ancilla])
+        return 2 * math.pi / shifts[shifts > self.linewidth / 10].min(initial=np.inf)
 
     @cached_property
     def at_rest(self) -> np.ndarray:
@@ -174,12 +179,22 @@ class Device:
         values += [shift.chi for shift in self.shifts if shift.modes[1] == mode.name]
         return not any(isinstance(value, tuple) for value in values)
 
+    def plain_modes(self) -> list[Mode]:
+        """The modes, each with its pure dephasing in place of a measured T₂."""
+        pairs = zip(self.modes, self.dephasing, strict=True)
+        return [replace(mode, t2=None, dephasing=rates) for mode, rates in pairs]
+
+    def quanta_added(self, drives: Iterable[str]) -> np.ndarray:
+        """[drive, mode] is the number of quanta that the process of each of `drives` adds."""
+        lines = [self.transitions[name] for name in drives]
+        steps = [
+            self.levels[:, each.targets[0]] - self.levels[:, each.sources[0]] for each in lines
+        ]
+        return np.reshape(steps, (-1, len(self.dims)))
+
     def with_dims(self, dims: Sequence[int]) -> "Device":
         """The same device, with the same pure dephasing, truncated elsewhere."""
-        modes = [
-            replace(mode, levels=levels, t2=None, dephasing=rates)
-            for mode, levels, rates in zip(self.modes, dims, self.dephasing, strict=True)
-        ]
+        modes = [replace(m, levels=n) for m, n in zip(self.plain_modes(), dims, strict=True)]
         return Device(modes, self.shifts, self.drives)
 
     def to_json(self) -> str:
@@ -210,6 +225,23 @@ class Device:
     def __repr__(self) -> str:
         modes = ", ".join(f"{mode.name} ({mode.levels})" for mode in self.modes)
         return f"Device({modes}; drives: {', '.join(self.transitions) or 'none'})"
+
+
+def nonlinear_energies(modes: Sequence[Mode], shifts: Sequence[Shift]) -> Tensor:
+    """Of each basis state: its Kerr terms and shifts. Their values may be tensors."""
+    every = torch.from_numpy(mode_levels([mode.levels for mode in modes]))
+    levels = {mode.name: own for mode, own in zip(modes, every, strict=True)}
+    energies = real_tensor(0 * every[0])
+    for mode, n in zip(modes, every, strict=True):
+        kerr = next(k for k in (mode.kerr, mode.anharmonicity, 0.0) if k is not None)
+        energies = energies + real_tensor(kerr) / 2 * n * (n - 1)
+    for shift in shifts:
+        (n, k), chi = (levels[name] for name in shift.modes), real_tensor(shift.chi)
+        chi = torch.nn.functional.pad(chi, (1, 0))[k] if chi.ndim else chi * k
+        energies = energies + (chi * n + real_tensor(shift.chi_prime) / 2 * n * (n - 1) * k)
+        if shift.table is not None:
+            energies = energies + real_tensor(shift.table)[n, k]
+    return energies
 
 
 def _checked(parts: Iterable[Any], kind: type, name: str) -> tuple:

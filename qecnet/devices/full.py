@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from qecnet.devices.device import Device
+from qecnet.devices.parameters import differentiable
 from qecnet.devices.parts import Tone
 from qecnet.devices.tones import addressed, frequencies, phasors
+from qecnet.protection.parameters import Values
 from qecnet.solvers.sparse import Pattern, SparseLindbladian
 from qecnet.solvers.terms import Terms, join
 
@@ -75,12 +77,9 @@ class FullModel:
     def __init__(self, device: Device, tones: Sequence[Tone], crosstalk: bool = True) -> None:
         self.device, self.tones = device, tuple(tones)
         self._couplings = Couplings(device, tones, crosstalk)
-        self._jumps, operators = jump_terms(device, driven=bool(tones))
-        self._pattern = Pattern(
-            device.size,
-            np.array(self._couplings.terms[:2]),
-            np.array([*self._jumps[:2], operators]),
-        )
+        self._jumps, self._channels = jump_terms(device, driven=bool(tones))
+        jumps = np.array([*self._jumps[:2], self._channels])
+        self._pattern = Pattern(device.size, np.array(self._couplings.terms[:2]), jumps)
 
     def work(self, duration: float) -> float:
         """The fastest phase over that long, times the couplings between the elements of ρ."""
@@ -88,37 +87,40 @@ class FullModel:
         return (1 + fastest * duration) * len(self._pattern.entries.rows)
 
     def lindbladian(
-        self, amplitudes: Tensor | None = None, offsets: Tensor | None = None
+        self,
+        amplitudes: Tensor | None = None,
+        offsets: Tensor | None = None,
+        values: Values | None = None,
     ) -> SparseLindbladian:
-        """For the tones; or for other complex `amplitudes`, and `offsets` to the frequencies."""
+        """For the tones; or for other complex `amplitudes`, and `offsets` to the frequencies.
+
+        `values` stand in for parameters of the modes and shifts, and may be tensors.
+        """
+        device = self.device
         if amplitudes is None:
-            amplitudes = torch.from_numpy(phasors(self.device, self.tones))
+            amplitudes = torch.from_numpy(phasors(device, self.tones))
         if offsets is None:
             offsets = torch.zeros_like(amplitudes.real)
+        energies = own = offsets.new_tensor(device.nonlinear_energies)
+        jumps = amplitudes.new_tensor(self._jumps.amplitudes)
+        if values:
+            detunings, energies, ratios = differentiable(device, values, bool(self.tones))
+            jumps = jumps * ratios[self._channels].sqrt()
+            # A mode that moves up is the same as tones that move down by each quantum they add.
+            added = offsets.new_tensor(device.quanta_added(tone.drive for tone in self.tones))
+            offsets = offsets - added @ detunings
         terms = self._couplings.at(amplitudes, offsets)
-        energies = offsets.new_tensor(self.device.nonlinear_energies)
-        turning = terms.frequencies - (energies[terms.rows] - energies[terms.columns])
+        turning = terms.frequencies - (own[terms.rows] - own[terms.columns])
         return SparseLindbladian(
-            self._pattern,
-            energies,
-            terms.amplitudes,
-            turning if self.tones else None,
-            amplitudes.new_tensor(self._jumps.amplitudes),
+            self._pattern, energies, terms.amplitudes, turning if self.tones else None, jumps
         )
 
 
 def slowest_frame(device: Device, tones: Sequence[Tone]) -> tuple[np.ndarray, np.ndarray]:
     """The energies and the tones' frequencies, with the ancillas seen where those are least."""
-    drives, names = (
-        [device.drive(tone.drive) for tone in tones],
-        [mode.name for mode in device.modes],
-    )
-    steps = np.reshape(
-        [[d.raises.count(name) - d.lowers.count(name) for name in names] for d in drives],
-        (len(tones), len(names)),
-    )
+    steps = device.quanta_added(tone.drive for tone in tones)
     beats = frequencies(tones) - steps @ device.mode_frequencies
-    free = steps * ~np.isin(np.arange(len(names)), device.storage)
+    free = steps * ~np.isin(np.arange(len(device.dims)), device.storage)
     moves = np.linalg.pinv(free) @ beats
     return device.nonlinear_energies - moves @ device.levels, beats - free @ moves
 

@@ -1,54 +1,59 @@
 """The decay channels of a device's modes, and the pure dephasing that a measured T₂ implies."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from torch import Tensor
 
 from qecnet.devices.parts import Mode, PerLevel
 from qecnet.errors import InputError
+from qecnet.protection.parameters import real_tensor
 from qecnet.systems import Dissipator
 from qecnet.systems.operators import destroy, embed, mode_levels
 
 _ROUNDING = 1e-9  # so that T₂ = 2T₁ is allowed
 
 
-def exchange_channels(modes: Sequence[Mode], driven: bool) -> list[Dissipator]:
-    """Each mode's loss and heating."""
-    channels = []
+class Term(NamedTuple):
+    """rate · 𝒟[op], on one mode."""
+
+    mode: int
+    kind: str
+    op: np.ndarray
+    rate: Tensor
+
+
+def terms(modes: Sequence[Mode], driven: bool) -> Iterator[Term]:
+    """Each mode's loss and heating, and then each one's `dephasing`. A rate may be zero."""
     for index, mode in enumerate(modes):
         warmth = mode.thermal_occupation
         if driven and mode.thermal_occupation_driven is not None:
             warmth = mode.thermal_occupation_driven
-        loss = mode.loss if mode.t1 is None else 1 / np.array(mode.t1)
+        loss = mode.loss if mode.t1 is None else 1 / real_tensor(mode.t1)
         for rate, op in _per_level(loss, destroy(mode.levels)):
-            channels += _channel(modes, index, op, rate * (1 + warmth), "loss")
-            channels += _channel(modes, index, op.T, rate * warmth, "heating")
-    return channels
+            yield Term(index, "loss", op, rate * (1 + warmth))
+            yield Term(index, "heating", op.T, rate * warmth)
+    for index, mode in enumerate(modes):
+        for rate, op in _per_level(mode.dephasing, np.diag(np.arange(mode.levels) + 0.0)):
+            yield Term(index, "dephasing", op, rate)
 
 
-def dephasing_channels(modes: Sequence[Mode], rates: Sequence[PerLevel]) -> list[Dissipator]:
-    return [
-        channel
-        for index, mode in enumerate(modes)
-        for rate, op in _per_level(rates[index], np.diag(np.arange(mode.levels) + 0.0))
-        for channel in _channel(modes, index, op, rate, "dephasing")
-    ]
-
-
-def _per_level(rates: PerLevel | np.ndarray | None, whole: np.ndarray) -> list[tuple]:
+def _per_level(given: PerLevel | Tensor | None, whole: np.ndarray) -> list[tuple]:
     """One rate belongs to the `whole` operator, and a list to its elements, each made 1."""
-    if rates is None or not np.ndim(rates):
-        return [(rates or 0.0, whole)]
-    columns = np.eye(len(whole))[1:]
-    return [(r, (whole != 0) * c) for r, c in zip(np.asarray(rates), columns, strict=True)]
+    if not (rates := real_tensor(0.0 if given is None else given)).ndim:
+        return [(rates, whole)]
+    return [(r, (whole != 0) * c) for r, c in zip(rates, np.eye(len(whole))[1:], strict=True)]
 
 
-def _channel(
-    modes: Sequence[Mode], index: int, op: np.ndarray, rate: float, kind: str
-) -> list[Dissipator]:
-    whole = embed(op, index, [mode.levels for mode in modes])
-    return [Dissipator(whole, rate, name=f"{modes[index].name}.{kind}")] if rate else []
+def channels(modes: Sequence[Mode], driven: bool) -> list[Dissipator]:
+    dims = [mode.levels for mode in modes]
+    return [
+        Dissipator(embed(op, index, dims), float(rate), name=f"{modes[index].name}.{kind}")
+        for index, kind, op, rate in terms(modes, driven)
+        if rate
+    ]
 
 
 def pure_dephasing(modes: Sequence[Mode], index: int, energies: np.ndarray) -> PerLevel:
@@ -61,13 +66,14 @@ def pure_dephasing(modes: Sequence[Mode], index: int, energies: np.ndarray) -> P
     mode = modes[index]
     if mode.t2 is None:
         return mode.dephasing or 0.0
-    times, channels = np.atleast_1d(mode.t2), exchange_channels(modes, driven=False)
+    times = np.atleast_1d(mode.t2)
+    jumps = [c for c in channels(modes, driven=False) if not c.name.endswith(".dephasing")]
     rates = np.zeros(len(times))
     # A level's dephasing hardly touches another level's experiment, so a few passes settle it.
     for level in [*range(1, len(times) + 1)] * min(len(times), 4):
         time, others = times[level - 1], rates * (np.arange(len(times)) != level - 1)
         known = np.pad(others, (1, mode.levels - 1 - len(times)))
-        contrast = _ramsey_contrast(modes, index, level, energies, channels, known, time)
+        contrast = _ramsey_contrast(modes, index, level, energies, jumps, known, time)
         excess = 1 + np.log(max(contrast, 1e-300))
         if excess < -_ROUNDING:
             raise InputError(

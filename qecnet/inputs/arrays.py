@@ -1,4 +1,4 @@
-"""The door for users' numbers: QuTiP, SciPy, NumPy or torch in, checked NumPy out."""
+"""Validation of users' numbers: QuTiP, SciPy, NumPy or torch in, checked NumPy out."""
 
 import math
 import numbers
@@ -165,6 +165,32 @@ def to_hamiltonian(value: ArrayLike, name: str, dims: Sequence[int] | None = Non
     matrix = to_operator(value, name, dims)
     check_hermitian(matrix, name)
     return (matrix + matrix.conj().T) / 2
+
+
+def to_operators(operators: ArrayLike, name: str, dims: Sequence[int]) -> np.ndarray:
+    """A stack of dense operators, shape (k, n, n)."""
+    size = math.prod(dims)
+    if getattr(operators, "ndim", 3) != 3 and np.size(operators):
+        shape = np.shape(operators)
+        raise InputError(f"{name} must have shape (k, {size}, {size}), but has shape {shape}")
+    stack = [to_operator(op, f"{name}[{i}]", dims) for i, op in enumerate(operators)]
+    return np.array(stack, complex).reshape(-1, size, size)
+
+
+def to_generators(
+    hamiltonian: ArrayLike, jump_ops: ArrayLike, dims: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """H and the jump operators, which may both have a first axis of slices of time."""
+    if getattr(hamiltonian, "ndim", 2) != 3:
+        checked = to_hamiltonian(hamiltonian, "hamiltonian", dims)
+        return checked, to_operators(jump_ops, "jump_ops", dims)
+    if np.ndim(jump_ops) != 4 or not 0 < len(hamiltonian) == len(jump_ops):
+        raise InputError(
+            f"with {len(hamiltonian)} slices of hamiltonian, jump_ops must have shape "
+            f"({len(hamiltonian)}, k, n, n), but has shape {np.shape(jump_ops)}"
+        )
+    each = [to_generators(*pair, dims) for pair in zip(hamiltonian, jump_ops, strict=True)]
+    return np.array([h for h, _ in each]), np.array([jumps for _, jumps in each])
 
 
 def to_unitary(value: ArrayLike, name: str, size: int | None = None) -> np.ndarray:

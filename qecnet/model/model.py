@@ -1,34 +1,37 @@
 """`AQECModel`: a code and its drives as parameters, with the master equation as forward pass."""
 
+import math
 from collections.abc import Iterable, Sequence
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from qecnet.devices import Device
+from qecnet.codes import named_code
+from qecnet.devices import Device, Tone
+from qecnet.devices.words import parse_words
 from qecnet.errors import InputError
-from qecnet.inputs import arrays
+from qecnet.inputs import arrays, limits
+from qecnet.inputs.arrays import ArrayLike
 from qecnet.inputs.files import PathLike
-from qecnet.model.hardware import TunableHardware
-from qecnet.model.problem import Problem
+from qecnet.model.knobs import Knobs
+from qecnet.model.parameters import Amplitudes, CodeWords, Constants
 from qecnet.model.schedules import Schedule
-from qecnet.model.tones import Tones
 from qecnet.objectives import (
     Evolution,
     Miscalibration,
     Objective,
     Penalty,
     break_even,
-    default_tolerance,
     get_objective,
-    lasting,
+    lifetime,
     needs_of,
 )
+from qecnet.protection.registry import kind_of
 from qecnet.scheme import Scheme
-from qecnet.solvers import get_solver
-from qecnet.solvers.api import check_tolerance
+from qecnet.solvers.api import check_tolerance, get_solver
 from qecnet.systems import System
 
 _MOST_DURATIONS, _MOST_PERIODS = 1e5, 12  # of a horizon; a schedule costs for each period
@@ -37,7 +40,7 @@ _SETTINGS = (
 )
 
 
-class AQECModel(TunableHardware):
+class AQECModel(nn.Module):
     """Trainable code words, drive amplitudes and rates for a `System`; or tones for a `Device`.
 
     Whatever an optimiser does to the parameters, the words stay orthonormal, and amplitudes and
@@ -58,7 +61,19 @@ class AQECModel(TunableHardware):
         penalties: functions of the model, which `fidelity` subtracts.
         averaged: whether a `Device` is trained on its averaged model, or on the full one. By
             default it is averaged wherever that model can hold its tones.
+
+    Attributes:
+        hardware: the `system` that was given. `device` is the same if it is a `Device`.
+        system: the modes and the decay channels; of a `Device`, without its drives.
+        words, amplitudes: the modules that hold the parameters. A `System` also has `root_rates`
+            and `engineered`, and a `Device` has `tones`.
     """
+
+    amplitudes: Amplitudes
+    hardware: Any
+    tones: Any
+    root_rates: Any
+    engineered: Any
 
     def __init__(
         self,
@@ -75,38 +90,62 @@ class AQECModel(TunableHardware):
         penalties: Iterable[Penalty] = (),
         averaged: bool | None = None,
     ) -> None:
-        device = system if isinstance(system, Device) else None
-        system = system.system(driven=True) if isinstance(system, Device) else system
-        if not isinstance(system, System):
-            raise InputError(
-                f"system must be a qecnet.System or Device, but is a {type(system).__name__}"
-            )
-        if duration is None:
-            duration = device.natural_duration() if device else 0.5
-        duration = arrays.to_number(duration, "duration")
-        super().__init__(
-            system, logical_dim, schedule, Tones(device, duration, averaged) if device else None
+        super().__init__()
+        self.kind, self.hardware = kind_of(system), system
+        self.device = system if isinstance(system, Device) else None
+        duration = None if duration is None else arrays.to_number(duration, "duration")
+        self.knobs: Knobs = self.kind.knobs(system, duration, schedule, averaged)
+        self.system, self.duration = self.knobs.system, self.knobs.duration
+        self.schedule, self.averaged = schedule, averaged
+        self.logical_dim, states = (
+            arrays.to_count(logical_dim, "logical_dim"),
+            self.knobs.word_states,
         )
+        if logical_dim > (room := self.system.size if states is None else len(states)):
+            raise InputError(f"{logical_dim} code words do not fit in dimension {room}")
+        limits.check_array_size((logical_dim * self.system.size) ** 2, "the evolved operators")
+        self.system.reference_code(logical_dim)
+        self.words = CodeWords(logical_dim, self.system.size, states)
+        self.tones = None
+        for name, part in vars(self.knobs).items():
+            if isinstance(part, nn.Module):
+                setattr(self, name, part)
+        self.basis: Any = Constants(quanta=self.system.quanta)
+
         get_solver(solver)
-        self.device, self.duration, self.averaged = device, duration, averaged
-        self.objective = get_objective(objective or ("decoded" if device else "modified"))
-        if device and needs_of(self.objective).lengthens:  # its duration is near its lifetime
-            self.objective = get_objective("decoded")
+        usual = self.kind.protection
+        self.objective = self.knobs.objective_for(get_objective(objective or usual.measure))
         self.horizon: float | None = None
-        tolerance = default_tolerance(device) if tolerance is None else tolerance
+        tolerance = usual.tolerance if tolerance is None else tolerance
         self.solver, self.tolerance = solver.lower(), check_tolerance(tolerance)
         self.miscalibration, self.penalties = miscalibration, tuple(penalties)
         self._errors = miscalibration.draw(len(self.amplitudes.bounds)) if miscalibration else []
         self._randomise(int(torch.randint(2**62, ())) if seed is None else seed)
 
+    def _randomise(self, seed: int) -> None:
+        rng = np.random.default_rng(arrays.to_count(seed, "seed", least=0))
+        stored = len(arrays.storage_states(self.system.dims, self.system.storage))
+        levels = stored if stored > self.logical_dim else self.words.raw.shape[1]
+        self.set_code(rng.normal(size=(self.logical_dim, 2 * levels)).view(complex))
+        self.knobs.randomise(rng)
+
     def forward(self, gains: np.ndarray | None = None, detuning: float = 0.0) -> Evolution:
         """Evolve every |ψᵢ⟩⟨ψⱼ| under the master equation, for the duration or the `horizon`.
 
-        The arguments miscalibrate the device, as in `hamiltonian`.
+        `gains` and `detuning` miscalibrate the hardware, as in `hamiltonian`.
         """
-        problem = Problem(self, self.duration, gains, detuning, self.horizon)
-        is_long = self.horizon and self.horizon > self.duration  # only one solver gets that far
-        return problem.solve(self.objective, "auto" if is_long else self.solver, self.tolerance)
+        if self.words.raw.dtype != torch.float64 or self.basis.quanta.dtype != torch.float64:
+            raise InputError("AQECModel works in double precision: do not cast it")
+        dims, error = self.system.dims, (gains, detuning)
+        if solved := self.knobs.evolve_at_once(self, error):
+            return Evolution(solved[0], solved[1], solved[2], dims, storage=self.system.storage)
+        dynamics = self.knobs.dynamics(self.duration, self.solver_in_use, self.tolerance, error)
+        return dynamics.evolution_for(self.objective, self.code(), dims, self.horizon)
+
+    @property
+    def solver_in_use(self) -> str:
+        """`solver`; or beyond the duration "auto", since no other gets that far."""
+        return "auto" if self.horizon and self.horizon > self.duration else self.solver
 
     def fidelity(self, errors: Sequence[tuple[np.ndarray, float]] | None = None) -> Tensor:
         """What training maximises: the objective, averaged over any errors, less any penalties.
@@ -121,7 +160,7 @@ class AQECModel(TunableHardware):
         if not isinstance(value, Tensor) or value.ndim or value.is_complex():
             raise InputError(f"an objective must return a real scalar tensor, but gave {value!r}")
         if self.horizon:
-            value = lasting.sooner(value, self.duration / self.horizon, self.logical_dim)
+            value = lifetime.sooner(value, self.duration / self.horizon, self.logical_dim)
         for penalty in self.penalties:
             value = value - penalty(self)
         return value
@@ -134,16 +173,18 @@ class AQECModel(TunableHardware):
 
         def contraction_at(time: float) -> float:
             self.horizon = self.duration * round(time / self.duration) if self.schedule else time
-            return lasting.contraction(self.objective(self()).item(), self.logical_dim)
+            return lifetime.contraction(self.objective(self()).item(), self.logical_dim)
 
-        contraction_at(lasting.find_horizon(contraction_at, self.duration, self._longest_horizon()))
+        contraction_at(
+            lifetime.find_horizon(contraction_at, self.duration, self._longest_horizon())
+        )
 
     def outlives_horizon(self, fidelity: float) -> bool:
         """Whether a value of `fidelity()` calls for a longer horizon."""
         if not self.horizon:
             return False
-        left = max(lasting.contraction(fidelity, self.logical_dim), 0.0)
-        is_early = left ** (self.horizon / self.duration) > lasting.TOO_EARLY
+        left = max(lifetime.contraction(fidelity, self.logical_dim), 0.0)
+        is_early = left ** (self.horizon / self.duration) > lifetime.TOO_EARLY
         return is_early and self.horizon < self._longest_horizon()
 
     def _longest_horizon(self) -> float:
@@ -153,35 +194,90 @@ class AQECModel(TunableHardware):
         """The objective for the system's reference states, with every drive off."""
         return break_even(self.to_scheme(), self.objective, self.solver)
 
+    def code(self) -> Tensor:
+        """The orthonormal code words as rows, shape (d, n)."""
+        return self.words()
+
+    def hamiltonian(self, gains: np.ndarray | None = None, detuning: float = 0.0) -> Tensor:
+        """Drift and drives, shape (n, n), in rad/µs. Of a `Device`, the static part alone.
+
+        Args:
+            gains: a factor on each amplitude.
+            detuning: of the storage modes, in rad/µs.
+        """
+        return self.knobs.hamiltonian(gains, detuning)
+
+    def rates(self) -> Tensor:
+        """The rate of each dissipator, in 1/µs."""
+        return self.knobs.rates()
+
+    def jump_ops(self) -> Tensor:
+        """The jump operators with √rate included, engineered ones last, shape (k, n, n)."""
+        return self.knobs.jump_ops()
+
+    def mean_level(self) -> Tensor:
+        """The mean number of quanta in the storage modes, over the code."""
+        return torch.view_as_real(self.code()).square().sum(2).mean(0) @ self.basis.quanta
+
+    def photon_number(self) -> float:
+        """`mean_level`, as a plain number."""
+        with torch.no_grad():
+            return self.mean_level().item()
+
+    def set_code(self, states: ArrayLike) -> None:
+        """Start from these code words, which are orthonormalised in order.
+
+        Args:
+            states: d kets, or an array (d, n). Kets of the storage modes alone get every other
+                mode in level 0. Or d texts such as "|1> + |5>"; or a name that
+                `qecnet.codes.named_code` knows.
+        """
+        dims, storage = self.system.dims, self.system.storage
+        stored = [dims[mode] for mode in storage]
+        if isinstance(states, str):
+            states = np.kron(named_code(states, stored[0]), np.eye(1, math.prod(stored[1:])))
+        elif (
+            isinstance(states, list | tuple) and all(isinstance(s, str) for s in states) and states
+        ):
+            states = parse_words(states, stored)
+        with torch.no_grad():
+            kets = arrays.to_kets(states, "states", dims, storage)
+        if len(kets) != self.logical_dim:
+            raise InputError(
+                f"states must have shape ({self.logical_dim}, {self.system.size}), "
+                f"but has shape {kets.shape}"
+            )
+        self.words.set(arrays.orthonormalise(kets, "the code words"))
+
+    def set_hamiltonian(self, hamiltonian: ArrayLike) -> None:
+        """Start a `System` from this `hamiltonian`, shape (n, n), drift included, in rad/µs.
+
+        Raises:
+            InputError: the controls cannot express it within their bounds. Nothing is changed.
+        """
+        self.knobs.set_hamiltonian(hamiltonian)
+
+    def set_tones(self, tones: Iterable[Tone]) -> list[str]:
+        """Start a `Device` from these `tones`, and no others. Returns a note on each change."""
+        return self.knobs.set_tones(tones)
+
+    def freeze(self, *, code: bool = False, drives: bool = False) -> None:
+        """Keep the code, or the drives and rates, fixed in training. `freeze()` frees both."""
+        self.words.requires_grad_(not code)
+        for module in self.children():
+            if module is not self.words:
+                module.requires_grad_(not drives)
+
     @torch.no_grad()
     def to_scheme(self) -> Scheme:
-        """The present code, Hamiltonian and jump operators, as plain arrays."""
-        target = needs_of(self.objective).target
-        if self.tones:
-            tones = self.tones.listed(self.amplitudes().numpy(force=True))
-            return Scheme.of_device(
-                self.tones.device, self.duration, self.code(), tones, target=target
-            )
-        return Scheme(
-            self.system.dims,
-            self.duration,
-            self.code(),
-            self.hamiltonian().numpy(force=True),
-            self.jump_ops().numpy(force=True),
-            drift=self.system.drift,
-            idle_jump_ops=self.system.idle_jump_ops(),
-            reference=self.system.reference,
-            target=target,
-            jump_names=self.system.jump_names(),
-            **self.system.mode_roles(),
-        )
+        """The present code and protection, as plain arrays."""
+        more = {"reference": self.system.reference, "target": needs_of(self.objective).target}
+        return Scheme.of(self.knobs.protection(), self.duration, self.code(), **more)
 
     @classmethod
     def from_config(cls, config: PathLike = "distance2", **overrides: Any) -> "AQECModel":
         """The model of a preset or a TOML file. `overrides` are keywords of `AQECModel`."""
-        from qecnet.config import load_config
-
-        return load_config(config).build_model(**overrides)
+        return resolve_name("qecnet.config:load_config")(config).build_model(**overrides)
 
     def variant(
         self, system: System | Device | None = None, *, keep: bool = False, **changes: Any
@@ -193,7 +289,7 @@ class AQECModel(TunableHardware):
         settings: dict[str, Any] = {"seed": 0} | {
             key: getattr(self, key) for key in _SETTINGS.split()
         }
-        model = AQECModel(system or self.device or self.system, **(settings | changes))
+        model = AQECModel(system or self.hardware, **(settings | changes))
         frozen = {
             name for name, parameter in self.named_parameters() if not parameter.requires_grad
         }

@@ -17,12 +17,26 @@ from qecnet.systems import Dissipator
 
 # The sine is flat on the bound. A value set there starts just inside, so that it can leave again.
 _JUST_INSIDE = 1 - 1e-12
+_WEAK = 0.01  # of the bound
 
 
 def _assign(parameter: Tensor, values: np.ndarray) -> None:
     tensor = torch.from_numpy(np.ascontiguousarray(values))
     with torch.no_grad():
         parameter.copy_(torch.view_as_real(tensor) if tensor.is_complex() else tensor)
+
+
+class Constants(nn.Module):
+    """Arrays as tensors that move with the model, and are no part of its `state_dict`."""
+
+    def __init__(self, **arrays: np.ndarray | None) -> None:
+        super().__init__()
+        self.add(**arrays)
+
+    def add(self, **arrays: np.ndarray | None) -> None:
+        for name, value in arrays.items():
+            tensor = None if value is None else torch.from_numpy(value)
+            self.register_buffer(name, tensor, persistent=False)
 
 
 class CodeWords(nn.Module):
@@ -51,7 +65,7 @@ class CodeWords(nn.Module):
         _assign(self.raw, code.astype(complex))
 
 
-class _Scheduled(nn.Module):
+class _Scheduled(Constants):
     basis: Tensor | None
 
     def __init__(self, shape: tuple[int, ...], basis: np.ndarray | None, trainable: bool) -> None:
@@ -61,13 +75,8 @@ class _Scheduled(nn.Module):
         if trainable:
             self.raw: Tensor = nn.Parameter(torch.zeros(shape, dtype=torch.float64))
         else:  # so that every parameter of a model gets a gradient
-            self._constants(raw=np.zeros(shape))
-        self._constants(basis=basis)
-
-    def _constants(self, **constants: np.ndarray | None) -> None:
-        for name, value in constants.items():
-            tensor = None if value is None else torch.tensor(value, dtype=torch.float64)
-            self.register_buffer(name, tensor, persistent=False)
+            self.add(raw=np.zeros(shape))
+        self.add(basis=basis)
 
     def _free(self) -> Tensor:
         return self.raw if self.basis is None else torch.tensordot(self.basis, self.raw, ([1], [1]))
@@ -80,14 +89,24 @@ class _Scheduled(nn.Module):
 
 
 class Amplitudes(_Scheduled):
-    """α = bound · sin|u| · u/|u|, so that the modulus is bounded and the phase is free."""
+    """α = bound · sin|u| · u/|u|, so that the modulus is bounded and the phase is free.
+
+    Calling it gives α, shape (m,); with a schedule, (slices, m).
+
+    Args:
+        bounds: of each modulus, shape (m,), in rad/µs.
+        is_real: whether each amplitude is real, shape (m,).
+        basis: of a schedule, shape (slices, coefficients); or None.
+    """
 
     bounds: Tensor
     in_use: Tensor
 
     def __init__(self, bounds: np.ndarray, is_real: np.ndarray, basis: np.ndarray | None) -> None:
         super().__init__((len(bounds), 2), basis, trainable=len(bounds) > 0)
-        self._constants(bounds=bounds, in_use=np.column_stack([np.ones(len(bounds)), ~is_real]))
+        self.add(
+            bounds=np.array(bounds, float), in_use=np.column_stack([np.ones(len(bounds)), ~is_real])
+        )
 
     def forward(self) -> Tensor:
         u = torch.view_as_complex((self._free() * self.in_use).contiguous())
@@ -97,6 +116,11 @@ class Amplitudes(_Scheduled):
         """Values past the bound are clipped to it."""
         fraction = np.minimum(abs(amplitudes) / self.bounds.numpy(force=True), _JUST_INSIDE)
         self._set_free(np.arcsin(fraction) * np.exp(1j * np.angle(amplitudes)))
+
+    def randomise(self, rng: np.random.Generator) -> None:
+        """Weak amplitudes, with phases drawn from `rng`."""
+        bounds = self.bounds.numpy()
+        self.set(_WEAK * bounds * np.exp(2j * np.pi * rng.random(len(bounds))))
 
 
 class Rates(_Scheduled):
@@ -111,7 +135,7 @@ class Rates(_Scheduled):
     def __init__(self, dissipators: tuple[Dissipator, ...], basis: np.ndarray | None) -> None:
         low, high = np.sqrt([d.bounds for d in dissipators]).reshape(-1, 2).T
         super().__init__((len(low),), basis, trainable=bool((high > low).any()))
-        self._constants(middle=(high + low) / 2, swing=(high - low) / 2)
+        self.add(middle=(high + low) / 2, swing=(high - low) / 2)
         self.set(np.array([dissipator.rate for dissipator in dissipators]))
 
     def forward(self) -> Tensor:

@@ -1,12 +1,10 @@
 """What is maximised: fidelities, decoders, the lifetime and penalties, and their values."""
 
 from qecnet.objectives.decoding import Decoder, best_decoder, decoded_fidelity
-from qecnet.objectives.equation import MasterEquation, default_tolerance
-from qecnet.objectives.evolution import Evolution, hermitian_states, observe, outer_products
 from qecnet.objectives.fidelities import (
     Biased,
     Gate,
-    Lifetime,
+    LifetimeEstimate,
     average_fidelity,
     entanglement_fidelity,
     modified_fidelity,
@@ -14,12 +12,14 @@ from qecnet.objectives.fidelities import (
     unitary_fidelity,
 )
 from qecnet.objectives.interface import Needs, Objective, needs, needs_of
-from qecnet.objectives.measuring import (
+from qecnet.objectives.miscalibration import Miscalibration
+from qecnet.objectives.penalties import Penalty, PhotonPenalty, TonePenalty
+from qecnet.objectives.registry import OBJECTIVES, get_objective
+from qecnet.objectives.scheme_values import (
     best_unprotected,
     break_even,
     evolve_scheme,
     scheme_fidelity,
 )
-from qecnet.objectives.miscalibration import Miscalibration
-from qecnet.objectives.penalties import Penalty, PhotonPenalty, TonePenalty
-from qecnet.objectives.registry import OBJECTIVES, get_objective
+from qecnet.protection.dynamics import MasterEquation
+from qecnet.protection.evolution import Evolution, hermitian_states, observe, outer_products

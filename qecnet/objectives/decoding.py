@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from qecnet.inputs.tensors import values_of
-from qecnet.objectives.evolution import Evolution
 from qecnet.objectives.interface import needs
+from qecnet.protection.evolution import Evolution
 from qecnet.solvers.derivatives import first_order
 from qecnet.solvers.threads import one_blas_thread
 

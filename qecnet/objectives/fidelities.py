@@ -11,8 +11,8 @@ from qecnet.errors import InputError
 from qecnet.inputs import arrays
 from qecnet.inputs.arrays import ArrayLike
 from qecnet.inputs.tensors import values_of
-from qecnet.objectives.evolution import Evolution, observe
 from qecnet.objectives.interface import needs
+from qecnet.protection.evolution import Evolution, observe
 from qecnet.solvers.derivatives import first_order
 
 _QUATERNIONS = np.array([[1, 0, 0, 1], [0, 1j, 1j, 0], [0, 1, -1, 0], [1j, 0, 0, -1j]]).T
@@ -114,7 +114,7 @@ class Biased:
         return modified_fidelity(evolution) - 2 / 3 * (self.bias - 1) * bit_flips
 
 
-class Lifetime:
+class LifetimeEstimate:
     """About exp(−ΓT), with Γ the mean decay rate of the logical axes once the start has settled.
 
     The fidelity at a short time mostly counts the error that is being corrected at that instant:

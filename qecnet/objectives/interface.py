@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from torch import Tensor
 
-from qecnet.objectives.evolution import Evolution
+from qecnet.protection.evolution import Evolution
 
 Objective = Callable[[Evolution], Tensor]
 _Objective = TypeVar("_Objective", bound=Objective)

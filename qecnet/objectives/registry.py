@@ -8,7 +8,7 @@ from qecnet.objectives.decoding import decoded_fidelity
 from qecnet.objectives.fidelities import (
     Biased,
     Gate,
-    Lifetime,
+    LifetimeEstimate,
     average_fidelity,
     entanglement_fidelity,
     modified_fidelity,
@@ -16,7 +16,7 @@ from qecnet.objectives.fidelities import (
     unitary_fidelity,
 )
 from qecnet.objectives.interface import Objective
-from qecnet.objectives.lasting import lasting_fidelity
+from qecnet.objectives.lifetime import lifetime_fidelity
 
 _ROOT_HALF = 0.5**0.5
 GATES: dict[str, list[list[complex]]] = {
@@ -35,8 +35,8 @@ OBJECTIVES: dict[str, Objective] = {
     "traced": traced_fidelity,
     "unitary": unitary_fidelity,
     "decoded": decoded_fidelity,
-    "lifetime": lasting_fidelity,
-    "lifetime-estimate": Lifetime(),
+    "lifetime": lifetime_fidelity,
+    "lifetime-estimate": LifetimeEstimate(),
 }
 
 

@@ -3,7 +3,7 @@
 from qecnet.plots.code import plot_levels, plot_photons, plot_tones, plot_wigner
 from qecnet.plots.curves import plot_bloch, plot_fidelity, plot_learning_curve, plot_sensitivity
 from qecnet.plots.data import figure_data
-from qecnet.plots.hardware import plot_budget, plot_leverage
+from qecnet.plots.hardware import plot_budget, plot_parameter_sensitivity
 from qecnet.plots.style import new_figure, save_figure
 
 __all__ = [
@@ -14,7 +14,7 @@ __all__ = [
     "plot_fidelity",
     "plot_learning_curve",
     "plot_levels",
-    "plot_leverage",
+    "plot_parameter_sensitivity",
     "plot_photons",
     "plot_sensitivity",
     "plot_tones",

@@ -20,8 +20,7 @@ LONG_TIME = 20  # durations; the paper trains at 0.5 µs and shows 10 µs
 
 
 def long_time(scheme: Scheme) -> float:
-    """A device's duration is already near its lifetime."""
-    return (4 if scheme.device else LONG_TIME) * scheme.duration
+    return scheme.protection.long_time * scheme.duration
 
 
 def shade_break_even(ax: Axes, times: np.ndarray, break_even: np.ndarray) -> None:
@@ -91,7 +90,7 @@ def plot_learning_curve(
 def plot_sensitivity(scheme: Scheme, ax: Axes | None = None) -> Axes:
     """Fidelity against an error that all drive amplitudes share."""
     ax = axes_or_new(ax)
-    errors = np.linspace(-0.3, 0.3, 7 if scheme.device else 25)
+    errors = np.linspace(-0.3, 0.3, 25 if scheme.protection.is_explicit else 7)
     values = amplitude_sensitivity(scheme, errors)
     ax.plot(100 * errors, values, color=colour(0))
     record(ax, amplitude_error=errors, fidelity=values)

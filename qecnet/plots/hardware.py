@@ -1,4 +1,4 @@
-"""Plots that say what limits a scheme: its budget, its leverage, and a sweep of its hardware."""
+"""Plots that say what limits a scheme: its budget, its sensitivities, and sweeps."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -26,7 +26,7 @@ def plot_budget(budget: dict[str, dict[str, Any]], fidelity: float, ax: Axes | N
     return ax
 
 
-def plot_leverage(rows: Sequence[dict[str, Any]], ax: Axes | None = None) -> Axes:
+def plot_parameter_sensitivity(rows: Sequence[dict[str, Any]], ax: Axes | None = None) -> Axes:
     """The change of lifetime for 10% more of each parameter."""
     ax, changes = axes_or_new(ax), {row["parameter"]: row["lifetime_change_us"] for row in rows}
     _bars(ax, changes)

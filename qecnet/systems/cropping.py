@@ -1,12 +1,13 @@
-"""The same device with fewer levels in each mode."""
+"""The same system, or its arrays, with another number of levels in each mode."""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from qecnet.inputs import limits
 from qecnet.systems.system import Dissipator, EngineeredDissipator, System
 
 
@@ -20,6 +21,16 @@ class Cropped(NamedTuple):
 def shared_states(dims: Sequence[int], within: Sequence[int]) -> np.ndarray:
     """Where the basis states of the space `dims` lie in the larger space `within`."""
     return np.ravel_multi_index(np.unravel_index(np.arange(math.prod(dims)), dims), within)
+
+
+def resized(array: np.ndarray, old: Sequence[int], new: Sequence[int], axes: int) -> np.ndarray:
+    """Kets (one of the `axes`) or operators (two), cut to the `new` dims or padded with zeros."""
+    limits.check_dimension(size := math.prod(new), f"dims {tuple(new)}")
+    common = np.minimum(old, new).tolist()
+    places: Any = [(..., *np.ix_(*[shared_states(common, dims)] * axes)) for dims in (old, new)]
+    result = np.zeros((*array.shape[:-axes], *[size] * axes), complex)
+    result[places[1]] = array[places[0]]
+    return result
 
 
 def crop(system: System, max_levels: int) -> Cropped:

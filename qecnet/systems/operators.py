@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -40,3 +41,15 @@ def is_oscillator(dims: Sequence[int], jump_ops: np.ndarray, mode: int = 0) -> b
     a = embed(destroy(dims[mode]), mode, dims).toarray()
     overlaps = [abs(np.vdot(a, jump)) / (np.linalg.norm(jump) or 1) for jump in jump_ops]
     return dims[mode] > 2 and bool(max(overlaps, default=0) > (1 - 1e-9) * np.linalg.norm(a))
+
+
+def level_steps(dims: Sequence[int], mode: int, operators: np.ndarray) -> np.ndarray:
+    """By how many levels each element of these operators raises a mode."""
+    levels = mode_levels(dims)[mode]
+    rows, columns = np.nonzero(operators.reshape(-1, len(levels), len(levels)).any(0))
+    return levels[rows] - levels[columns]
+
+
+def first_element(operator: np.ndarray) -> Any:
+    """The first that is not zero, such as √κ of √κ·a. It is 0 if there is none."""
+    return next(iter(operator[abs(operator) > 1e-9 * abs(operator).max()].tolist()), 0.0)

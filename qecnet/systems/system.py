@@ -13,6 +13,7 @@ from qecnet.inputs import arrays, limits
 from qecnet.inputs.arrays import ArrayLike
 from qecnet.inputs.files import PathLike
 from qecnet.systems.archive import read_system, save_system
+from qecnet.systems.operators import stored_quanta
 from qecnet.systems.parts import Control, Dissipator, EngineeredDissipator
 from qecnet.systems.recipes import Recipe
 
@@ -84,6 +85,11 @@ class System:
             arrays.check_square(part.op.shape, f"{name}[{index}]", self.size)
             arrays.check_qobj_dims(part.dims, self.dims, f"{name}[{index}]")
         return parts
+
+    @cached_property
+    def quanta(self) -> np.ndarray:
+        """The number of quanta that the storage modes hold in each basis state."""
+        return stored_quanta(self.dims, self.storage).astype(float)
 
     @cached_property
     def bounds(self) -> np.ndarray:

@@ -15,7 +15,7 @@ from qecnet.inputs import files
 from qecnet.scheme import Scheme
 
 FORMAT = "qecnet-checkpoint"
-FORMAT_VERSION = 2  # written only for a scheme of version 3
+FORMAT_VERSION = 3  # one less than that of its scheme, and at least 1
 
 
 @dataclass

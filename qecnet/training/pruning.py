@@ -9,7 +9,7 @@ from qecnet.errors import InputError
 from qecnet.inputs import arrays
 from qecnet.model import AQECModel
 from qecnet.training.search.descent import maximise
-from qecnet.training.search.tasks import one_thread
+from qecnet.training.threads import one_thread
 
 _IDLE_COST = 1e-7  # drives that are worth less than this go without retraining
 
@@ -28,7 +28,7 @@ def prune(model: AQECModel, evaluations: int = 150, tries: int = 3) -> Iterator[
     """
     arrays.to_count(evaluations, "evaluations")
     arrays.to_count(tries, "tries")
-    if model.device:
+    if model.hardware is not model.system:
         raise InputError("prune takes the controls of a System: for a device, lower max_tones")
     while model.system.controls:
         with one_thread():

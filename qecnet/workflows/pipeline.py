@@ -11,16 +11,12 @@ import numpy as np
 from rich.console import Console
 
 import qecnet
-from qecnet.analysis import cutoff_check
-from qecnet.analysis.cautions import system_warnings
-from qecnet.analysis.device_evaluation import device_results
-from qecnet.analysis.evaluation import decay_results
-from qecnet.analysis.second_opinion import second_opinion, second_opinion_of_tones
-from qecnet.devices.tones import save_tones
+from qecnet.analysis import assess
+from qecnet.analysis.cross_checks import cross_check_training
+from qecnet.analysis.sections import sections_of
 from qecnet.errors import InputError
-from qecnet.inputs import files, limits
-from qecnet.objectives import break_even, needs_of, scheme_fidelity
-from qecnet.scheme import Scheme
+from qecnet.inputs import files
+from qecnet.objectives import needs_of
 from qecnet.training import (
     ModelCheckpoint,
     ProgressBar,
@@ -30,15 +26,12 @@ from qecnet.training import (
     warm_start,
 )
 from qecnet.training.meter import Meter
-from qecnet.training.refining import close_combs, refine
 from qecnet.training.search import SearchResult, SearchSettings, search
-from qecnet.training.search.tasks import threads_for
+from qecnet.training.threads import threads_for
 from qecnet.workflows.run_folder import RunFolder
 from qecnet.workflows.sources import load_start
 
 SUMMARY_VERSION = 1
-_DECAYS_FOLLOWED = 1e3
-_SOLVERS_MAY_DIFFER = 1e-6
 
 
 class Pipeline:
@@ -59,29 +52,20 @@ class Pipeline:
             self.notes = warm_start(self.model, self.initial)
             if self.config.model.code:
                 self.model.set_code(self.config.model.code)
-        elif freeze == "drives" and not self.config.tones():
+        elif freeze == "drives" and not self.config.gives_knobs:
             raise InputError(
                 "model.freeze needs the drives to keep: give --init, or a device's tones"
             )
         elif freeze == "code" and not self.config.model.start_code:
             raise InputError("model.freeze needs the code to keep: give --init or model.code")
-        elif self.config.tones():
-            self.notes = self.model.set_tones(self.config.tones())
-        has_tones = self.config.tones() or (self.initial and self.initial.tones)
-        if has_tones and freeze != "drives" and self.config.training.max_steps:
-            self.notes += close_combs(self.model)
+        else:
+            self.notes = self.config.set_knobs(self.model)
+        is_given = self.config.gives_knobs or self.initial
+        if is_given and freeze != "drives" and self.config.training.max_steps:
+            self.notes += self.model.knobs.prepare(self.model)
         if folder.resume and self.checkpoint.exists():
             load_checkpoint(self.checkpoint)
-        system = self.model.system
-        strongest = abs(system.hamiltonian(system.bounds + 0j)).sum(1).max()
-        decay = sum(d.bounds[1] * abs(d.op.data).max(initial=0) ** 2 for d in system.dissipators)
-        decay += sum(channel.max_rate for channel in system.engineered)
-        # A solver for long times has only to follow the drives until the fast modes have died.
-        followed = self.model.duration
-        if self.model.solver not in ("adjoint", "chebyshev") and decay:
-            followed = min(followed, _DECAYS_FOLLOWED / decay)
-        if not self.model.device:
-            limits.check_work(strongest, decay, followed)
+        self.model.knobs.check_work(self.model.duration, self.model.solver)
         if self.config.model.objective in ("gate", "biased", "lifetime", "lifetime-estimate"):
             self.model.break_even()  # refuses a wrong logical_dim
 
@@ -90,9 +74,7 @@ class Pipeline:
         if self.initial:
             self.initial.save(self.folder.path / "init.npz")
             self.config = self.config.changed("training", init=Path("init.npz"))
-        if self.config.system and self.config.system.file:
-            self.model.system.save(self.folder.path / "system.npz")
-            self.config = self.config.changed("system", file=Path("system.npz"))
+        self.config = self.config.copied_to(self.folder.path)
         files.write_atomically(self.folder.path / "config.toml", self.config.to_toml())
         for note in self.notes:
             self.console.print(f"{'--init' if self.initial else 'note'}: {note}")
@@ -137,12 +119,7 @@ class Pipeline:
         start = copy.deepcopy(model.state_dict())
         with threads_for(model.system.size):
             state = trainer.fit(model, self.checkpoint if self.checkpoint.exists() else None)
-            results = self._finish_device(state, start) if model.device else self._finish(state)
-        difference = results["adjoint_difference"]
-        if difference > max(_SOLVERS_MAY_DIFFER, (10 if model.device else 100) * model.tolerance):
-            results["warnings"].append(
-                f"the solvers differ by {difference:.1e}: do not trust this result"
-            )
+            results = self._finish(state, start)
         searching = searched.evaluations if searched else 0
         summary = {
             "format_version": SUMMARY_VERSION,
@@ -150,7 +127,7 @@ class Pipeline:
             "objective_break_even": state.break_even,
             "objective": self.config.model.objective,
             "photon_number": model.photon_number(),
-            "evaluations": searching + state.evaluations,
+            "evaluations": searching + state.evaluations + results.get("evaluations", 0),
             "search_evaluations": searching,
             "steps": state.step,
             "stop_reason": state.stop_reason,
@@ -161,47 +138,29 @@ class Pipeline:
         files.write_json(path / "summary.json", summary)
         return summary
 
-    def _save_scheme(self) -> Scheme:
-        scheme = self.model.to_scheme().replace(origin=self.origin)
+    def _finish(self, state: TrainerState, start: dict[str, Any]) -> dict[str, Any]:
+        """Check the model that was trained, refine it if its kind does, and judge its scheme."""
+        model, check = self.model, cross_check_training(self.model)
+        if model.knobs.refines:
+            self.console.print("finishing on the full model ...")
+        evaluations = (self.config.training.refine or 0) * bool(state.step)
+        refined = model.knobs.refine(model, start, evaluations)
+        scheme = model.to_scheme().replace(origin=self.origin)
         scheme.save(self.folder.path / "scheme.npz")
-        return scheme
-
-    def _finish(self, state: TrainerState) -> dict[str, Any]:
-        model, scheme = self.model, self._save_scheme()
+        sections_of(scheme).export(self.folder.path)
         # The plain fidelity: no penalties or errors, and no stand-in such as a lifetime.
         measure = needs_of(model.objective).reported
-        fidelity = scheme_fidelity(scheme, measure, model.solver, model.tolerance)
         is_plain = measure is model.objective and not (model.penalties or model.miscalibration)
-        method, adjoint = second_opinion(scheme, measure)
-        warnings, lasting = cutoff_check(scheme).warnings() + system_warnings(scheme), {}
-        if model.horizon:
-            lasting = {"horizon_us": model.horizon, "gain": decay_results(scheme, warnings)["gain"]}
-        return lasting | {
-            "fidelity": fidelity,
-            "break_even": break_even(scheme, measure),
-            "objective_value": fidelity if is_plain else state.best_fidelity,
-            "checked_by": method,
-            "adjoint_fidelity": adjoint,
-            "adjoint_difference": abs(adjoint - fidelity),
-            "warnings": warnings,
-        }
-
-    def _finish_device(self, state: TrainerState, start: dict[str, Any]) -> dict[str, Any]:
-        """Check the training model, refine on the full one, and report that one's figures."""
-        model = self.model
-        method, adjoint, checked = second_opinion_of_tones(model)
-        self.console.print("finishing on the full model ...")
-        value, used = refine(model, start, (self.config.training.refine or 0) * bool(state.step))
-        state.evaluations += used
-        scheme = self._save_scheme()
-        assert scheme.device
-        save_tones(scheme.device, scheme.tones, self.folder.path / "tones.csv")
-        return device_results(scheme) | {
-            "objective_value": value,
-            "trained_on": "averaged" if model.tones and model.tones.is_averaged else "full",
-            "checked_by": method,
-            "adjoint_fidelity": adjoint,
-            "adjoint_difference": abs(adjoint - checked),
+        results = assess(scheme, measure, model.solver, model.tolerance)
+        results.warnings += check.warnings() if check else []
+        return {
+            **({"horizon_us": model.horizon, "gain": results.gain} if model.horizon else {}),
+            **results.summary(),
+            "objective_value": results.fidelity if is_plain else state.best_fidelity,
+            "checked_by": check and check.method,
+            "adjoint_fidelity": check and check.fidelity,
+            "adjoint_difference": check and abs(check.difference),
+            **refined,
         }
 
 

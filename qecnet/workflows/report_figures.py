@@ -1,71 +1,56 @@
 """Which figures a report has, and how they are laid out."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from qecnet import plots
+from qecnet.analysis import Plot
 from qecnet.plots.curves import long_time
 from qecnet.plots.style import colour
 from qecnet.scheme import Scheme
 from qecnet.systems.operators import is_oscillator
-from qecnet.workflows.evaluating import Evaluated
+from qecnet.workflows.evaluation import Evaluated
 
 
-def _panels(
-    draws: Sequence[Callable], width: float = 4.5, height: float = 3.2, across: int = 2
-) -> Figure:
-    columns, rows = min(across, len(draws)), -(-len(draws) // across)
-    figure = plots.new_figure(width * columns, height * rows)
-    for place, draw in enumerate(draws, 1):
-        draw(ax=figure.add_subplot(rows, columns, place))
+def draw(plot: Plot) -> Figure:
+    columns, rows = min(plot.across, len(plot.panels)), -(-len(plot.panels) // plot.across)
+    figure = plots.new_figure(plot.size[0] * columns, plot.size[1] * rows)
+    for place, panel in enumerate(plot.panels, 1):
+        panel(ax=figure.add_subplot(rows, columns, place))
     return figure
 
 
 def of_scheme(
     scheme: Scheme, results: dict[str, Any], training: dict[str, Any] | None
-) -> Iterator[tuple[str, str, Figure]]:
-    """The name of each figure's files, its caption, and the figure."""
+) -> Iterator[Plot]:
     words = len(scheme.code)
     until = 1.5 * results["lifetime_us"] if results["lifetime_us"] else None
     until = min(until or long_time(scheme), 25 * long_time(scheme))
     curve = partial(plots.plot_fidelity, scheme, until=until)
-    yield "fidelity", "Fidelity against time.", _panels([curve])
+    yield Plot("fidelity", "Fidelity against time.", [curve])
     if words == 2:
-        yield (
-            "bloch",
-            "Each logical state's fidelity.",
-            _panels([partial(plots.plot_bloch, scheme)]),
-        )
-    if not scheme.device:
-        yield "levels", "The drives in use.", _panels([partial(plots.plot_levels, scheme)])
-    elif drives := dict.fromkeys(tone.drive for tone in scheme.tones):
-        spectra = [partial(plots.plot_tones, scheme, drive) for drive in drives]
-        yield (
-            "tones",
-            "The tones, over the transitions of their processes.",
-            _panels(spectra, 4.2, 3),
-        )
+        yield Plot("bloch", "Each logical state's fidelity.", [partial(plots.plot_bloch, scheme)])
     mode, *others = scheme.storage
     if not others and is_oscillator(scheme.dims, scheme.idle_jump_ops, mode):
-        maps = [partial(plots.plot_wigner, scheme, word) for word in (None, *range(words))]
+        maps: Any = [partial(plots.plot_wigner, scheme, word) for word in (None, *range(words))]
         caption = "Wigner functions; x = (a + a†)/√2 and p = i(a† − a)/√2."
-        yield "wigner", caption, _panels(maps, 3.4, 2.7, 3)
+        yield Plot("wigner", caption, maps, (3.4, 2.7), 3)
     photons = partial(plots.plot_photons, scheme)
-    yield "photons", "The quanta that the storage holds.", _panels([photons])
+    yield Plot("photons", "The quanta that the storage holds.", [photons])
     if results["budget"]:
         bars = partial(plots.plot_budget, results["budget"], results["fidelity"])
-        yield "budget", "What each source of error costs.", _panels([bars])
+        yield Plot("budget", "What each source of error costs.", [bars])
     if results["leverage"]:
-        bars = partial(plots.plot_leverage, results["leverage"])
-        yield "leverage", "What 10% more of each parameter would do.", _panels([bars], 5.4)
-    yield "sensitivity", "Miscalibration.", _panels([partial(plots.plot_sensitivity, scheme)])
+        bars = partial(plots.plot_parameter_sensitivity, results["leverage"])
+        yield Plot("leverage", "What 10% more of each parameter would do.", [bars], (5.4, 3.2))
+    yield Plot("sensitivity", "Miscalibration.", [partial(plots.plot_sensitivity, scheme)])
     if training and len(training["history"]):
         history = training["history"].tolist()
         curve = partial(plots.plot_learning_curve, history, training["break_even"])
-        yield "learning", "Training, after any screening or search.", _panels([curve])
+        yield Plot("learning", "Training, after any screening or search.", [curve])
 
 
 def comparison(found: Sequence[Evaluated]) -> Figure:

@@ -1,7 +1,6 @@
 """A run folder: where it is, which config it runs, and that one process at a time writes to it."""
 
 import itertools
-import json
 import shlex
 import time
 from collections.abc import Iterator, Sequence
@@ -68,11 +67,11 @@ class RunFolder:
         asked = load_config(self.path / "config.toml", overrides)
         old, new = stored.flat(), asked.flat()
         if source:  # what it says of the device, and whatever else is not a mere default
-            defaults = default_settings(device=stored.modes is not None)
+            defaults = default_settings(stored)
             new |= {
                 key: value
                 for key, value in load_config(source, overrides).flat().items()
-                if value != defaults.get(key) or key.startswith("system.")
+                if value != defaults.get(key) or key.startswith(f"{stored.table}.")
             }
         changed = [k for k in new if new[k] != old.get(k) and k not in _MAY_CHANGE_ON_RESUME]
         if changed:
@@ -88,16 +87,7 @@ class RunFolder:
 
     def origin(self) -> str:
         """A command that gives this run's result. It names no folder of the user's."""
-        if self.config.modes:
-            return f"qecnet {self.command} config.toml"
-        defaults = default_settings(device=False)
-        words = ["qecnet", self.command, "--seed", str(self.config.seed)]
-        for key, value in self.config.flat().items():
-            if key not in ("seed", "training.init") and value != defaults.get(key):
-                value = "system.npz" if key == "system.file" else value
-                text = json.dumps(value) if isinstance(value, bool | tuple) else value
-                words += ["--set", f"{key}={text}"]
-        return shlex.join(words + ["--init", "init.npz"] * bool(self.config.training.init))
+        return shlex.join(self.config.command_line(self.command, default_settings(self.config)))
 
     def was_search(self) -> bool:
         return (self.path / "leaderboard").is_dir()

@@ -1,6 +1,7 @@
 """Opening whatever a user names as a scheme."""
 
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 from qecnet.config import load_config, preset_names
@@ -14,15 +15,16 @@ def load_scheme(source: files.PathLike | Scheme) -> Scheme:
     """A scheme file, a run folder, a shipped scheme, or a device file or preset with its words."""
     if isinstance(source, Scheme):
         return source
-    path = Path(source)
-    if not is_config(source):
-        return _with_recipe(Scheme.load(path), path if path.is_dir() else path.parent)
-    config = load_config(source)
-    if config.modes is None:
-        raise InputError(
-            f"{source} is a config without [modes], and holds no scheme: train it first"
-        )
-    return config.build_scheme()
+    if is_config(source):
+        return load_config(source).build_scheme()
+    scheme, folder = (
+        Scheme.load(source),
+        Path(source) if Path(source).is_dir() else Path(source).parent,
+    )
+    if not scheme.rebuild and (folder / "summary.json").exists():
+        with suppress(InputError, OSError):
+            return load_config(folder / "config.toml").complete(scheme)
+    return scheme
 
 
 def is_config(source: files.PathLike) -> bool:
@@ -31,20 +33,6 @@ def is_config(source: files.PathLike) -> bool:
     if not path.exists():
         return name in preset_names() and name not in shipped_names()
     return path.is_file() and path.suffix.lower() not in (".npz", ".pt") and not _is_archive(path)
-
-
-def _with_recipe(scheme: Scheme, folder: Path) -> Scheme:
-    """The scheme files of release 0.1 have no recipe, but their run's config gives it."""
-    if scheme.rebuild or scheme.device or not (folder / "summary.json").exists():
-        return scheme
-    try:
-        described = load_config(folder / "config.toml").system
-        system = described.build() if described else None
-    except (InputError, OSError):
-        return scheme
-    if not system or system.dims != scheme.dims:
-        return scheme
-    return scheme.replace(rebuild=system.rebuild, oscillators=system.oscillators)
 
 
 def _is_archive(path: Path) -> bool:

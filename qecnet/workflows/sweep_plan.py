@@ -3,8 +3,9 @@
 import json
 import math
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +19,16 @@ from qecnet.errors import InputError, LimitError
 from qecnet.inputs import files
 from qecnet.plots.hardware import SweepAxis
 from qecnet.scheme import Scheme, shipped_names
-from qecnet.workflows.changing import carried_to, check_has_effect, hardware_of
+from qecnet.workflows.overrides import (
+    check_has_effect,
+    hardware_of,
+    parameter_keys,
+    with_parameters,
+    with_settings,
+)
 from qecnet.workflows.sources import load_scheme, load_start
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 unless it is over a parameter that is no setting
 
 _MOST_POINTS = 10_000
 
@@ -30,8 +37,8 @@ _MOST_POINTS = 10_000
 class Plan:
     """
     Attributes:
-        tables: of the config at which no key is changed.
-        start: the scheme, unless a device's tables hold it.
+        tables: of the config at which no key is changed; none if the scheme has no config.
+        start: the scheme, unless those tables hold it.
     """
 
     tables: dict[str, Any]
@@ -57,29 +64,33 @@ class Plan:
         has_config = (path / "config.toml").exists() or not (
             path.is_dir() or path.suffix.lower() == ".npz" or is_shipped
         )
-        base = load_config(source) if has_config else config_of(hardware_of(load_scheme(source)))
-        if not start and base.training.init:
-            start = load_start(base.training.init)
-        tables = tomllib.loads(base.changed("training", init=None).to_toml())
-        if base.modes and start:
-            tables = _with_scheme(tables, start)
-        if base.modes and not base.model.duration:  # it must not move with a swept T₁
-            tables["model"]["duration"] = units.format_time(base.build_device().natural_duration())
-        tables = tomllib.loads(config_of(tables, overrides).to_toml())
-        plan = cls(tables, None if base.modes else start, grid, retrain)
+        tables = {} if has_config else hardware_of(load_scheme(source))
+        if has_config or tables:
+            base = load_config(source) if has_config else config_of(tables)
+            if not start and base.training.init:
+                start = load_start(base.training.init)
+            tables, start = base.changed("training", init=None).with_scheme(start)
+            tables = tomllib.loads(config_of(tables, overrides).to_toml())
+        elif start:
+            start = with_settings(start, overrides)[0]
+        plan = cls(tables, start, grid, retrain)
         plan._check()
         return plan
 
     def _check(self) -> None:
         """A mistake that spoils every point is bad input; one that spoils some is their failure."""
         base, errors = config_of(self.tables), []
-        if not (self.retrain or self.start or base.modes):
-            raise InputError("there is no scheme to judge: give one as --init, or add --retrain")
-        if not self.retrain and base.modes:
+        if self.retrain and self.parameters:
+            raise InputError(
+                f"--retrain needs a setting of a config, which {self.parameters[0]} is not"
+            )
+        if not (self.retrain or self.start):
             base.build_scheme()
         for index in range(self.size):
             try:
                 config = self.config(index)
+                if self.parameters:
+                    self.scheme(index)
             except InputError as error:
                 errors.append(error)
             else:
@@ -87,6 +98,11 @@ class Plan:
                     check_has_effect(base, config)
         if len(errors) == self.size:
             raise errors[0]
+
+    @cached_property
+    def parameters(self) -> list[str]:
+        """The swept keys that are parameters of the scheme itself, and no settings of a config."""
+        return parameter_keys(self.start, self.tables, self.over) if self.start else []
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -100,15 +116,19 @@ class Plan:
         places = np.unravel_index(index, self.shape)
         return {key: values[i] for (key, values), i in zip(self.over.items(), places, strict=True)}
 
-    def config(self, index: int) -> Config:
+    def _parsed(self, index: int, keys: Iterable[str]) -> dict[str, Any]:
         values = self.values(index).items()
-        return config_of(
-            self.tables, {k: parse_value(v) if isinstance(v, str) else v for k, v in values}
-        )
+        return {k: parse_value(v) if isinstance(v, str) else v for k, v in values if k in keys}
 
-    def scheme(self, config: Config) -> tuple[Scheme, list[str]]:
-        """The given scheme on that hardware, and notes on what it lost on the way."""
-        return carried_to(self.start, config) if self.start else (config.build_scheme(), [])
+    def config(self, index: int) -> Config:
+        return config_of(self.tables, self._parsed(index, self.over.keys() - self.parameters))
+
+    def scheme(self, index: int) -> tuple[Scheme, list[str]]:
+        """The given scheme at that point, and notes on what it lost on the way."""
+        is_fixed = self.start and not self.tables
+        scheme, notes = (self.start, []) if is_fixed else self.config(index).carry(self.start)
+        assert scheme
+        return with_parameters(scheme, self._parsed(index, self.parameters)), notes
 
     def parents(self) -> dict[int, int | None]:
         """Each point with the neighbour that it is trained from, in order of distance.
@@ -137,9 +157,12 @@ class Plan:
     def save(self, folder: Path) -> None:
         if self.start:
             self.start.save(folder / "start.npz")
-        files.write_atomically(folder / "base.toml", tomli_w.dumps(self.tables))
+        if self.tables:
+            files.write_atomically(folder / "base.toml", tomli_w.dumps(self.tables))
         request = {"over": self.over, "retrain": self.retrain, "start": bool(self.start)}
-        files.write_json(folder / "sweep.json", {"format_version": FORMAT_VERSION} | request)
+        files.write_json(
+            folder / "sweep.json", {"format_version": 1 + bool(self.parameters)} | request
+        )
 
     @classmethod
     def load(cls, folder: Path) -> "Plan":
@@ -156,7 +179,8 @@ class Plan:
             raise InputError(f"nothing to resume: {folder} has no sweep.json") from None
         except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged: {error}") from None
-        tables = tomllib.loads(load_config(folder / "base.toml").to_toml())
+        has_tables = stored["format_version"] == 1 or (folder / "base.toml").exists()
+        tables = tomllib.loads(load_config(folder / "base.toml").to_toml()) if has_tables else {}
         return cls(tables, Scheme.load(folder / "start.npz") if has_start else None, over, retrain)
 
     def is_same(self, other: "Plan") -> bool:
@@ -179,22 +203,6 @@ def _checked_grid(over: Any) -> dict[str, list[Any]]:
     if (count := math.prod(map(len, grid.values()))) > _MOST_POINTS:
         raise LimitError(f"this sweep has {count} points; the limit is {_MOST_POINTS}")
     return grid
-
-
-def _with_scheme(tables: dict[str, Any], scheme: Scheme) -> dict[str, Any]:
-    """A device's tables, with that scheme's words and tones in place of their own."""
-    if not scheme.device or scheme.mode_names() != list(tables["modes"]):
-        raise InputError(
-            f"the scheme is not of a device with the modes {', '.join(tables['modes'])}"
-        )
-    theirs, drives = hardware_of(scheme), tables.get("drives", {})
-    for name in {tone.drive for tone in scheme.tones} - drives.keys():
-        raise InputError(f"the scheme has tones of the drive {name}, which this device lacks")
-    for name, drive in drives.items():
-        drive["tones"] = theirs["drives"].get(name, {}).get("tones", [])
-    tables["model"].pop("code", None)
-    tables["model"] |= {"words": theirs["model"]["words"], "logical_dim": len(scheme.code)}
-    return tables
 
 
 def _axis(key: str, values: list[Any]) -> SweepAxis:

@@ -4,15 +4,12 @@ from typing import Any, NamedTuple
 
 import torch
 
-from qecnet.analysis.evaluation import headline
+from qecnet.analysis.evaluation import HEADLINE, assess
 from qecnet.config import Config
 from qecnet.model import AQECModel
 from qecnet.scheme import Scheme
 from qecnet.training import warm_start
-from qecnet.training.refining import close_combs, refine
-from qecnet.training.search.tasks import one_thread
-
-RESULTS = ("fidelity", "break_even", "lifetime_us", "break_even_lifetime_us")
+from qecnet.training.threads import one_thread
 
 
 class Point(NamedTuple):
@@ -25,17 +22,16 @@ class Point(NamedTuple):
 def run_point(_: None, point: Point) -> tuple[dict[str, Any], Scheme]:
     with one_thread(), torch.enable_grad():
         scheme = _retrained(point.scheme, *point.training) if point.training else point.scheme
-        results = headline(scheme)
-    warnings = point.notes + results["warnings"]
-    return {key: results[key] for key in RESULTS} | {"warnings": warnings}, scheme
+        results = assess(scheme)
+    warnings = point.notes + results.warnings
+    return {key: getattr(results, key) for key in HEADLINE} | {"warnings": warnings}, scheme
 
 
 def _retrained(start: Scheme, config: Config, model: AQECModel) -> Scheme:
     warm_start(model, start)
-    if model.device and config.model.freeze != "drives":
-        close_combs(model)
+    if config.model.freeze != "drives":
+        model.knobs.prepare(model)
     before = {name: value.clone() for name, value in model.state_dict().items()}
     state = config.build_trainer([]).fit(model)
-    if model.device:
-        refine(model, before, (config.training.refine or 0) * bool(state.step))
+    model.knobs.refine(model, before, (config.training.refine or 0) * bool(state.step))
     return model.to_scheme().replace(origin="qecnet sweep --retrain")

@@ -54,11 +54,11 @@ def train(
     if resume and folder.was_search():
         raise InputError(f"{folder.path} is a search: use qecnet search --resume, or train --init")
     pipeline, settings = Pipeline(folder, make_console(quiet=not verbose)), folder.config
-    code, tones = bool(settings.model.start_code), bool(settings.tones())
+    code, knobs = bool(settings.model.start_code), settings.gives_knobs
     with folder.claim():
         pipeline.begin()
         screened = None
-        if settings.training.starts > 1 and pipeline.initial is None and not (code and tones):
+        if settings.training.starts > 1 and pipeline.initial is None and not (code and knobs):
             screening = replace(
                 pipeline.settings,
                 starts=settings.training.starts,
@@ -69,7 +69,7 @@ def train(
                 narrower=False,
             )
             # What the config gives is a start: only the rest is screened.
-            pipeline.model.freeze(code=code, drives=tones)
+            pipeline.model.freeze(code=code, drives=knobs)
             screened = pipeline.search(screening, workers=1)
             pipeline.model.freeze(
                 code=settings.model.freeze == "code", drives=settings.model.freeze == "drives"
@@ -107,7 +107,7 @@ def search(
     with ExitStack() as stack:
         pool = stack.enter_context(closing(open_pool(workers, dask)))
         pipeline = Pipeline(folder, make_console(quiet=not verbose))
-        if (settings.model.words or settings.tones()) and settings.model.freeze == "none":
+        if (settings.model.words or settings.gives_knobs) and settings.model.freeze == "none":
             pipeline.notes = [
                 "a search draws its own starts, and leaves the given words and tones aside"
             ]
@@ -116,9 +116,8 @@ def search(
         pipeline.begin()
         result = pipeline.search(pipeline.settings, pool=pool)
         steps = min(_POLISH_STEPS, settings.training.max_steps)
-        # A polish would undo the search's ranking by gain, or learn its fixed errors by heart.
         lasting = needs_of(pipeline.model.objective).lengthens
-        if lasting or (pipeline.model.miscalibration and not pipeline.model.device):
+        if lasting or not result.can_polish:  # a polish would undo the ranking by gain
             steps = 0
         summary = pipeline.fit(result, adam_steps=0, polish=True, max_steps=steps)
         winner = result.leaderboard[0]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from qecnet import AQECModel, Dissipator, Scheme, System, analysis, codes, oscillator_with_ancilla
-from qecnet.analysis.cautions import system_warnings
+from qecnet.drives.diagnostics import system_warnings
 from qecnet.objectives import Gate, break_even
 from tests.reference import KAPPA, MHZ, destroy
 from tests.schemes import cat_scheme

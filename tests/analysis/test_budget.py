@@ -12,7 +12,6 @@ from qecnet import (
     oscillator_with_ancilla,
     workflows,
 )
-from qecnet.analysis.budget import with_mode
 from qecnet.analysis.gauge import without_needless_phases
 from qecnet.config import load_config
 from qecnet.objectives import scheme_fidelity
@@ -37,7 +36,7 @@ def test_the_budget_of_the_published_experiment():
     assert budget["crosstalk"]["fidelity_without"] > 0.81
 
 
-def test_a_bare_qubit_has_the_budget_and_the_leverage_of_its_closed_form():
+def test_a_bare_qubit_has_the_budget_and_the_sensitivity_of_its_closed_form():
     a = destroy(2)
     system = System(
         [2], dissipators=[Dissipator(a, 0.2), Dissipator(a.T @ a, 0.6, name="flux noise")]
@@ -74,12 +73,11 @@ def test_a_system_names_its_channels_and_its_kerr_term():
     )
 
 
-def test_the_leverage_is_what_the_full_model_gives(small):
+def test_the_sensitivity_is_what_the_full_model_gives(small):
     scheme, lifetime = small
-    first = analysis.lifetime_leverage(scheme, lifetime)[0]
+    first = analysis.parameter_sensitivity(scheme, lifetime)[0]
     less, more = (
-        analysis.lifetime_us(scheme.replace(device=with_mode(scheme.device, 0, t1=t1)))
-        for t1 in (27, 33)
+        analysis.lifetime_us(scheme.with_values({"modes.cavity.t1": t1})) for t1 in (27, 33)
     )
     assert first["parameter"] == "modes.cavity.t1"
     assert first["lifetime_change_us"] == pytest.approx((more - less) / 2, rel=0.05)
@@ -112,7 +110,7 @@ def test_needless_phases_go_and_nothing_else_changes():
 
 
 def test_what_would_take_many_minutes_is_left_out_and_named(small, monkeypatch):
-    monkeypatch.setattr("qecnet.analysis.calibration._MOST_WORK", 0)
+    monkeypatch.setattr("qecnet.analysis.evaluation._MOST_EFFORT", 0)
     results = analysis.evaluate(small[0].unprotected())
     assert (results["calibration"], results["leverage"]) == (None, None)
     assert results["budget"]["cavity.loss"]["fidelity_without"] > results["fidelity"]

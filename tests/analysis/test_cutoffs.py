@@ -12,7 +12,6 @@ from qecnet import (
     cat_with_buffer,
     oscillator_with_ancilla,
 )
-from qecnet.analysis.evaluation import decay_results
 from qecnet.objectives import scheme_fidelity
 from qecnet.training import warm_start
 from tests.reference import MHZ
@@ -102,5 +101,6 @@ def test_shipped_schemes_and_declared_qudits_draw_no_warning():
 def test_a_bit_flip_rate_that_the_cutoff_sets_is_warned_of():
     model = AQECModel(cat_with_buffer(16), 2.0)
     warm_start(model, Scheme.load("cat"))
-    decay_results(model.to_scheme(), warnings := [])
-    assert "the slowest decay rate leans on the cutoff of oscillator" in warnings[0]
+    results = analysis.assess(model.to_scheme())
+    assert results.decays
+    assert "the slowest decay rate leans on the cutoff of oscillator" in " ".join(results.warnings)

@@ -11,7 +11,6 @@ from qecnet.circuit.fabrication import recalibrated
 from qecnet.circuit.stepping import magnus
 from qecnet.config import load_circuit_config, load_device
 from qecnet.objectives import scheme_fidelity
-from qecnet.objectives.equation import stand_in
 from qecnet.solvers.terms import Terms, join
 from qecnet.units import MHZ
 from tests.schemes import fock_scheme
@@ -70,13 +69,13 @@ def test_the_circuit_as_a_device_has_the_circuits_fidelity(program):
 
 def test_the_averaged_model_stands_in_only_where_the_full_one_is_out_of_reach(program, monkeypatch):
     scheme = circuit.as_device(program, 100.0)
-    assert not stand_in(scheme)
+    assert scheme.protection.model_used(100) == "full"
     full = scheme_fidelity(scheme, tolerance=1e-5)
-    monkeypatch.setattr("qecnet.objectives.equation._OUT_OF_REACH", 0)
-    assert stand_in(scheme)
+    monkeypatch.setattr("qecnet.tones.protection._OUT_OF_REACH", 0)
+    assert scheme.protection.model_used(100) == "averaged"
     assert scheme_fidelity(scheme) == pytest.approx(full, abs=5e-5)
     stronger = [replace(tone, rate=5 * tone.rate) for tone in scheme.tones]
-    assert not stand_in(scheme.replace(tones=stronger))
+    assert scheme.protection.replace(tones=stronger).model_used(100) == "full"
 
 
 def test_fine_tuning_helps_in_the_circuits_own_model_and_keeps_the_bound(program):

@@ -9,12 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qecnet import AQECModel, Scheme, analysis
-from qecnet.analysis.device_evaluation import averaged_fidelity, device_results
-from qecnet.analysis.survival import Trajectory
+from qecnet.analysis.trajectory import Trajectory
 from qecnet.config import load_config
 from qecnet.objectives import scheme_fidelity
 from qecnet.solvers.sparse import periodic
-from qecnet.training.refining import close_combs
+from qecnet.tones.refinement import close_combs
+from qecnet.tones.results import averaged_fidelity
 from tests.hardware import AS_TRANSCRIBED, SMALL, tiny, write
 
 
@@ -141,7 +141,7 @@ def test_a_poor_training_model_and_a_full_top_level_draw_warnings(tmp_path):
         '"10 us"',
         '"30 us"',
     )
-    results = device_results(load_config(path).build_scheme())
+    results = analysis.assess(load_config(path).build_scheme()).summary()
     assert any("cutoff of cavity" in w and "top level" in w for w in results["warnings"])
     assert any("averaged training model gives" in w for w in results["warnings"])
 

@@ -13,7 +13,7 @@ from qecnet.objectives import (
     Biased,
     Evolution,
     Gate,
-    Lifetime,
+    LifetimeEstimate,
     modified_fidelity,
     scheme_fidelity,
     unitary_fidelity,
@@ -105,7 +105,7 @@ def test_tracing_out_forgives_an_excited_ancilla():
 
 def test_the_lifetime_objective_measures_the_slow_rates():
     scheme = sqrt3_scheme().replace(duration=8)
-    rate = -np.log(scheme_fidelity(scheme, Lifetime(share=1))) / 8
+    rate = -np.log(scheme_fidelity(scheme, LifetimeEstimate(share=1))) / 8
     assert rate == pytest.approx(logical_decay(scheme).rates.mean(), rel=0.02)
 
 
@@ -113,4 +113,4 @@ def test_the_lifetime_objective_is_not_fooled_by_a_code_that_leaves_and_returns(
     swap = np.kron([[0, 1], [1, 0]], np.eye(2)) * np.pi * 0.999
     dephased = Scheme([4], 1, np.eye(2, 4), swap, [np.diag([0, 1, 0, 1])])
     honest = np.exp(-1 / 3)
-    assert honest < scheme_fidelity(dephased, Lifetime()) < 1.05 * honest
+    assert honest < scheme_fidelity(dephased, LifetimeEstimate()) < 1.05 * honest

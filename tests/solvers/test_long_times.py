@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from qecnet import Scheme, SolverError, evolve
-from qecnet.analysis import second_opinion
-from qecnet.objectives import modified_fidelity, scheme_fidelity
+from qecnet.analysis.cross_checks import cross_check
+from qecnet.objectives import scheme_fidelity
 from qecnet.solvers import costs, liouvillian
 from qecnet.solvers.krylov import autograd
 from tests.reference import KAPPA, destroy, exact_evolve, random_hermitian, random_matrix
@@ -79,11 +79,11 @@ def test_the_limit_on_work_binds_only_the_solvers_that_need_it():
 
 @pytest.mark.parametrize(("largest", "how"), [(2500, "exponentiated"), (0, "implicit steps")])
 def test_a_long_run_is_checked_by_another_method_that_is_named(monkeypatch, largest, how):
-    monkeypatch.setattr(second_opinion, "_LARGEST_DENSE", largest)
+    monkeypatch.setattr("qecnet.protection.qutip_solvers.LARGEST_DENSE", largest)
     short = fock_scheme(1, 3, cutoff=5)
     slow = short.jump_ops * np.array([0.01, 1])[:, None, None]
     scheme = Scheme(short.dims, 2e4, short.code, short.hamiltonian, slow)
-    method, value = second_opinion.second_opinion(scheme, modified_fidelity)
+    method, _, value, *_ = cross_check(scheme)
     assert how in method
     assert value == pytest.approx(scheme_fidelity(scheme), abs=1e-7)
     assert 0.6 < value < 0.95

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from qecnet import AQECModel, InputError, Scheme, Tone, workflows
+from qecnet.tones.refinement import close_combs
+from qecnet.tones.search import ToneSearch
 from qecnet.training import load_checkpoint
-from qecnet.training.refining import close_combs
 from qecnet.training.search import SearchSettings
-from qecnet.training.search.device_problem import DeviceProblem
 from qecnet.training.search.tasks import Task
 from tests.cli.commands import qecnet, summary
 from tests.hardware import SHIROL, SMALL, decoded_by_search, integrate_files, write
@@ -180,6 +180,6 @@ def test_a_search_holds_it_against_a_code_that_it_lives_on_the_top_level():
     tones = [Tone("feed_bob", (0, n, 0, 0), 0.42) for n in (1, 3)]
     model.set_tones(tones + [Tone("reset", (0, n, 1, 0), 1.2) for n in (2, 4)])
     close_combs(model)
-    problem = DeviceProblem(model, SearchSettings(), 0)
+    problem = ToneSearch(model, SearchSettings(), 0)
     ranked = problem.finish(model, Task("start", 0), 0.0, None)["fidelity"]
     assert ranked < model.fidelity().item() - 0.02

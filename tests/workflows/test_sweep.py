@@ -90,7 +90,7 @@ def test_schemes_are_compared_on_changed_hardware(tmp_path, capsys):
 
 def test_a_devices_scheme_is_changed_as_its_file_is(tmp_path):
     changes, path = {"modes.qubit.t1": "10 us"}, write(tmp_path)
-    changed, _ = workflows.changing.with_settings(workflows.load_scheme(path), changes)
+    changed, _ = workflows.overrides.with_settings(workflows.load_scheme(path), changes)
     assert changed.is_close(load_config(path, changes).build_scheme())
     with pytest.raises(InputError, match="only matrices"):
         workflows.evaluate(

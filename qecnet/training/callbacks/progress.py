@@ -1,15 +1,12 @@
 """Showing progress."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 from rich.console import Console
 
 from qecnet.model import AQECModel
 from qecnet.training.callbacks.base import Callback
 from qecnet.training.meter import Meter
-
-if TYPE_CHECKING:
-    from qecnet.training.trainer import Trainer
 
 
 class ProgressBar(Callback):
@@ -19,15 +16,15 @@ class ProgressBar(Callback):
         self.console = console
         self._meter: Meter | None = None
 
-    def on_fit_start(self, trainer: "Trainer", model: AQECModel) -> None:
+    def on_fit_start(self, trainer: Any, model: AQECModel) -> None:
         self._meter = Meter(trainer.max_steps, self.console)
 
-    def on_step_end(self, trainer: "Trainer", model: AQECModel) -> None:
+    def on_step_end(self, trainer: Any, model: AQECModel) -> None:
         state = trainer.state
         text = f"{state.phase:5} F = {state.best_fidelity:.6f} (break-even {state.break_even:.6f})"
         if self._meter:
             self._meter.update(state.step, text)
 
-    def teardown(self, trainer: "Trainer", model: AQECModel) -> None:
+    def teardown(self, trainer: Any, model: AQECModel) -> None:
         if self._meter:
             self._meter.close()

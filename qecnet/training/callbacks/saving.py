@@ -4,15 +4,12 @@ import copy
 import math
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 from qecnet.inputs import files
 from qecnet.model import AQECModel
 from qecnet.training.callbacks.base import Callback
 from qecnet.training.checkpoint import Checkpoint
-
-if TYPE_CHECKING:
-    from qecnet.training.trainer import Trainer
 
 
 class ModelCheckpoint(Callback):
@@ -30,15 +27,15 @@ class ModelCheckpoint(Callback):
         self.folder, self.every_seconds, self.config = Path(folder), every_seconds, config
         self._due, self._saved_best = 0.0, -math.inf
 
-    def on_fit_start(self, trainer: "Trainer", model: AQECModel) -> None:
+    def on_fit_start(self, trainer: Any, model: AQECModel) -> None:
         self._saved_best = -math.inf
         self.on_stop(trainer, model)
 
-    def on_step_end(self, trainer: "Trainer", model: AQECModel) -> None:
+    def on_step_end(self, trainer: Any, model: AQECModel) -> None:
         if time.monotonic() >= self._due:
             self.on_stop(trainer, model)
 
-    def on_stop(self, trainer: "Trainer", model: AQECModel) -> None:
+    def on_stop(self, trainer: Any, model: AQECModel) -> None:
         self._save(trainer, model, "last.pt")
         if trainer.state.best_fidelity > self._saved_best:
             present = copy.deepcopy(model.state_dict())
@@ -48,7 +45,7 @@ class ModelCheckpoint(Callback):
             self._saved_best = trainer.state.best_fidelity
         self._due = time.monotonic() + self.every_seconds
 
-    def _save(self, trainer: "Trainer", model: AQECModel, name: str) -> None:
+    def _save(self, trainer: Any, model: AQECModel, name: str) -> None:
         parameters = dict(model.state_dict())
         checkpoint = Checkpoint(parameters, model.to_scheme(), trainer.state_dict(), self.config)
         checkpoint.save(self.folder / name)

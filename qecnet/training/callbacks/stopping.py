@@ -1,13 +1,10 @@
 """Early stopping."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qecnet.inputs import arrays
 from qecnet.model import AQECModel
 from qecnet.training.callbacks.base import Callback
-
-if TYPE_CHECKING:
-    from qecnet.training.trainer import Trainer
 
 
 class EarlyStopping(Callback):
@@ -25,11 +22,11 @@ class EarlyStopping(Callback):
         self.stuck_delta = arrays.to_number(stuck_delta, "stuck_delta", allow_zero=True)
         self.mark = ("", 0, 0.0)  # the phase, step and best fidelity of the last real gain
 
-    def on_fit_start(self, trainer: "Trainer", model: AQECModel) -> None:
+    def on_fit_start(self, trainer: Any, model: AQECModel) -> None:
         if trainer.state.step == 0:
             self.mark = (trainer.state.phase, 0, trainer.state.best_fidelity)
 
-    def on_step_end(self, trainer: "Trainer", model: AQECModel) -> None:
+    def on_step_end(self, trainer: Any, model: AQECModel) -> None:
         state = trainer.state
         phase, step, fidelity = self.mark
         stuck = state.best_fidelity <= state.break_even + self.min_delta

@@ -1,7 +1,7 @@
 """Logging to TensorBoard."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +10,6 @@ from qecnet.inputs import arrays
 from qecnet.inputs.files import PathLike
 from qecnet.model import AQECModel
 from qecnet.training.callbacks.base import Callback
-
-if TYPE_CHECKING:
-    from qecnet.training.trainer import Trainer
 
 
 class TensorBoardLogger(Callback):
@@ -33,7 +30,7 @@ class TensorBoardLogger(Callback):
         self.wigner_every = arrays.to_count(wigner_every, "wigner_every")
         self._writer: Any = None
 
-    def on_fit_start(self, trainer: "Trainer", model: AQECModel) -> None:
+    def on_fit_start(self, trainer: Any, model: AQECModel) -> None:
         from torch.utils.tensorboard import SummaryWriter
         from torch.utils.tensorboard.summary import hparams
 
@@ -56,13 +53,13 @@ class TensorBoardLogger(Callback):
             self._log_curves(trainer, model)
             self._log_wigner(model, step)
 
-    def on_step_end(self, trainer: "Trainer", model: AQECModel) -> None:
+    def on_step_end(self, trainer: Any, model: AQECModel) -> None:
         if trainer.state.step % self.every == 0:
             self._log_curves(trainer, model)
         if trainer.state.step % self.wigner_every == 0:
             self._log_wigner(model, trainer.state.step)
 
-    def on_fit_end(self, trainer: "Trainer", model: AQECModel) -> None:
+    def on_fit_end(self, trainer: Any, model: AQECModel) -> None:
         state = trainer.state
         self._writer.add_scalar("best_fidelity", state.best_fidelity, state.step)
         if state.step % self.every:
@@ -70,11 +67,11 @@ class TensorBoardLogger(Callback):
         if state.step % self.wigner_every:
             self._log_wigner(model, state.step)
 
-    def teardown(self, trainer: "Trainer", model: AQECModel) -> None:
+    def teardown(self, trainer: Any, model: AQECModel) -> None:
         if self._writer:
             self._writer.close()
 
-    def _log_curves(self, trainer: "Trainer", model: AQECModel) -> None:
+    def _log_curves(self, trainer: Any, model: AQECModel) -> None:
         state = trainer.state
         curves = {
             "fidelity": state.fidelity,

@@ -12,15 +12,13 @@ from qecnet.errors import InputError
 from qecnet.inputs import arrays
 from qecnet.inputs.files import PathLike
 from qecnet.model import AQECModel
-from qecnet.objectives import needs_of, scheme_fidelity
-from qecnet.training.search.device_problem import DeviceProblem
-from qecnet.training.search.displacing import can_displace
 from qecnet.training.search.journal import Journal, Progress, as_begun
 from qecnet.training.search.leaderboard import CodeMatcher, Entry, ranked
-from qecnet.training.search.narrowing import narrower_controls
 from qecnet.training.search.pools import Pool, open_pool
+from qecnet.training.search.problem import SearchProblem
 from qecnet.training.search.settings import SearchSettings
-from qecnet.training.search.tasks import Candidate, Problem, Task, one_thread
+from qecnet.training.search.tasks import Candidate, Task
+from qecnet.training.threads import one_thread
 
 _LEANING = 2e-3
 _INHERITED = 2
@@ -29,10 +27,21 @@ _OUTDONE = 0.9  # of an inherited candidate's infidelity
 
 @dataclass
 class SearchResult:
-    leaderboard: list[Entry]  # distinct codes, best first
-    evaluations: int  # of the gradient, in all rounds
-    failures: dict[str, str]  # the tasks that failed every attempt, with the reason
-    candidates: list[Candidate] = field(repr=False)  # the result of every task
+    """What a search found.
+
+    Attributes:
+        leaderboard: the distinct codes, best first.
+        evaluations: of the gradient, in all rounds.
+        failures: the tasks that failed every attempt, with the reason.
+        candidates: the result of every task.
+        can_polish: whether the winner gains from a few more steps of the trainer.
+    """
+
+    leaderboard: list[Entry]
+    evaluations: int
+    failures: dict[str, str]
+    candidates: list[Candidate] = field(repr=False)
+    can_polish: bool = True
 
 
 def search(
@@ -67,48 +76,35 @@ def search(
     settings = replace(settings or SearchSettings(), **changes)
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise InputError("nothing to search for: every parameter is frozen")
-    target = model
     if resume and folder is not None:
         settings = as_begun(settings, folder)
-    if settings.method == 1 and needs_of(model.objective).lengthens:
-        model = model.variant(keep=True, objective="lifetime-estimate")
-    kind = DeviceProblem if model.device else Problem
-    problem = kind(model, settings, arrays.to_count(seed, "seed", least=0))
-    matcher = _matcher(problem)
+    make = model.kind.search or SearchProblem
+    problem = make(model, settings, arrays.to_count(seed, "seed", least=0))
     with one_thread(), nullcontext(pool) if pool else closing(open_pool(workers, dask)) as opened:
         journal = Journal(problem, opened, folder, resume, progress)
         leaders = _leaders(journal, resume)
-        entries = _entries(problem, matcher, leaders, journal.candidates)
-    leaders[0].apply_to(target)
+        entries = _entries(problem, leaders, journal.candidates)
+    leaders[0].apply_to(model)
     evaluations = sum(candidate.evaluations for candidate in journal.candidates)
-    return SearchResult(entries, evaluations, journal.failures, journal.candidates)
-
-
-def _matcher(problem: Problem) -> CodeMatcher:
-    return CodeMatcher(problem.model.system, 1 if problem.model.device else problem.settings.method)
+    return SearchResult(
+        entries, evaluations, journal.failures, journal.candidates, problem.can_polish
+    )
 
 
 def _leaders(journal: Journal, resume: bool) -> list[Candidate]:
     """The best candidate of each distinct code, best first."""
-    problem, inherited = journal.problem, _inherit(journal, resume)
-    matcher = _matcher(problem)
-    finals = _promote(journal, matcher, _explore(journal, matcher), inherited)
-    return [group[0] for group in matcher.groups(finals)]
+    inherited = _inherit(journal, resume)
+    finals = _promote(journal, _explore(journal), inherited)
+    return [group[0] for group in journal.problem.matcher.groups(finals)]
 
 
 def _inherit(journal: Journal, resume: bool) -> list[Candidate]:
     """The winners of the same search with narrower controls, which are candidates here too."""
     problem, show = journal.problem, journal.progress
-    model, settings = problem.model, problem.settings
-    if not (settings.narrower and settings.method > 1 and model.amplitudes.raw.requires_grad):
+    if not (narrower := problem.settings.narrower and problem.narrower()):
         return []
-    if (kept := narrower_controls(model.system)) is None:
-        return []
-    plain: dict[str, Any] = {"miscalibration": None} if problem.draws_errors else {}
-    narrow = model.variant(model.system.with_controls(kept), **plain)
-    narrow.set_code(model.code().detach())
     inner = Journal(
-        Problem(narrow, settings, problem.seed),
+        narrower[0],
         journal.pool,
         journal.folder and journal.folder / "narrower",
         resume,
@@ -116,8 +112,8 @@ def _inherit(journal: Journal, resume: bool) -> list[Candidate]:
     )
     winners = []
     for leader in _leaders(inner, resume)[:_INHERITED]:
-        amplitudes = np.zeros(model.amplitudes.raw.shape)
-        amplitudes[kept] = leader.amplitudes
+        amplitudes = np.zeros(problem.model.amplitudes.raw.shape)
+        amplitudes[narrower[1]] = leader.amplitudes
         name = f"narrower-{leader.start}"
         winners.append(replace(leader, name=name, start=name, amplitudes=amplitudes, evaluations=0))
     if winners:
@@ -127,9 +123,9 @@ def _inherit(journal: Journal, resume: bool) -> list[Candidate]:
     return winners
 
 
-def _explore(journal: Journal, matcher: CodeMatcher) -> list[Candidate]:
+def _explore(journal: Journal) -> list[Candidate]:
     """The cheap rounds."""
-    settings = journal.problem.settings
+    settings, matcher = journal.problem.settings, journal.problem.matcher
     starts = [
         Task(f"start-{i:04}", settings.start_evaluations, settings.kinds[i % len(settings.kinds)])
         for i in range(settings.starts)
@@ -152,13 +148,13 @@ def _explore(journal: Journal, matcher: CodeMatcher) -> list[Candidate]:
 
 
 def _promote(
-    journal: Journal, matcher: CodeMatcher, pool: list[Candidate], inherited: list[Candidate]
+    journal: Journal, pool: list[Candidate], inherited: list[Candidate]
 ) -> list[Candidate]:
     """The rounds on the full problem."""
     problem, settings = journal.problem, journal.problem.settings
     # Rounds under errors are dear, so that few go on besides the inherited ones.
     count = min(settings.finalists, _INHERITED) if problem.draws_errors else settings.finalists
-    chosen, heirs = _select(matcher, pool, count), inherited
+    chosen, heirs = _select(problem.matcher, pool, count), inherited
     if problem.is_plain:
         heirs = [c for c in heirs if 1 - chosen[0].fidelity > _OUTDONE * (1 - c.fidelity)]
     if middle := _at_middle_cutoff(journal):
@@ -172,7 +168,7 @@ def _promote(
     count = 0 if middle else settings.winners
     winners, others = finals[:count], finals[count:]
     longer = _continue(journal, "winners", winners, 3 * settings.final_evaluations, True)
-    if problem.settings.method == 1:
+    if not problem.keeps_finalists:
         return longer + others
     # A noisy or a lengthened round can end below its start.
     return longer + finals + ([] if problem.draws_errors else inherited)
@@ -188,14 +184,14 @@ def _at_middle_cutoff(journal: Journal) -> Journal | None:
         settings, levels=levels, cheap_tolerance=max(settings.cheap_tolerance / 100, 1e-13)
     )
     middle = copy.copy(journal)
-    middle.problem = Problem(problem.model, finer, problem.seed)
+    middle.problem = type(problem)(problem.model, finer, problem.seed)
     return middle
 
 
 def _climb_further(journal: Journal, parents: list[Candidate]) -> list[Candidate]:
     """Each parent goes on as it is, and displaced if it can be. The better of the two is kept."""
     evaluations = journal.problem.settings.middle_evaluations
-    ways = ["middle", "displaced"] if can_displace(journal.problem.model) else ["middle"]
+    ways = ["middle", "displaced"] if journal.problem.can_displace else ["middle"]
     tasks = [
         Task(f"{c.start}-{way}", evaluations, parent=c, displaces=way == "displaced")
         for way in ways
@@ -225,7 +221,7 @@ def _select(matcher: CodeMatcher, candidates: list[Candidate], count: int) -> li
     trap that is reached early and often must not crowd out a code that is still improving.
     The bare qubit gets one place at most.
     """
-    bare = [c.name for c in ranked(candidates) if matcher.method > 1 and matcher.is_bare(c)]
+    bare = [c.name for c in ranked(candidates) if matcher.is_bare(c)]
     if len(bare) < len(candidates):
         candidates = [candidate for candidate in candidates if candidate.name not in bare[1:]]
     chosen = {candidate.name: candidate for candidate in ranked(candidates)[: math.ceil(count / 3)]}
@@ -238,20 +234,20 @@ def _select(matcher: CodeMatcher, candidates: list[Candidate], count: int) -> li
 
 
 def _entries(
-    problem: Problem, matcher: CodeMatcher, leaders: list[Candidate], everything: list[Candidate]
+    problem: SearchProblem, leaders: list[Candidate], everything: list[Candidate]
 ) -> list[Entry]:
     entries = []
     for leader in leaders:
         model = problem.build(full=True)
         leader.apply_to(model)
         scheme = model.to_scheme()
-        value = scheme_fidelity(scheme, model.objective) if model.device else leader.fidelity
+        value = problem.listed_value(scheme, leader)
         entries.append(Entry(scheme, value, 0, 0, leader.kind, problem.seeks_lifetime))
     for last in {candidate.start: candidate for candidate in everything}.values():
-        if (index := matcher.match(last, leaders)) is not None:
+        if (index := problem.matcher.match(last, leaders)) is not None:
             entries[index].found += last.kind != "perturbed"
             entries[index].found_by_perturbation += last.kind == "perturbed"
-    # On a device, a code that is better than its rank says has that from the cutoff alone.
+    # A code that is better than its rank says has that from the cutoff alone.
     plain = not (problem.model.penalties or problem.model.miscalibration)
     allowed = _LEANING if plain else math.inf
     sound = [

@@ -11,8 +11,9 @@ import torch
 from qecnet.errors import InputError, TrainingError
 from qecnet.inputs import files
 from qecnet.training.search.pools import Pool
+from qecnet.training.search.problem import SearchProblem
 from qecnet.training.search.settings import SearchSettings
-from qecnet.training.search.tasks import FORMAT_VERSION, Candidate, Problem, Task
+from qecnet.training.search.tasks import FORMAT_VERSION, Candidate, Task
 
 _ATTEMPTS = 3
 
@@ -24,7 +25,7 @@ class Journal:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: SearchProblem,
         pool: Pool,
         folder: files.PathLike | None,
         resume: bool,
@@ -85,7 +86,7 @@ def as_begun(settings: SearchSettings, folder: files.PathLike) -> SearchSettings
         return settings
 
 
-def _claim(folder: Path, problem: Problem, resume: bool) -> None:
+def _claim(folder: Path, problem: SearchProblem, resume: bool) -> None:
     """Refuse to mix the results of two different searches."""
     path = folder / "search.json"
     settings = json.loads(json.dumps(asdict(problem.settings) | {"seed": problem.seed}))
@@ -108,7 +109,7 @@ def _claim(folder: Path, problem: Problem, resume: bool) -> None:
         raise InputError(f"{folder} holds a search of another model, seed or settings")
 
 
-def _fingerprint(problem: Problem) -> list[float]:
+def _fingerprint(problem: SearchProblem) -> list[float]:
     """The objective at one fixed point, which any change of system, duration or objective moves."""
     model, rng = problem.build(full=True), np.random.default_rng(0)
     with torch.no_grad():

@@ -23,20 +23,23 @@ SAME_CODE = 0.975  # overlap; the two variants of the √3 code have 0.95
 
 
 class CodeMatcher:
-    """Compares codes up to logical basis and, in an oscillator, rotation and displacement."""
+    """Compares codes up to logical basis and, in an oscillator, rotation and displacement.
 
-    def __init__(self, system: System, method: int = 2) -> None:
-        self.method = method
+    A `plain` one neither recognises the bare qubit, nor forgives each storage mode its own phase.
+    """
+
+    def __init__(self, system: System, plain: bool = False) -> None:
+        self.plain = plain
         self.system, self.dims = system, system.dims
         self.mode, *others = system.storage
         self.in_phase_space = not others and is_oscillator(system.dims, system.decay_ops, self.mode)
         self._centred: dict[str, np.ndarray] = {}
 
     def is_bare(self, candidate: Candidate) -> bool:
-        return is_bare(self.system, candidate.code)
+        return not self.plain and is_bare(self.system, candidate.code)
 
     def overlap(self, first: Candidate, second: Candidate) -> float:
-        if self.method > 1 and len(self.system.storage) > 1:
+        if not self.plain and len(self.system.storage) > 1:
             # Each mode has a phase of its own, so only the moduli of the projectors are compared.
             one, other = (abs(c.code.T @ c.code.conj()) for c in (first, second))
             return float(np.vdot(one, other)) / len(first.code)

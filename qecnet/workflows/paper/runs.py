@@ -12,6 +12,7 @@ from qecnet.analysis import phase_space_overlap
 from qecnet.analysis.phase_space import photon_distributions
 from qecnet.analysis.similarity import subspace_overlap
 from qecnet.config import load_config
+from qecnet.drives.search import PlainSearch
 from qecnet.errors import TrainingError
 from qecnet.model import AQECModel
 from qecnet.scheme import Scheme
@@ -19,7 +20,8 @@ from qecnet.training import Callback, ModelCheckpoint, Trainer
 from qecnet.training.meter import make_console
 from qecnet.training.search import SearchSettings
 from qecnet.training.search.leaderboard import ranked
-from qecnet.training.search.tasks import Candidate, Problem, Task, one_thread, run_task
+from qecnet.training.search.tasks import Candidate, Task, run_task
+from qecnet.training.threads import one_thread
 from qecnet.workflows.training import search
 
 SNAPSHOT_STEPS = (0, 100, 300, 1000, 3000)
@@ -67,7 +69,7 @@ def second_find(folder: Path, winner: Scheme) -> Scheme:
     for candidate in candidates:
         if subspace_overlap(candidate.code, winner.code) < _ELSEWHERE:
             model = load_config(folder / "config.toml").build_model()
-            problem = Problem(model, SearchSettings(method=1), 0)
+            problem = PlainSearch(model, SearchSettings(method=1), 0)
             task = Task("second", problem.settings.final_evaluations, parent=candidate, full=True)
             run_task(problem, task).apply_to(model)  # as a finalist would be trained
             return model.to_scheme()

@@ -18,15 +18,17 @@ from qecnet import (
     workflows,
 )
 from qecnet.config import load_config
+from qecnet.drives import optimisers
+from qecnet.drives.displacement import can_displace, displace
+from qecnet.drives.narrower import narrower_controls
+from qecnet.drives.search import GuidedSearch
 from qecnet.objectives import Miscalibration, scheme_fidelity
 from qecnet.training import ModelCheckpoint, warm_start
-from qecnet.training.search import SearchSettings, moves, search
+from qecnet.training.search import SearchSettings, search
 from qecnet.training.search.descent import maximise
-from qecnet.training.search.displacing import can_displace, displace
-from qecnet.training.search.narrowing import narrower_controls
 from qecnet.training.search.quasi_newton import QuasiNewton
 from qecnet.training.search.starts import is_bare
-from qecnet.training.search.tasks import Problem, Task, run_task
+from qecnet.training.search.tasks import Task, run_task
 from qecnet.units import MHZ
 from tests.cli.commands import qecnet, summary
 
@@ -66,7 +68,7 @@ def test_a_classical_memory_does_not_fool_it():
     bare = model.variant()
     bare.set_code(["|0>", "|1>"])
     bare.amplitudes.set(np.zeros(2))
-    assert moves.lasting_score(model) < moves.lasting_score(bare)
+    assert optimisers.lifetime_score(model) < optimisers.lifetime_score(bare)
     assert model.horizon < 20
 
 
@@ -126,7 +128,7 @@ def test_the_bare_qubit_is_recognised_in_any_storage_mode():
 
 
 def test_protected_starts_find_a_code_on_two_qutrits():
-    problem = Problem(AQECModel(two_qutrits(), 10, "auto"), SearchSettings(), 0)
+    problem = GuidedSearch(AQECModel(two_qutrits(), 10, "auto"), SearchSettings(), 0)
     found = [run_task(problem, Task(f"start-{i}", 5, "protected")).fidelity for i in range(4)]
     assert max(found) > 0.87  # break-even is 0.8607
 
@@ -137,7 +139,7 @@ def test_training_under_fresh_errors_helps_against_errors_that_it_never_saw():
     )
     warm_start(model, Scheme.load("distance3"))
     before = analysis.scatter_fidelity(model.to_scheme(), 0.05).mean()
-    moves.climb_under_errors(model, 60, np.random.default_rng(0))
+    optimisers.climb_under_errors(model, 60, np.random.default_rng(0))
     assert analysis.scatter_fidelity(model.to_scheme(), 0.05).mean() > before + 0.003
 
 
@@ -168,7 +170,7 @@ def test_a_round_under_errors_leaves_the_drives_above_the_cheap_cutoff_off():
 
 
 def test_a_displaced_code_is_the_same_code_and_its_drives_come_along(monkeypatch):
-    monkeypatch.setattr("qecnet.training.search.displacing._AT_THE_TOP", 1e-8)
+    monkeypatch.setattr("qecnet.drives.displacement._AT_THE_TOP", 1e-8)
     model = AQECModel(oscillator_with_ancilla(24, "all"), solver="auto")
     warm_start(model, Scheme.load("distance2"))
     model.amplitudes.set(model.amplitudes().numpy(force=True) / 4)  # so that no bound is met

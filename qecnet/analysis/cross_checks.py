@@ -1,0 +1,68 @@
+"""A fidelity again, by a method that shares no approximation with the one that gave it."""
+
+from typing import NamedTuple
+
+import torch
+
+from qecnet.model import AQECModel
+from qecnet.objectives import Objective, needs_of
+from qecnet.objectives.scheme_values import value_under
+from qecnet.scheme import Scheme
+
+
+class CrossCheck(NamedTuple):
+    """An independent value of the fidelity.
+
+    Attributes:
+        method: that gave it.
+        time: at which it was taken, in µs.
+        fidelity: its value.
+        difference: from ours.
+        allowed: the difference that the tolerances explain.
+    """
+
+    method: str
+    time: float
+    fidelity: float
+    difference: float
+    allowed: float
+
+    def warnings(self) -> list[str]:
+        """One, if the check has failed."""
+        text = f"{self.method} differs by {self.difference:.1e}: do not trust this result"
+        return [] if abs(self.difference) <= self.allowed else [text]
+
+
+def qutip_fidelity(scheme: Scheme, objective: str | Objective | None = None) -> float:
+    """The fidelity at the scheme's duration, from QuTiP's own master-equation solver."""
+    return float(value_under(scheme.protection.by_qutip(scheme.duration), scheme, objective))
+
+
+def cross_check(
+    scheme: Scheme, objective: Objective | None = None, solver: str = "auto"
+) -> CrossCheck | None:
+    """Against the reference of the scheme's protection, if that has one."""
+    if not (reference := scheme.protection.reference(scheme.duration, len(scheme.code))):
+        return None
+    time, theirs = (
+        reference.dynamics.period,
+        float(value_under(reference.dynamics, scheme, objective)),
+    )
+    difference = theirs - float(value_under(scheme.dynamics(solver), scheme, objective, time))
+    return CrossCheck(reference.method, time, theirs, difference, reference.allowed)
+
+
+@torch.no_grad()
+def cross_check_training(model: AQECModel) -> CrossCheck | None:
+    """The model that was trained, by the solver "adjoint"; or if that is slow, its scheme."""
+    scheme, measure, knobs = model.to_scheme(), needs_of(model.objective).reported, model.knobs
+    solver = "auto" if model.solver == "adjoint" else model.solver
+    if not knobs.adjoint_is_quick(model.duration, model.logical_dim):
+        return cross_check(scheme, measure, solver)
+    strict = min(model.tolerance, scheme.protection.tolerance)
+    ours, theirs = (
+        float(value_under(knobs.dynamics(model.duration, *solving, (None, 0.0)), scheme, measure))
+        for solving in ((solver, model.tolerance), ("adjoint", strict))
+    )
+    allowed = max(1e-6, knobs.check_margin * model.tolerance)
+    return CrossCheck("adjoint", model.duration, theirs, theirs - ours, allowed)

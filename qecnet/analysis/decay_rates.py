@@ -1,0 +1,243 @@
+"""The decay rates of the logical information.
+
+The slowest modes of 𝓛 can be leakage, so modes are chosen by the logical operators that they
+carry. 𝓛 is projected on a rational Krylov space that starts from those operators. Their weights
+over all modes of the projection add up to one, so a mode that is not yet found shows as a heavy
+one that has not converged, and the next shift goes there, at whatever frequency it turns.
+A schedule has no constant 𝓛, and its propagator over whole periods is projected instead.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import torch
+
+from qecnet.analysis import modes
+from qecnet.errors import InputError, SolverError
+from qecnet.objectives import best_unprotected
+from qecnet.scheme import Scheme
+from qecnet.solvers.liouvillian import Liouvillian, as_matrices, as_real, new_directions
+from qecnet.solvers.threads import one_blas_thread
+
+_MOST_ROUNDS = 16
+_SMALL = 400  # elements of ρ
+_MOST_BLOCKS = 80  # of a schedule
+_SETTLED = 1e-7  # the residual of a mode, over its rate
+_NOTABLE = 0.2  # weight
+_SINGLE = 0.25  # how far a decay may be from one exponential
+_MOST_WORK = 3e4  # ‖𝓛‖τ of a schedule's step
+_UNSETTLED = "the logical information does not settle into a few decaying modes"
+
+
+class _Rates(NamedTuple):
+    rates: np.ndarray  # in 1/µs
+    weights: np.ndarray  # the share that each carries; near 1 if it alone tells the decay
+
+
+class LogicalDecay(_Rates):
+    """The d² − 1 modes that span the traceless logical operators, slowest first.
+
+    Attributes:
+        labels: the logical axis of each.
+        bounds: whether a rate was too small to resolve, and is an upper bound.
+        single: whether its axis decays as that one exponential.
+        diagonal: the share of that axis on the words' populations; for a qubit, on Z.
+    """
+
+    labels: list[str]
+    bounds: np.ndarray
+    single: np.ndarray
+    diagonal: np.ndarray
+
+
+class _Mode(NamedTuple):
+    value: complex  # the eigenvalue of 𝓛
+    axis: np.ndarray
+    weight: complex
+
+
+@one_blas_thread()
+def logical_decay(scheme: Scheme) -> LogicalDecay:
+    if len(scheme.code) < 2:
+        raise InputError("a single state holds no logical information to decay")
+    if not scheme.protection.is_explicit:
+        raise InputError("only ideal drives have constant decay modes: use analysis.lifetime_us")
+    logical = as_real(
+        scheme.code.T @ modes.logical_operators(len(scheme.code)) @ scheme.code.conj()
+    )
+    if scheme.is_constant:
+        return _of_generator(scheme, logical)
+    return _of_schedule(scheme, logical, _periods(scheme))
+
+
+def lifetime_gain(scheme: Scheme) -> float:
+    """How much longer the code lives than unprotected storage: the ratio of summed rates.
+
+    It is infinite if no decay of the code can be resolved, and NaN if none of the reference either.
+    """
+    return gain_of(logical_decay(scheme), logical_decay(best_unprotected(scheme)))
+
+
+def gain_of(protected: LogicalDecay, bare: LogicalDecay) -> float:
+    if protected.bounds.all():
+        return math.nan if bare.bounds.all() else math.inf
+    return float(bare.rates.sum() / protected.rates.sum())
+
+
+def _error_rate(scheme: Scheme) -> float:
+    return float(np.linalg.norm(scheme.idle_jump_ops @ scheme.code.T) ** 2 / len(scheme.code))
+
+
+def _of_generator(scheme: Scheme, logical: np.ndarray) -> LogicalDecay:
+    liouvillian = Liouvillian(scheme.hamiltonian, scheme.jump_ops, logical)
+    norm, count = liouvillian.norm or 1 / scheme.duration, logical.shape[1]
+    logical = logical[liouvillian.elements]
+    # 𝓛 keeps the trace, so the steady state can be left out, however slow the next mode is.
+    trace = np.eye(scheme.size).reshape(-1, 1)[liouvillian.elements]
+    trace /= np.linalg.norm(trace)
+    basis, first = logical, np.clip(_error_rate(scheme), 1e-5 * norm, norm)
+    shifts: list[complex] = [first, math.sqrt(first * norm)]
+    for round_ in range(_MOST_ROUNDS):
+        for shift in shifts:
+            solve = liouvillian.resolvent(shift, 1e-10)
+            for adjoint in (False, True):
+                block = logical
+                for _ in range(3):
+                    block = solve(block, adjoint)
+                    parts = np.hstack([block.real, block.imag]) if shift.imag else block
+                    basis = np.hstack([basis, new_directions(parts, np.hstack([trace, basis]))])
+        if round_ > 1 and len(basis) <= _SMALL:  # many undamped modes are quicker had all at once
+            basis = np.hstack([basis, scipy.linalg.null_space(np.hstack([trace, basis]).T)])
+        image = liouvillian.apply(basis)
+        found = modes.clusters(basis.T @ image, 1e-15 * norm)
+        residues = np.array([cluster.residue(count) for cluster in found])
+        rates = -np.array([cluster.value.real for cluster in found])
+        chosen = modes.choose(residues, rates)
+        needed = {choice.cluster for choice in chosen}
+        notable = np.flatnonzero(np.linalg.norm(residues, axis=(1, 2)) > _NOTABLE)
+        errors = {
+            i: _residual(liouvillian, basis, trace, found[i], count) for i in needed | set(notable)
+        }
+        open_ = [
+            i
+            for i, error in errors.items()
+            if error > max((_SETTLED if i in needed else 1e-2) * rates[i], 1e-13 * norm)
+        ]
+        if not open_ or (round_ > 5 and not needed.intersection(open_)):
+            refined = [
+                m
+                for i in needed
+                for m in _refined(
+                    liouvillian, basis, found[i], [c for c in chosen if c.cluster == i]
+                )
+            ]
+            values = np.array([cluster.value for cluster in found])
+            return _summary(refined, values, residues, 1e-16 * norm, len(scheme.code))
+        open_.sort(key=lambda i: (i not in needed, rates[i]))
+        beside = [
+            found[i].value
+            + max(min(errors[i], abs(rates[i]) / 20), 1e-3 * abs(rates[i]), 1e-9 * norm)
+            for i in open_
+        ]
+        shifts = list(
+            dict.fromkeys(
+                complex(np.round(s.real / norm, 13), np.round(abs(s.imag) / norm, 10)) * norm
+                for s in beside
+            )
+        )[:3]
+    raise SolverError(_UNSETTLED)
+
+
+def _residual(
+    liouvillian: Liouvillian,
+    basis: np.ndarray,
+    trace: np.ndarray,
+    cluster: modes.Cluster,
+    count: int,
+) -> float:
+    """How far the cluster's part of the logical operators is from invariant, on either side."""
+    sides = cluster.right @ cluster.left[:, :count], (cluster.right[:count] @ cluster.left).conj().T
+    worst = 0.0
+    for adjoint, side in enumerate(sides):
+        image = liouvillian.apply(basis @ side, bool(adjoint))
+        outside = image - basis @ (basis.T @ image) - trace @ (trace.T @ image)
+        worst = max(worst, float(np.linalg.norm(outside) / np.linalg.norm(side)))
+    return worst
+
+
+def _refined(
+    liouvillian: Liouvillian, basis: np.ndarray, cluster: modes.Cluster, chosen: list[modes.Choice]
+) -> list[_Mode]:
+    """The chosen modes of one cluster. Slow ones are taken again, in extended precision."""
+    axes, count = np.array([choice.axis for choice in chosen]).T, len(chosen[0].axis)
+    if -cluster.value.real > 1e-7 * liouvillian.norm:
+        return [_Mode(cluster.value, c.axis, c.weight) for c in chosen]
+    right = basis @ (cluster.right @ (cluster.left[:, :count] @ axes))
+    left = basis @ (axes.conj().T @ cluster.right[:count] @ cluster.left).conj().T
+    values, turns = scipy.linalg.eig(
+        liouvillian.precise_elements(left, right, cluster.value.imag), left.conj().T @ right
+    )
+    turned = (axes @ turns / np.linalg.norm(axes @ turns, axis=0)).T
+    return [
+        _Mode(value + 1j * cluster.value.imag, axis, np.vdot(axis, cluster.residue(count) @ axis))
+        for value, axis in zip(values, turned, strict=True)
+    ]
+
+
+def _summary(
+    found: list[_Mode], values: np.ndarray, residues: np.ndarray, resolution: float, words: int
+) -> LogicalDecay:
+    found = sorted(found, key=lambda mode: -mode.value.real)
+    rates = np.array([max(-mode.value.real, resolution) for mode in found])
+    decay = LogicalDecay(rates, np.array([abs(mode.weight) for mode in found]))
+    decay.labels = [modes.label(mode.axis, words) for mode in found]
+    decay.diagonal = np.array([np.linalg.norm(mode.axis[1 - words :]) ** 2 for mode in found])
+    decay.bounds, single = rates <= resolution, []
+    for mode, rate in zip(found, rates, strict=True):
+        # What the other modes leave on this axis, half way to its lifetime and at it.
+        shares = np.einsum("i,cij,j->c", mode.axis.conj(), residues, mode.axis)
+        relative = (
+            np.delete(values, own := abs(values - mode.value).argmin()) - 1j * mode.value.imag
+        )
+        turns = np.exp(np.outer([0.5, 1], np.minimum(relative.real, 0) + 1j * relative.imag) / rate)
+        others = abs(turns @ np.delete(shares, own)) * np.exp([0.5, 1])
+        single.append(max(abs(mode.weight - 1), *others) < _SINGLE)
+    decay.single = np.array(single)
+    return decay
+
+
+def _periods(scheme: Scheme) -> int:
+    """About as many as pass before an error, so that only slow modes outlast one step."""
+    hamiltonian, jump_ops = scheme.slices()[0]
+    fastest = 2 * np.linalg.norm(hamiltonian, 2) + sum(np.linalg.norm(j, 2) ** 2 for j in jump_ops)
+    slowest = max(_error_rate(scheme), fastest / _MOST_WORK)
+    return int(np.clip(round(1 / (slowest * scheme.duration)), 1, 1000)) if slowest else 1
+
+
+def _of_schedule(scheme: Scheme, logical: np.ndarray, periods: int) -> LogicalDecay:
+    equation, step = scheme.dynamics(tolerance=1e-12), periods * scheme.duration
+    basis, block, count = logical, logical, logical.shape[1]
+    images = np.zeros((len(basis), 0))
+    for blocks in range(1, _MOST_BLOCKS + 1):
+        latest = as_real(
+            equation.advance(torch.from_numpy(as_matrices(block)), 0, step, step).numpy()
+        )
+        images, block = np.hstack([images, latest]), new_directions(latest, basis, 1e-10)
+        if blocks % 4 == 0 or not block.shape[1]:
+            found = modes.clusters(basis.T @ images, 1e-12)
+            factors = np.array([cluster.value for cluster in found])
+            values = np.log(np.where(abs(factors) > 1e-10, factors, 1e-10)) / step
+            residues = np.array([cluster.residue(count) for cluster in found])
+            chosen = modes.choose(residues, -values.real)
+            if min(abs(factors[choice.cluster]) for choice in chosen) < 1e-4:
+                if periods == 1:
+                    raise SolverError("the logical information is gone within one period")
+                return _of_schedule(scheme, logical, max(1, periods // 8))
+            kept = np.hstack([found[choice.cluster].right for choice in chosen])
+            if np.linalg.norm(block.T @ images @ kept, axis=0).max() < _SETTLED / 10:
+                listed = [_Mode(values[c.cluster], c.axis, c.weight) for c in chosen]
+                return _summary(listed, values, residues, 1e-10 / step, len(scheme.code))
+        basis = np.hstack([basis, block])
+    raise SolverError(_UNSETTLED)

@@ -1,0 +1,63 @@
+"""What to improve first: the change of lifetime for 10% more of each parameter."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qecnet.errors import InputError
+from qecnet.objectives import get_objective
+from qecnet.protection.parameters import Values, grouped
+from qecnet.scheme import Scheme
+
+_CHANGE = 0.1
+_STEP = 0.005
+_SPAN = 0.1  # of the lifetime, on each side, over which the slope is taken
+
+
+class Sensitivity(NamedTuple):
+    """What 10% more of a `parameter` does to the lifetime: `lifetime_change_us`, to first order."""
+
+    parameter: str
+    lifetime_change_us: float
+
+
+def sensitivities(scheme: Scheme, lifetime: float) -> list[Sensitivity]:
+    smooth, rows = smoothed(scheme), []
+    per_lifetime = fidelity_per_lifetime(smooth, lifetime)
+    for name, group in grouped(smooth.protection.parameters(), "group").items():
+        retune = any(parameter.calibrated for parameter in group.values())
+        with suppress(InputError):  # the knobs mean nothing after such a change
+            less, more = (
+                smooth.with_values({k: np.multiply(p.value, x) for k, p in group.items()}, retune)
+                for x in (1 - _STEP, 1 + _STEP)
+            )
+            slope = float(fidelity_at(more, lifetime) - fidelity_at(less, lifetime)) / (2 * _STEP)
+            rows.append(Sensitivity(name, _CHANGE * slope / per_lifetime * lifetime))
+    return sorted(rows, key=lambda row: -abs(row.lifetime_change_us))
+
+
+def parameter_sensitivity(scheme: Scheme, lifetime: float) -> list[dict[str, Any]]:
+    """`parameter` and `lifetime_change_us`, for 10% more of it, the largest change first.
+
+    Nothing is trained again. Tones follow their transitions when a χ changes, and stay otherwise.
+    """
+    return [row._asdict() for row in sensitivities(scheme, lifetime)]
+
+
+def smoothed(scheme: Scheme) -> Scheme:
+    return scheme.replace(protection=scheme.protection.smoothed(scheme.duration))
+
+
+def fidelity_at(scheme: Scheme, time: float, values: Values | None = None) -> Tensor:
+    """By the measure that gives the lifetime."""
+    path = scheme.dynamics(values=values).follow(torch.from_numpy(scheme.code), scheme.dims, [time])
+    return get_objective(scheme.protection.lifetime_measure)(next(path))
+
+
+def fidelity_per_lifetime(scheme: Scheme, lifetime: float) -> float:
+    """How much the fidelity at that time gains, for each fraction that the lifetime does."""
+    earlier, later = (float(fidelity_at(scheme, lifetime * x)) for x in (1 - _SPAN, 1 + _SPAN))
+    return max((earlier - later) / (2 * _SPAN), 1e-9)

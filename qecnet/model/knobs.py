@@ -1,0 +1,113 @@
+"""`Knobs`: the trainable part of a kind of protection."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qecnet.errors import InputError
+from qecnet.inputs.arrays import ArrayLike
+from qecnet.model.parameters import Amplitudes
+from qecnet.objectives import Objective
+from qecnet.protection import Dynamics, Protection
+from qecnet.systems import System
+
+Error = tuple[np.ndarray | None, float]  # a factor on each amplitude, and a detuning in rad/µs
+
+
+class Knobs(ABC):
+    """What can be set on some hardware, as torch modules that `AQECModel` adopts.
+
+    A subclass is called with the hardware, and with the model's `duration`, `schedule` and
+    `averaged`, each of which may be None. It sets the first three attributes, and writes
+    `dynamics`, `protection` and `start_from`. Each attribute that is an `nn.Module` becomes a
+    child of the model, under the same name.
+
+    Attributes:
+        system: the modes and the decay channels.
+        duration: the one that was given, or else the default, in µs.
+        amplitudes: the strengths of the drives, which miscalibration and penalties act on.
+        word_states: the basis states on which the code words lie, if not all.
+        refines: whether training solves a cheaper model than the results do, and so ends with
+            `refine`.
+        check_margin: how many tolerances two solvers may differ by.
+    """
+
+    system: System
+    duration: float
+    amplitudes: Amplitudes
+    word_states: np.ndarray | None = None
+    refines = False
+    check_margin = 100
+
+    @abstractmethod
+    def dynamics(self, duration: float, solver: str, tolerance: float, error: Error) -> Dynamics:
+        """As `Protection.dynamics`, with gradients to the knobs, and miscalibrated by `error`."""
+
+    @abstractmethod
+    def protection(self) -> Protection:
+        """The hardware with the knobs as they are now."""
+
+    @abstractmethod
+    def start_from(self, protection: Any) -> list[str]:
+        """Set the knobs as near as can be to another `protection`. Returns what was dropped."""
+
+    def objective_for(self, objective: Objective) -> Objective:
+        """What is trained when this `objective` is asked for."""
+        return objective
+
+    def randomise(self, rng: np.random.Generator) -> None:
+        """Start from weak drives, with phases drawn from `rng`."""
+        self.amplitudes.randomise(rng)
+
+    def evolve_at_once(self, model: Any, error: Error) -> tuple[Tensor, ...] | None:
+        """A quicker way to the `model`'s code, operators and channel under `error`, if any."""
+        return None
+
+    def check_work(self, duration: float, solver: str) -> None:
+        """Refuse a `duration` that this `solver` could not follow at the strongest drives."""
+        return
+
+    def adjoint_is_quick(self, duration: float, words: int) -> bool:
+        """Whether the solver "adjoint" can check that many `words` over the `duration`."""
+        return False
+
+    def prepare(self, model: Any) -> list[str]:
+        """Adjust a given start, before the `model` is trained. Returns a note on each change."""
+        return []
+
+    def refine(self, model: Any, start: dict[str, Any], evaluations: int) -> dict[str, Any]:
+        """Finish the `model`, which was trained from the state `start`, in so many `evaluations`.
+
+        Returns:
+            Keys for the run's summary.
+        """
+        return {}
+
+    def load(self, candidate: Any, cropped: Any = None) -> None:
+        """Take the knobs of a search's `candidate`, for a system that may be `cropped`."""
+        if self.amplitudes.raw.requires_grad:
+            self.amplitudes.raw.detach().numpy()[:] = candidate.amplitudes
+
+    def hamiltonian(self, gains: np.ndarray | None = None, detuning: float = 0.0) -> Tensor:
+        """See `AQECModel.hamiltonian`."""
+        return torch.from_numpy(self.system.drift + detuning * np.diag(self.system.quanta))
+
+    def rates(self) -> Tensor:
+        """See `AQECModel.rates`."""
+        return torch.tensor([each.rate for each in self.system.dissipators], dtype=torch.float64)
+
+    def jump_ops(self) -> Tensor:
+        """See `AQECModel.jump_ops`."""
+        return torch.from_numpy(self.system.jump_ops(self.rates().numpy()))
+
+    def set_hamiltonian(self, hamiltonian: ArrayLike) -> None:
+        """See `AQECModel.set_hamiltonian`."""
+        raise InputError("only a System has a Hamiltonian to set: for a Device, use set_tones")
+
+    def set_tones(self, tones: Iterable[Any]) -> list[str]:
+        """See `AQECModel.set_tones`."""
+        raise InputError("only a Device has tones: for a System, use set_hamiltonian")

@@ -1,0 +1,8 @@
+"""What keeps a code alive: the interface of every kind of protection, and their registry."""
+
+from qecnet.protection.dynamics import Dynamics
+from qecnet.protection.interface import Protection, Reference, Truncation
+from qecnet.protection.parameters import Parameter
+from qecnet.protection.registry import Kind, register
+
+__all__ = ["Dynamics", "Kind", "Parameter", "Protection", "Reference", "Truncation", "register"]

@@ -1,0 +1,115 @@
+"""How states evolve under a protection: the one description of a problem that goes to a solver."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from qecnet.protection.evolution import Evolution, hermitian_states, observe, outer_products
+from qecnet.solvers import DEFAULT_TOLERANCE, get_solver
+
+_RIPPLE_SAMPLES = 24
+
+
+class Dynamics(ABC):
+    """The evolution of density matrices under a protection. A subclass writes `advance`.
+
+    Attributes:
+        period: the scheme's duration, in µs.
+        storage: the indices of the modes that hold the code.
+    """
+
+    period: float
+    storage: tuple[int, ...] = (0,)
+
+    @abstractmethod
+    def advance(self, states: Tensor, start: float, end: float, horizon: float) -> Tensor:
+        """Take Hermitian `states`, shape (b, n, n), from `start` to `end`, in µs.
+
+        The tolerance is for the whole time up to `horizon`, and this span has its share of it.
+        """
+
+    def readout_times(self, near: float) -> list[float]:
+        """The times, from `near` on, among which an experiment may choose when to decode."""
+        return [near]
+
+    def observe(
+        self, code: Tensor, states: Tensor, dims: tuple[int, ...], time: float
+    ) -> Evolution:
+        """What the `hermitian_states` of a code, advanced to `time`, say of it."""
+        return observe(code, outer_products(states), dims, self.storage)
+
+    def follow(
+        self, code: Tensor, dims: tuple[int, ...], times: Sequence[float]
+    ) -> Iterator[Evolution]:
+        """What has become of a code at each of the sorted times, one at a time."""
+        states = hermitian_states(code)
+        for start, end in itertools.pairwise([0.0, *times]):
+            states = self.advance(states, start, end, times[-1])
+            yield self.observe(code, states, dims, end)
+
+    def evolution_for(
+        self, objective: Callable, code: Tensor, dims: tuple[int, ...], until: float | None = None
+    ) -> Evolution:
+        """One period, or `until` then, with whatever earlier times the objective asks for."""
+        fractions = [*getattr(objective, "earlier_times", ()), 1.0]
+        times = [(until or self.period) * share for share in fractions]
+        *earlier, final = self.follow(code, dims, times)
+        final.earlier = tuple(earlier)
+        return final
+
+
+@dataclass
+class MasterEquation(Dynamics):
+    """A master equation that goes through equal slices of time, and how to solve it.
+
+    Attributes:
+        slices: the `Lindbladian` of each slice.
+        period: after which the slices repeat, in µs.
+        solver, tolerance: as for `evolve`.
+        storage: the indices of the modes that hold the code.
+        view: if the equation has a frame of its own, the factor on each element of ρ at a time.
+        ripple: the period, in µs, with which the fidelity oscillates about its trend, if it does.
+    """
+
+    slices: Sequence[Any]
+    period: float
+    solver: str = "auto"
+    tolerance: float = DEFAULT_TOLERANCE
+    storage: tuple[int, ...] = (0,)
+    view: Callable[[float], Tensor] | None = None
+    ripple: float = 0.0
+
+    @staticmethod
+    def of(scheme: Any, solver: str = "auto", tolerance: float | None = None) -> Dynamics:
+        """The same as `scheme.dynamics(solver, tolerance)`."""
+        return scheme.dynamics(solver, tolerance)
+
+    def advance(self, states: Tensor, start: float, end: float, horizon: float) -> Tensor:
+        span = self.period / len(self.slices) if len(self.slices) > 1 else 2 * end
+        index = int(start / span) if end > start else 0
+        while start < end:
+            stop = min(end, (index + 1) * span)
+            if stop - start > 1e-12 * (end - start):
+                share = max(self.tolerance * (stop - start) / horizon, 1e-13)
+                piece = self.slices[index % len(self.slices)]
+                states = self._solve(piece, states, start, stop, share)
+            start, index = max(start, stop), index + 1
+        return states
+
+    def _solve(self, piece: Any, states: Tensor, start: float, end: float, share: float) -> Tensor:
+        solve = get_solver(self.solver)
+        return solve(piece.later(start), states, np.array([end - start]), share)[0]
+
+    def readout_times(self, near: float) -> list[float]:
+        span = min(self.ripple, 0.02 * near)
+        return np.linspace(near, near + span, _RIPPLE_SAMPLES if span else 1).tolist()
+
+    def observe(
+        self, code: Tensor, states: Tensor, dims: tuple[int, ...], time: float
+    ) -> Evolution:
+        return super().observe(code, states * self.view(time) if self.view else states, dims, time)

@@ -1,0 +1,73 @@
+"""What became of a code, and the Hermitian matrices from which that follows."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass
+class Evolution:
+    """What became of a code.
+
+    Attributes:
+        code: the words ψᵢ as rows, shape (d, n).
+        operators: |ψᵢ⟩⟨ψⱼ| after the evolution, shape (d, d, n, n).
+        channel: the logical channel, shape (d, d, d, d). [i, j, k, l] is ⟨ψₖ|ℰ(|ψᵢ⟩⟨ψⱼ|)|ψₗ⟩.
+        dims: the number of levels of each mode.
+        earlier: the same at each of the objective's `earlier_times`, if it has any.
+        storage: the indices of the modes that hold the code.
+    """
+
+    code: Tensor
+    operators: Tensor
+    channel: Tensor
+    dims: tuple[int, ...]
+    earlier: tuple["Evolution", ...] = ()
+    storage: tuple[int, ...] = (0,)
+
+    def stored(self) -> Tensor:
+        """`operators` with all but the storage modes traced out, shape (d, d, m, m)."""
+        others = [mode for mode in range(len(self.dims)) if mode not in self.storage]
+        states = np.arange(math.prod(self.dims)).reshape(self.dims)
+        states = states.transpose([*others, *self.storage])
+        states = states.reshape(math.prod(self.dims[mode] for mode in others), -1)
+        return self.operators[:, :, states[:, :, None], states[:, None, :]].sum(2)
+
+
+@cache
+def _hermitian_basis(words: int, device: torch.device) -> Tensor:
+    """The unitary that turns the d² operators |i⟩⟨j| into d² Hermitian ones."""
+    identity = np.eye(words**2)
+    swap = identity.reshape(words, words, -1).transpose(1, 0, 2).reshape(identity.shape)
+    with torch.inference_mode(False):  # the cached tensor must serve later gradients too
+        return torch.as_tensor((1 + 1j) / 2 * identity + (1 - 1j) / 2 * swap, device=device)
+
+
+def hermitian_states(code: Tensor) -> Tensor:
+    """d² Hermitian matrices that span the |ψᵢ⟩⟨ψⱼ|."""
+    return as_hermitian(code[:, None, :, None] * code.conj()[None, :, None, :])
+
+
+def as_hermitian(operators: Tensor) -> Tensor:
+    """The inverse of `outer_products`, for operators of shape (d, d, n, n)."""
+    words, _, n, _ = operators.shape
+    basis = _hermitian_basis(words, operators.device)
+    return (basis @ operators.reshape(-1, n * n)).reshape(-1, n, n)
+
+
+def outer_products(states: Tensor) -> Tensor:
+    """The evolved |ψᵢ⟩⟨ψⱼ|, from the evolved `hermitian_states`."""
+    *batch, count, n, _ = states.shape
+    words = math.isqrt(count)
+    flat = _hermitian_basis(words, states.device).mH @ states.flatten(-2)
+    return flat.reshape(*batch, words, words, n, n)
+
+
+def observe(
+    code: Tensor, operators: Tensor, dims: tuple[int, ...], storage: tuple[int, ...] = (0,)
+) -> Evolution:
+    return Evolution(code, operators, code.conj() @ operators @ code.T, dims, storage=storage)

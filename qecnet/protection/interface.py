@@ -1,0 +1,222 @@
+"""`Protection`: hardware with its knobs set, and all that the layers above may ask of it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from qecnet.errors import InputError
+from qecnet.inputs import arrays
+from qecnet.inputs.arrays import ArrayLike
+from qecnet.protection.dynamics import Dynamics
+from qecnet.protection.parameters import Parameter, Values, grouped
+from qecnet.protection.qutip_solvers import ByMesolve
+from qecnet.solvers import DEFAULT_TOLERANCE
+from qecnet.systems import names
+
+
+class Reference(NamedTuple):
+    """An independent calculation against which a fidelity is checked.
+
+    Attributes:
+        method: its name in the results.
+        dynamics: its evolution. The check is made at its `period`, which may be shorter than the
+            scheme's duration.
+        allowed: by how much the two fidelities may differ.
+    """
+
+    method: str
+    dynamics: Dynamics
+    allowed: float = 1e-6
+
+
+class Truncation(NamedTuple):
+    """How the cutoff of one mode is checked.
+
+    Attributes:
+        larger: the number of levels to compare with.
+        depth: the number of top levels whose population is watched.
+        most_weight: the population that they may hold.
+        most_change: the share of the infidelity by which more levels may change F.
+        tolerance: of the solver for that comparison, if not the usual one.
+        advice: what to do if the result depends on the cutoff.
+        cure: what to do if the mode cannot be enlarged, if not the same.
+    """
+
+    larger: int
+    depth: int = 1
+    most_weight: float = 1e-3
+    most_change: float = 0.0
+    tolerance: float | None = None
+    advice: str = "Raise the cutoff."
+    cure: str = ""
+
+
+class Protection(ABC):
+    """Hardware with its knobs set. With code words and a duration it makes a `Scheme`.
+
+    A new kind writes `parameters`, `with_values`, `dynamics`, `idle` and `from_arrays`. The other
+    methods have defaults. All is in rad/µs and µs.
+
+    Args:
+        dims: the number of levels of each mode, with product n.
+        hamiltonian: the part that is always on, shape (n, n). Or (s, n, n), for s equal slices
+            of the duration, after which they repeat.
+        jump_ops: shape (k, n, n), √rate included; or (s, k, n, n), with such slices.
+        drift: the Hamiltonian with the protection off. Zero by default.
+        idle_jump_ops: the decay with the protection off. By default `jump_ops`, of the first slice.
+        storage: the indices of the modes that hold the code.
+
+    Attributes:
+        measure: the name of the fidelity by which its schemes are judged.
+        lifetime_measure: the name of the fidelity whose decay gives the lifetime.
+        tolerance: the solver's default.
+        long_time: how many durations a plot shows.
+        is_explicit: whether `hamiltonian` and `jump_ops` are the whole master equation.
+    """
+
+    measure, lifetime_measure = "modified", "unitary"
+    tolerance = DEFAULT_TOLERANCE
+    long_time = 20.0
+    is_explicit = False
+    format_version = 4  # of the scheme file that can hold it
+    jump_names: list[str] | None = None
+
+    def __init__(
+        self,
+        dims: Iterable[int],
+        hamiltonian: ArrayLike,
+        jump_ops: Iterable[ArrayLike],
+        *,
+        drift: ArrayLike | None = None,
+        idle_jump_ops: Iterable[ArrayLike] | None = None,
+        storage: Iterable[int] | int = (0,),
+    ) -> None:
+        self.dims = arrays.to_dims(dims)
+        self.storage = arrays.to_storage(storage, self.dims)
+        self.size = math.prod(self.dims)
+        self.hamiltonian, self.jump_ops = arrays.to_generators(hamiltonian, jump_ops, self.dims)
+        self.drift = np.zeros((self.size, self.size), complex)
+        if drift is not None:
+            self.drift = arrays.to_hamiltonian(drift, "drift", self.dims)
+        self.idle_jump_ops = self.slices()[0][1]
+        if idle_jump_ops is not None:
+            self.idle_jump_ops = arrays.to_operators(idle_jump_ops, "idle_jump_ops", self.dims)
+
+    @abstractmethod
+    def parameters(self) -> dict[str, Parameter]:
+        """Every physical value and knob, by its key."""
+
+    @abstractmethod
+    def with_values(self, values: Values, retune: bool = False) -> Self:
+        """A copy with other `values` of some parameters. With `retune`, the knobs follow them."""
+
+    @abstractmethod
+    def dynamics(self, duration: float, solver: str, tolerance: float, values: Values) -> Dynamics:
+        """The evolution, for a scheme of that `duration`, by a `solver` at a `tolerance`.
+
+        `values` stand in for those of some parameters. Gradients reach any that are tensors.
+        """
+
+    @abstractmethod
+    def idle(self) -> Self:
+        """The same hardware with the protection off, for break-even."""
+
+    @classmethod
+    @abstractmethod
+    def from_arrays(cls, stored: dict[str, Any]) -> Self:
+        """From the `stored` arrays of a scheme file, among which are those of `to_arrays`."""
+
+    def to_arrays(self) -> dict[str, Any]:
+        """What a scheme file keeps: arrays of numbers, and text."""
+        keys = ["dims", "hamiltonian", "jump_ops", "drift", "idle_jump_ops"]
+        storage = {} if self.storage == (0,) else {"storage": np.array(self.storage)}
+        return {key: getattr(self, key) for key in keys} | storage
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with `changes` of the constructor's arguments."""
+        raise InputError(f"this scheme has no field {next(iter(changes))}: use with_values")
+
+    def parameter(self, key: str) -> Parameter:
+        """One of `parameters`; or an error that lists them, if `key` is unknown."""
+        if key not in (known := self.parameters()):
+            raise InputError(f"this scheme has no parameter {key}; there are {', '.join(known)}")
+        return known[key]
+
+    def without_each_error(self) -> Iterator[tuple[str, Self]]:
+        """For the error budget: the name of each source of error, and a copy that lacks it."""
+        for name, group in grouped(self.parameters(), "error_source").items():
+            gone = {key: np.full(np.shape(p.value), p.absent) for key, p in group.items()}
+            with suppress(InputError):  # the knobs mean nothing without it
+                yield name, self.with_values(gone)
+
+    def smoothed(self, duration: float) -> Self:
+        """A copy whose fidelity over that `duration` has no ripple to swamp a derivative."""
+        return self
+
+    def model_used(self, duration: float) -> str:
+        """The name of the model that `dynamics` solves for that `duration`."""
+        return "full"
+
+    def effort(self, time: float) -> float:
+        """About the knobs × steps × elements of ρ that a calibration takes, up to that `time`."""
+        return 0.0
+
+    def truncation(self, mode: int, top_weight: float) -> Truncation | None:
+        """None if that `mode`, with `top_weight` in its top level, is no truncated oscillator."""
+        return Truncation(self.dims[mode] + 4) if self.dims[mode] > 2 else None
+
+    def resized(self, dims: tuple[int, ...]) -> Self | None:
+        """The same protection with other `dims`; None if it does not say what new levels do."""
+        return None
+
+    def extrapolated(self, dims: tuple[int, ...], mode: int) -> tuple[Self | None, bool]:
+        """A guess at `resized`, with one `mode` enlarged; and whether the guess is a safe one."""
+        return None, False
+
+    def turned(self, phases: np.ndarray) -> Self:
+        """The knobs that suit words whose basis states are multiplied by `phases`, shape (n,)."""
+        return self
+
+    def reference(self, duration: float, words: int) -> Reference | None:
+        """An independent check, affordable for that `duration` and number of `words`."""
+        return None
+
+    def to_qutip(self, duration: float, exact: bool = False) -> tuple[Any, list[Any]]:
+        """H and the collapse operators, as `Scheme.to_qutip` describes them."""
+        raise InputError("this kind of protection is not a master equation that QuTiP can take")
+
+    def by_qutip(self, duration: float) -> Dynamics:
+        """The evolution over that `duration` by QuTiP's own solver."""
+        return ByMesolve([self.to_qutip(duration)], duration, tolerance=1e-8, storage=self.storage)
+
+    def slices(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """`hamiltonian` and `jump_ops` in each equal slice of the duration."""
+        if self.hamiltonian.ndim == 2:
+            return [(self.hamiltonian, self.jump_ops)]
+        return list(zip(self.hamiltonian, self.jump_ops, strict=True))
+
+    def mode_names(self) -> list[str]:
+        """The name of each mode."""
+        return names.mode_names(self.dims, self.storage)
+
+    def channel_names(self) -> list[str]:
+        """The name of each jump operator. Several may share one, such as "transmon.loss"."""
+        stack = self.jump_ops.reshape(len(self.slices()), -1, self.size, self.size)
+        strongest = stack[np.linalg.norm(stack, axis=(2, 3)).argmax(0), np.arange(stack.shape[1])]
+        given = self.jump_names or [""] * len(strongest)
+        return [
+            name or names.channel_name(jump, self.dims, self.storage) or f"jump_ops[{index}]"
+            for index, (name, jump) in enumerate(zip(given, strongest, strict=True))
+        ]
+
+    def knob_values(self) -> list[Any]:
+        """What tells it from another protection with the same `hamiltonian` and `jump_ops`."""
+        return [parameter.value for parameter in self.parameters().values()]
+
+    def notebook_tables(self) -> dict[str, list[dict[str, str]]]:
+        """Rows of text that a scheme shows in a notebook, under their captions."""
+        return {}

@@ -1,0 +1,55 @@
+"""The physical values of a protection, by name."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+Values = Mapping[str, Any]  # for some keys of `Protection.parameters`, a number, array or tensor
+
+ANY_SIGN = (-math.inf, math.inf)
+
+
+class Parameter(NamedTuple):
+    """One value of the hardware, or one knob that is set on it.
+
+    Attributes:
+        value: a number; or an array, such as a rate for each level.
+        unit: "rad/us", "1/us", "us", "rad", or "" for a pure number.
+        bounds: the lowest and the highest value that it can take.
+        role: "hardware" is given by the device. A "strength", a "frequency" and a "phase" are
+            knobs. Errors of the amplitudes scale each "strength".
+        error_source: its name in the error budget, if it has an entry there. Parameters that
+            share a name are taken away together.
+        absent: the value at which that source of error is gone.
+        group: its name among the sensitivities, if it has a row there. Parameters that share a
+            name are scaled together.
+        calibrated: whether a laboratory would retune the knobs after a change of this value.
+        tone: for the calibration sheet, the name of the tone that it belongs to, and of its drive.
+    """
+
+    value: Any
+    unit: str
+    bounds: tuple[float, float] = (0.0, math.inf)
+    role: Literal["hardware", "strength", "frequency", "phase"] = "hardware"
+    error_source: str | None = None
+    absent: float = 0.0
+    group: str | None = None
+    calibrated: bool = False
+    tone: tuple[str, str] | None = None
+
+
+def grouped(parameters: Mapping[str, Parameter], field: str) -> dict[Any, dict[str, Parameter]]:
+    """The parameters under each value that one of their fields has, other than None."""
+    groups: dict[Any, dict[str, Parameter]] = {}
+    for key, parameter in parameters.items():
+        if (name := getattr(parameter, field)) is not None:
+            groups.setdefault(name, {})[key] = parameter
+    return groups
+
+
+def real_tensor(value: Any) -> Tensor:
+    """In double precision, and still in the graph if it was."""
+    return torch.as_tensor(value, dtype=torch.float64)

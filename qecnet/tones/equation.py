@@ -1,0 +1,39 @@
+"""The master equation of tones on a device, in either of its two models."""
+
+from functools import partial
+
+from torch import Tensor
+
+from qecnet.devices import AveragedModel, FullModel
+from qecnet.protection.dynamics import MasterEquation
+from qecnet.protection.parameters import Values
+
+
+def master_equation(
+    model: AveragedModel | FullModel,
+    amplitudes: Tensor,
+    solving: tuple[float, str, float],
+    *,
+    offsets: Tensor | None = None,
+    errors: Tensor | None = None,
+    hardware: Values | None = None,
+    ripple: bool = False,
+) -> MasterEquation:
+    """
+    Args:
+        amplitudes: of the tones, complex.
+        solving: the duration, the solver and its tolerance.
+        offsets: of the tones' frequencies. In the averaged model they keep the combs closed.
+        errors: further changes of the frequencies, in place of `offsets` in the full model.
+        hardware: values of the modes and shifts, for the full model.
+        ripple: whether the averaged model shows the oscillation that the full one has.
+    """
+    if isinstance(model, FullModel):
+        detunings = offsets if errors is None else errors
+        lindbladian, view = model.lindbladian(amplitudes, detunings, hardware), None
+    else:
+        offsets = amplitudes.real.new_tensor(model.offsets) if offsets is None else offsets
+        lindbladian = model.lindbladian(amplitudes, offsets, errors)
+        view = partial(model.view, offsets, ripple=ripple)
+    device = model.device
+    return MasterEquation([lindbladian], *solving, device.storage, view, device.ripple_period)

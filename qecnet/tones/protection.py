@@ -1,0 +1,228 @@
+"""`SteadyTones`: tones that are always on, on a device."""
+
+import copy
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import astuple, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qecnet.devices import AveragedModel, Device, FullModel, Tone, full, parameters
+from qecnet.devices.averaged import FAINT_MIXING
+from qecnet.devices.tables import tone_names, tone_table
+from qecnet.devices.tones import addressed, amplitude, checked_tones, phasors, retuned, tone_rows
+from qecnet.errors import InputError
+from qecnet.inputs import arrays, limits
+from qecnet.protection import Parameter, Protection, Reference, Truncation
+from qecnet.protection.dynamics import MasterEquation
+from qecnet.protection.parameters import ANY_SIGN, Values, real_tensor
+from qecnet.tones.equation import master_equation
+
+SOLVERS_MAY_DIFFER = 2e-5
+
+_TONE_ARRAYS = ["tone_drives", "tone_sources", "tone_rates", "tone_frequencies", "tone_phases"]
+_OUT_OF_REACH = 2e9  # as `FullModel.work` counts: a minute for each duration
+_QUTIP_WORK = 4e6  # the fastest phase times the elements of ρ: a few seconds
+_BUSY_QUBIT = 0.02  # population with which a two-level mode may be an oscillator that is cut short
+
+
+class SteadyTones(Protection):
+    """Tones that each act on every transition of their drive's process.
+
+    Its `hamiltonian` is the static part alone, in the lab frame. Its parameters have the keys of
+    the device's TOML file, such as "modes.cavity.t1" and "drives.pump.tones.0.frequency".
+
+    Args:
+        device: the hardware.
+        tones: what is played on it.
+    """
+
+    measure = lifetime_measure = "decoded"
+    tolerance = 1e-6  # a device is followed over thousands of periods of its tones
+    long_time = 4.0  # the duration is already near the lifetime
+    format_version = 3
+    _model: str | None = None  # "averaged" or "full", in a copy from `smoothed`
+    _crosstalk = True
+
+    def __init__(self, device: Device, tones: Iterable[Tone] = ()) -> None:
+        self.device, self.tones = device, checked_tones(device, tones)
+        driven, idle = device.system(driven=bool(self.tones)), device.system()
+        off = {"drift": idle.drift, "idle_jump_ops": idle.idle_jump_ops()}
+        jumps = driven.idle_jump_ops()
+        super().__init__(device.dims, driven.drift, jumps, storage=device.storage, **off)
+
+    def replace(self, **changes: Any) -> Self:
+        if fixed := sorted(changes.keys() - {"device", "tones"}):
+            raise InputError(f"a device sets its scheme's {fixed[0]}: change device or tones")
+        changed = type(self)(changes.get("device", self.device), changes.get("tones", self.tones))
+        changed._model, changed.tolerance = self._model, self.tolerance
+        return changed
+
+    def idle(self) -> Self:
+        return self.replace(tones=())
+
+    def _keyed_tones(self) -> dict[str, Tone]:
+        names = (name.rpartition("[") for name in tone_names([t.drive for t in self.tones]))
+        keys = (f"drives.{drive}.tones.{index[:-1]}" for drive, _, index in names)
+        return dict(zip(keys, self.tones, strict=True))
+
+    def parameters(self) -> dict[str, Parameter]:
+        found = parameters.hardware_parameters(self.device, bool(self.tones))
+        if self._model == "full":  # a shift moves the ripple, which would swamp its effect
+            found |= {k: p._replace(group=None) for k, p in found.items() if k.startswith("shifts")}
+        names = tone_names([tone.drive for tone in self.tones])
+        for name, (key, tone) in zip(names, self._keyed_tones().items(), strict=True):
+            knob = partial(Parameter, tone=(name, tone.drive))
+            bounds, group = (
+                (0, self.device.drive(tone.drive).max_rate),
+                f"drives.{tone.drive}.rates",
+            )
+            found[f"{key}.rate"] = knob(tone.rate, "rad/us", bounds, "strength", group=group)
+            found[f"{key}.frequency"] = knob(tone.frequency, "rad/us", ANY_SIGN, "frequency")
+            found[f"{key}.phase"] = knob(tone.phase, "rad", ANY_SIGN, "phase")
+        return found
+
+    def with_values(self, values: Values, retune: bool = False) -> Self:
+        old, tones = self.device, []
+        device = parameters.with_values(old, values) if self._of_hardware(values) else old
+        for key, tone in self._keyed_tones().items():
+            new = vars(tone) | parameters.values_under(key, values)
+            before, after = (
+                each.transitions[tone.drive].frequencies[addressed(each, tone)]
+                for each in (old, device)
+            )
+            phase = new["phase"] + math.pi * (new["rate"] < 0)
+            changed = replace(tone, rate=abs(new["rate"]), phase=phase)
+            tones.append(retuned(device, changed, new["frequency"] + (after - before) * retune))
+        return self.replace(device=device, tones=tones)
+
+    def _of_hardware(self, values: Values) -> Values:
+        known = self.parameters() if values else {}
+        roles = {key: (known.get(key) or self.parameter(key)).role for key in values}
+        return {key: value for key, value in values.items() if roles[key] == "hardware"}
+
+    def without_each_error(self) -> Iterator[tuple[str, Self]]:
+        yield from super().without_each_error()
+        if self.tones:
+            selective = copy.copy(self)
+            selective._crosstalk = False
+            yield "crosstalk", selective
+
+    @cached_property
+    def averaged(self) -> AveragedModel:
+        """The averaged model of these tones, whether or not it holds them."""
+        return AveragedModel(self.device, self.tones)
+
+    def smoothed(self, duration: float) -> Self:
+        """In the averaged model, if that holds the tones."""
+        smooth = copy.copy(self)
+        smooth._model = "averaged" if smooth.averaged.holds(duration) else "full"
+        smooth.tolerance = 1e-5
+        return smooth
+
+    def model_used(self, duration: float) -> str:
+        """It is "full", unless crosstalk is faint and so fast that following it takes hours."""
+        device, tones = self.device, self.tones
+        if self._model or not (tones and self._crosstalk):
+            return self._model or "full"
+        if FullModel(device, tones).work(duration) < _OUT_OF_REACH:
+            return "full"
+        within_bounds = all(t.rate <= 1.1 * device.drive(t.drive).max_rate for t in tones)
+        faint = within_bounds and self.averaged.mixing < FAINT_MIXING
+        return "averaged" if faint and self.averaged.is_closed(duration) else "full"
+
+    def dynamics(
+        self, duration: float, solver: str, tolerance: float, values: Values
+    ) -> MasterEquation:
+        """`values` of the hardware, unlike those of the tones, always take the full model."""
+        (amplitudes, errors), hardware = self._played(values), self._of_hardware(values)
+        is_full = hardware or self.model_used(duration) == "full"
+        model = FullModel(self.device, self.tones, self._crosstalk) if is_full else self.averaged
+        more: dict[str, Any] = {"errors": errors, "hardware": hardware, "ripple": not self._model}
+        return master_equation(model, amplitudes, (duration, solver, tolerance), **more)
+
+    def _played(self, values: Values) -> tuple[Tensor, Tensor | None]:
+        """The complex amplitude of each tone, and how far it is detuned if any is."""
+        if not any(key.startswith("drives.") for key in values):
+            return torch.from_numpy(phasors(self.device, self.tones)), None
+        own = self._keyed_tones()
+        rates, phases, detunings = (
+            torch.stack(
+                [real_tensor(values.get(f"{k}.{f}", getattr(t, f))) for k, t in own.items()]
+            )
+            for f in ("rate", "phase", "frequency")
+        )
+        per_rate = real_tensor([amplitude(self.device, replace(t, rate=1)) for t in self.tones])
+        errors = detunings - real_tensor([tone.frequency for tone in self.tones])
+        is_detuned = any(f"{key}.frequency" in values for key in own)
+        return rates * per_rate * torch.exp(-1j * phases), errors if is_detuned else None
+
+    def effort(self, time: float) -> float:
+        return len(self.tones) * time * self.device.linewidth * self.size**2
+
+    def truncation(self, mode: int, top_weight: float) -> Truncation | None:
+        own, levels, can_grow = self.device.modes[mode], self.dims[mode], self.device.can_grow(mode)
+        if not (can_grow if own.oscillator is None else own.oscillator):
+            return None
+        more = can_grow * (3 if mode in self.storage else 1)
+        larger = min(levels + more, limits.MAX_DEVICE_DIMENSION * levels // self.size)
+        check = Truncation(larger, most_change=0.005, tolerance=1e-5, advice="Raise its levels.")
+        if mode in self.storage or own.oscillator:
+            return check
+        # The top level of a qubit is there to be used.
+        most = math.inf if own.anharmonicity else check.most_weight if levels > 2 else _BUSY_QUBIT
+        advice = "Raise its levels, or if it has no more, say oscillator = false."
+        return check._replace(most_weight=most, advice=advice)
+
+    def resized(self, dims: tuple[int, ...]) -> Self:
+        return self.replace(device=self.device.with_dims(dims))
+
+    def reference(self, duration: float, words: int) -> Reference:
+        """QuTiP, over as much of the `duration` as it can follow in a few seconds."""
+        device, lines = self.device, self.device.transitions
+        detunings = [abs(lines[t.drive].frequencies - t.frequency).max() for t in self.tones]
+        shifts = [np.abs(shift.chi).max() * max(self.dims) for shift in device.shifts]
+        fastest = max([*detunings, *shifts, 0]) + device.linewidth * max(self.dims)
+        window = min(duration, float(f"{_QUTIP_WORK / (fastest * self.size**2 + 1e-9):.2g}"))
+        left_out = self.averaged.mixing**2 if self.model_used(duration) == "averaged" else 0
+        return Reference("QuTiP", self.by_qutip(window), SOLVERS_MAY_DIFFER + left_out)
+
+    def to_qutip(self, duration: float, exact: bool = False) -> tuple[Any, list[Any]]:
+        return full.to_qutip(self.device, self.tones)
+
+    def mode_names(self) -> list[str]:
+        return [mode.name for mode in self.device.modes]
+
+    def channel_names(self) -> list[str]:
+        return [channel.name for channel in self.device.channels(bool(self.tones))]
+
+    def knob_values(self) -> list[Any]:
+        return [(*t.source, t.rate * np.exp(1j * t.phase), t.frequency) for t in self.tones]
+
+    def notebook_tables(self) -> dict[str, list[dict[str, str]]]:
+        return {"Tones": tone_table(tone_rows(self.device, self.tones))}
+
+    def to_arrays(self) -> dict[str, Any]:
+        names = list(self.device.transitions)
+        rows = [(names.index(tone.drive), *astuple(tone)[1:]) for tone in self.tones]
+        tones = {key: np.array([row[i] for row in rows]) for i, key in enumerate(_TONE_ARRAYS)}
+        return super().to_arrays() | tones | {"device": self.device.to_json()}
+
+    @classmethod
+    def from_arrays(cls, stored: dict[str, Any]) -> Self:
+        device = Device.from_json(str(stored["device"]))
+        try:
+            rows = zip(*(stored[key].tolist() for key in _TONE_ARRAYS), strict=True)
+            tones = [Tone(device.drives[drive].name, *rest) for drive, *rest in rows]
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            raise InputError(f"its tones are incomplete or damaged: {error}") from None
+        made = cls(device, tones)
+        for key in ("hamiltonian", "jump_ops"):
+            ours, theirs = getattr(made, key), arrays.to_numpy(stored[key], key)
+            if ours.shape != theirs.shape or not np.allclose(theirs, ours, 1e-9, 1e-6):
+                raise InputError("its hamiltonian or jump_ops are not those of its device")
+        return made

@@ -1,0 +1,76 @@
+"""The steps between a device's averaged model and its full one, before and after training."""
+
+import copy
+from typing import Any
+
+import torch
+
+from qecnet.codes import sparsest_basis
+from qecnet.model import AQECModel
+from qecnet.training.search.descent import maximise
+
+_TOLERANCE = 3e-4  # the error changes little between neighbouring points
+_MOST_WORK = 3e10  # of all evaluations, as `FullModel.work` counts it: a few minutes
+_FIRST_STEP = 2**-7  # short, so as to climb the nearest crest of the ripple and no other
+_FAINT_AMPLITUDE = 0.02  # of a word
+_TIDYING_COST = 1e-4
+_FEWEST = 5  # evaluations that are of any use
+
+
+def close_combs(model: AQECModel) -> list[str]:
+    """Move the tones on to the nearest closed combs, if the averaged model then holds them.
+
+    Open combs dephase the code, so that training seldom finds its way from them.
+    """
+    if model.tones.is_averaged or model.averaged is False:
+        return []
+    trial, before = model.variant(averaged=True), copy.deepcopy(model.state_dict())
+    notes = trial.set_tones(model.to_scheme().tones)
+    model.set_tones(trial.to_scheme().tones)
+    if model.tones.is_averaged:
+        return notes
+    model.load_state_dict(before)
+    return ["the averaged model cannot hold these tones: training on the full one is slower"]
+
+
+def refine(model: AQECModel, start: dict[str, Any], evaluations: int) -> tuple[float, int]:
+    """Polish a trained device on its full model, from `start` if that is better there.
+
+    Returns:
+        The objective in the full model, and the gradient evaluations used.
+    """
+    if evaluations and model.words.raw.requires_grad:
+        tidy_words(model)
+    exact, used = model.variant(keep=True, solver="auto"), 0
+    exact.tones.exact = True
+    evaluations = min(evaluations, int(_MOST_WORK / exact.tones.plan().full.work(model.duration)))
+    if exact.tones.is_averaged and evaluations >= _FEWEST:
+        exact.tolerance = max(_TOLERANCE, model.tolerance)
+        used = maximise(exact.fidelity, exact.parameters(), evaluations, _FIRST_STEP)[1]
+        exact.tolerance = model.tolerance
+
+    def value_at(state: dict[str, Any]) -> float:
+        exact.load_state_dict(state)
+        with torch.no_grad():
+            return exact.fidelity().item()
+
+    states = [copy.deepcopy(exact.state_dict()), start]
+    values = [value_at(state) for state in states]
+    model.load_state_dict(states[values.index(max(values))])
+    return max(values), used
+
+
+@torch.no_grad()
+def tidy_words(model: AQECModel) -> float:
+    """Take the sparsest basis, and drop faint amplitudes, unless that costs. Returns the objective.
+
+    Words without them are easier to prepare, and touch fewer sectors of the master equation.
+    """
+    code, before = model.code().numpy(), model.fidelity().item()
+    sparse = sparsest_basis(code)
+    for trial in (sparse * (abs(sparse) > _FAINT_AMPLITUDE), sparse):
+        model.set_code(trial)
+        if (value := model.fidelity().item()) > before - _TIDYING_COST:
+            return value
+    model.set_code(code)
+    return before

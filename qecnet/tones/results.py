@@ -1,0 +1,83 @@
+"""The results that only tones have. All come from the full model, unless named otherwise."""
+
+from typing import Any
+
+import numpy as np
+
+from qecnet.analysis import Results
+from qecnet.analysis.parameter_sensitivities import smoothed
+from qecnet.devices import AveragedModel
+from qecnet.devices.tones import tone_rows, tone_warnings
+from qecnet.objectives import best_decoder, scheme_fidelity
+from qecnet.scheme import Scheme
+from qecnet.solvers import DEFAULT_TOLERANCE
+from qecnet.tones.protection import SOLVERS_MAY_DIFFER
+
+_MODELS_MAY_DIFFER = 0.02  # of the infidelity, beyond the ripple
+
+
+class ToneResults(Results):
+    """`Results` of steady tones. The fidelity is always that after the best decoder.
+
+    Attributes:
+        decoder: the best one.
+        ripple: the least and the most fidelity within one period of the shifts.
+        model: that gave the results: "full", or "averaged" where the full one would take hours.
+        training_model_fidelity: of the averaged model, if that can hold these tones.
+    """
+
+    curve_times = (0.13, 0.5, 1, 2)
+
+    def _fidelities(self, *measuring: Any) -> tuple[float, float]:
+        scheme, time = self.scheme, self.scheme.duration
+        self.decoder, values = best_decoder(self.trajectory.at(time)), self.trajectory.ripple(time)
+        self.ripple = float(values.min()), float(values.max())
+        self.model = scheme.protection.model_used(time)
+        self.training_model_fidelity = averaged_fidelity(scheme)
+        self.warnings[:0] = tone_warnings(scheme.device, scheme.tones)
+        self.warnings += self._model_warnings()
+        return self.decoder.fidelity, self.unprotected.fidelity(time)
+
+    def _model_warnings(self) -> list[str]:
+        found, decoder, averaged = [], self.decoder, self.training_model_fidelity
+        if decoder.gap > SOLVERS_MAY_DIFFER:
+            found.append(f"the best decoder may give a fidelity up to {decoder.gap:.1e} higher")
+        if self.model == "averaged":
+            mixing = AveragedModel(self.scheme.device, self.scheme.tones).mixing
+            found.append(
+                "these figures are of the averaged model: the full one would take hours, and no "
+                f"tone is over {mixing:.1%} of its distance from another transition"
+            )
+        allowed = _MODELS_MAY_DIFFER * (1 - decoder.fidelity) + SOLVERS_MAY_DIFFER
+        if averaged is not None and abs(averaged - np.clip(averaged, *self.ripple)) > allowed:
+            found.append(
+                f"the averaged training model gives {averaged:.5f}, and the full model, whose "
+                f"figures these are, {decoder.fidelity:.5f}. Train with model.averaged = false"
+            )
+        return found
+
+    def summary(self) -> dict[str, Any]:
+        averaged = self.training_model_fidelity
+        return super().summary() | {
+            "gain": self.gain,
+            "model": self.model,
+            "decoder_gap": self.decoder.gap,
+            "fidelity_ripple": list(self.ripple),
+            "training_model_fidelity": averaged,
+            "training_model_difference": None if averaged is None else averaged - self.fidelity,
+        }
+
+    def as_data(self, budget: bool = True) -> dict[str, Any]:
+        scheme, data = self.scheme, super().as_data(budget)
+        return data | {
+            "dephasing": dict(zip(scheme.mode_names(), scheme.device.dephasing, strict=True)),
+            "tones": tone_rows(scheme.device, scheme.tones),
+            "qutip_check": data["cross_check"],
+        }
+
+
+def averaged_fidelity(scheme: Scheme) -> float | None:
+    """The decoded fidelity in the training model; None where that cannot hold these tones."""
+    smooth = smoothed(scheme)
+    holds = smooth.protection.model_used(scheme.duration) == "averaged"
+    return scheme_fidelity(smooth, tolerance=DEFAULT_TOLERANCE) if holds else None

@@ -1,0 +1,53 @@
+"""What steady tones add to the terminal's output and to the report."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from qecnet.analysis import Plot, Sections, Table
+from qecnet.devices.tables import tone_table
+from qecnet.devices.tones import save_tones, tone_rows
+from qecnet.units import MHZ
+
+
+class ToneSections(Sections):
+    def hardware(self) -> list[Table]:
+        return [Table(title, "", rows) for title, rows in self.scheme.device.tables().items()]
+
+    def knobs(self) -> Table:
+        note = f"Levels are those of {', '.join(self.scheme.mode_names())}."
+        return Table("Tones", note, tone_table(tone_rows(self.scheme.device, self.scheme.tones)))
+
+    def plots(self) -> list[Plot]:
+        from qecnet.plots import plot_tones
+
+        drives = dict.fromkeys(tone.drive for tone in self.scheme.tones)
+        panels: Any = [partial(plot_tones, self.scheme, drive) for drive in drives]
+        caption = "The tones, over the transitions of their processes."
+        return [Plot("tones", caption, panels, (4.2, 3))] if drives else []
+
+    def export(self, folder: Path) -> None:
+        save_tones(self.scheme.device, self.scheme.tones, folder / "tones.csv")
+
+    def lines(self) -> dict[str, str]:
+        return {
+            f"Tone {index}": f"{tone.drive} from {list(tone.source)}: {tone.frequency / MHZ:.6f} "
+            f"MHz, rate {1e3 * tone.rate / MHZ:.4g} kHz, phase {tone.phase:+.3f}"
+            for index, tone in enumerate(self.scheme.tones)
+        }
+
+    def checks(self, results: dict[str, Any]) -> dict[str, str]:
+        (low, high), difference = results["fidelity_ripple"], results["training_model_difference"]
+        if difference is None:
+            training = "the averaged one cannot hold these tones"
+        elif results.get("model") == "averaged":
+            training = "the averaged one, which gives these figures too"
+        else:
+            training = (
+                f"the averaged one differs by {difference:+.1e}; the fidelity is the full model's"
+            )
+        return {
+            "Ripple": f"F swings from {low:.4f} to {high:.4f} with the dispersive shifts",
+            "Training model": training,
+            "Decoder": f"within {results['decoder_gap']:.0e} of the best",
+        }

@@ -1,0 +1,67 @@
+"""A scheme as numbers."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from qecnet import analysis
+from qecnet.config import load_config
+from qecnet.inputs.files import PathLike
+from qecnet.scheme import Scheme
+from qecnet.training.threads import threads_for
+from qecnet.workflows.overrides import check_has_effect, with_settings
+from qecnet.workflows.sources import is_config, load_scheme
+
+Source = PathLike | Scheme
+
+
+class Evaluated(NamedTuple):
+    name: str
+    scheme: Scheme
+    results: dict[str, Any]
+
+
+def evaluate(
+    scheme: Source, *, overrides: Mapping[str, Any] | None = None, budget: bool = True
+) -> dict[str, Any]:
+    """What `qecnet evaluate --json` prints.
+
+    Args:
+        scheme: a `Scheme`, its file, a run folder, a shipped name, or a device file with words.
+        overrides: changes to its hardware, as in {"modes.cavity.t1": "200 us"}.
+        budget: whether to add the error budget, the sensitivities and the calibration sheet.
+    """
+    return compare([scheme], overrides=overrides, budget=budget)[0].results
+
+
+def compare(
+    schemes: Sequence[Source], *, overrides: Mapping[str, Any] | None = None, budget: bool = True
+) -> list[Evaluated]:
+    """`evaluate` for each of several schemes, with a name that tells it from the others."""
+    opened, found = [_open(source, overrides or {}) for source in schemes], []
+    for name, (scheme, notes) in zip(_names(schemes), opened, strict=True):
+        with threads_for(scheme.size):
+            results = analysis.evaluate(scheme, budget)
+        found.append(Evaluated(name, scheme, results | {"warnings": notes + results["warnings"]}))
+    return found
+
+
+def _open(source: Source, overrides: Mapping[str, Any]) -> tuple[Scheme, list[str]]:
+    scheme = load_scheme(source)
+    if isinstance(source, Scheme) or not overrides or not is_config(source):
+        return with_settings(scheme, overrides)
+    # A device file is changed as it is written: a tone with no frequency follows its transition.
+    pinned = {"model.duration": f"{scheme.duration!r} us"}
+    after = load_config(source, pinned | dict(overrides))
+    check_has_effect(load_config(source, pinned), after)
+    settings = ", ".join(f"{key} = {value}" for key, value in overrides.items())
+    return after.build_scheme().replace(origin=f"with {settings}"), []
+
+
+def _names(sources: Sequence[Source]) -> list[str]:
+    """The last parts of their paths, or as many more as tell them apart."""
+    paths = [Path("scheme" if isinstance(s, Scheme) else s).absolute().parts for s in sources]
+    for depth in (1, 2):
+        if len(set(names := ["/".join(parts[-depth:]) for parts in paths])) == len(names):
+            return names
+    return [f"{parts[-1]} ({index})" for index, parts in enumerate(paths, 1)]

@@ -1,0 +1,83 @@
+"""A finished scheme on changed hardware, with nothing trained again."""
+
+import math
+from collections.abc import Iterable, Mapping
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+
+from qecnet import units
+from qecnet.config import Config
+from qecnet.config.loading import config_of
+from qecnet.config.reading import dotted_keys
+from qecnet.errors import InputError
+from qecnet.protection.registry import kind_of
+from qecnet.scheme import Scheme
+
+_OF_TRAINING = ("seed", "format_version", "model.", "training.", "search.")
+_PARSERS = {"rad/us": units.parse_rate, "1/us": units.parse_rate, "us": units.parse_time}
+
+
+def hardware_of(scheme: Scheme) -> dict[str, Any]:
+    """The tables of a config that describes a scheme's hardware; none if no config can."""
+    return kind_of(scheme.protection).config.tables_of(scheme)
+
+
+def check_has_effect(before: Config, after: Config) -> None:
+    """Refuse a changed setting that only training reads."""
+    old, new = before.flat(), after.flat()
+    for key in (key for key in new if new[key] != old.get(key)):
+        if key.startswith(_OF_TRAINING) and key not in ("model.duration", "model.words"):
+            raise InputError(f"{key} is a setting of training, and cannot change a finished scheme")
+
+
+def parameter_keys(scheme: Scheme, tables: dict[str, Any], keys: Iterable[str]) -> list[str]:
+    """Those of the keys that name a parameter of the scheme, and no setting of these tables."""
+    known, schema = scheme.protection.parameters(), kind_of(scheme.protection).config
+    settings = [f".{key}" for key in dotted_keys(schema) if "." in key and tables]
+    found = [
+        key
+        for key in keys
+        if key in known and not any(_is_setting(key, setting) for setting in settings)
+    ]
+    if not tables and (others := [key for key in keys if key not in found]):
+        raise InputError(
+            f"this scheme holds only matrices, and has no setting {others[0]}. Change one of its "
+            f"parameters ({', '.join(known)}), or give its config, with the scheme as --init"
+        )
+    return found
+
+
+def _is_setting(key: str, setting: str) -> bool:
+    return fnmatchcase(f".{key}", setting) or setting.endswith(f".{key}")
+
+
+def with_parameters(scheme: Scheme, given: Mapping[str, Any]) -> Scheme:
+    """The scheme with other values of some parameters, written as in a config."""
+    values = {}
+    for key, text in given.items():
+        _, unit, (low, high), *_ = scheme.protection.parameter(key)
+        try:
+            values[key] = np.vectorize(_PARSERS.get(unit, float), [float])(text)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{key}: {error}") from None
+        if not ((low <= values[key]) & (values[key] <= high) & (abs(values[key]) < math.inf)).all():
+            raise InputError(f"{key} = {text} lies outside its bounds, {low:g} to {high:g} {unit}")
+    return scheme.with_values(values) if values else scheme
+
+
+def with_settings(scheme: Scheme, overrides: Mapping[str, Any]) -> tuple[Scheme, list[str]]:
+    """The scheme with these keys changed. A device's tones keep their frequencies."""
+    if not overrides:
+        return scheme, []
+    tables, changed, notes = hardware_of(scheme), scheme, list[str]()
+    direct = parameter_keys(scheme, tables, overrides)
+    if settings := {key: value for key, value in overrides.items() if key not in direct}:
+        before, after = config_of(tables), config_of(tables, settings)
+        check_has_effect(before, after)
+        changed, notes = after.carry(before.with_scheme(scheme)[1])
+    changed = with_parameters(changed, {key: overrides[key] for key in direct})
+    listed = ", ".join(f"{key} = {value}" for key, value in overrides.items())
+    origin = "; then ".join(filter(None, [scheme.origin, f"with {listed}"]))
+    return changed.replace(origin=origin, target=scheme.target), notes

@@ -1,0 +1,189 @@
+"""`sweep`: a scheme's results over the values of one key of its hardware, or of two."""
+
+import json
+import shlex
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qecnet import plots
+from qecnet.analysis.evaluation import HEADLINE
+from qecnet.config.loading import config_of
+from qecnet.errors import InputError, QecnetError, TrainingError
+from qecnet.inputs import files
+from qecnet.plots.hardware import plot_sweep, plot_sweep_map
+from qecnet.scheme import Scheme
+from qecnet.training.meter import Meter, make_console
+from qecnet.training.search.pools import Pool, open_pool
+from qecnet.workflows.run_folder import latest_run, locked, new_name
+from qecnet.workflows.sweep_plan import Plan
+from qecnet.workflows.sweep_points import Point, run_point
+from qecnet.workflows.training import train
+
+
+@dataclass
+class Sweep:
+    """Its folder, and the rows of `sweep.csv` there. A failed point has an `error`."""
+
+    folder: Path
+    rows: list[dict[str, Any]] = field(repr=False)
+
+
+def sweep(
+    config: files.PathLike | None = None,
+    over: Mapping[str, Sequence[Any]] | None = None,
+    *,
+    retrain: bool = False,
+    init: files.PathLike | None = None,
+    out: files.PathLike | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    dask: Any = None,
+    resume: bool = False,
+    verbose: bool = False,
+) -> Sweep:
+    """Judge a scheme at each point of a grid, and write `sweep.csv` and its figure.
+
+    Args:
+        config: a device file, a config, a run folder or a scheme; by default "distance2".
+        over: one key or two, each with its values, as in {"modes.cavity.t1": ["100 us", "1 ms"]}.
+        retrain: whether to train each point, from its neighbour.
+        init: the scheme, if it is not the one that `config` has.
+        resume: whether to continue the sweep in `out`, or else the latest in `runs/`. Failed
+            points are tried again. `config` and `over` may then be left out.
+        out, overrides, workers, dask, verbose: as for `search`.
+    """
+    source = config or "distance2"
+    if resume and not over and (config or retrain or init or overrides):
+        raise InputError("--resume takes either the whole command again, or only --out")
+    asked = (
+        None
+        if resume and not over
+        else Plan.make(source, over or {}, retrain, init, overrides or {})
+    )
+    name = f"{Path(source).stem}-sweep"
+    folder = Path(out) if out else latest_run("sweep.json") if resume else new_name(name)
+    plan = _stored_plan(folder, asked) if resume else asked
+    assert plan
+    if folder.is_file():
+        raise InputError(f"{folder} is a file, not a folder")
+    with closing(open_pool(workers, dask)) as pool, locked(folder):
+        if not resume and any((folder / each).exists() for each in ("sweep.json", "points")):
+            raise InputError(f"{folder} already holds a sweep. Continue it with --resume")
+        if not resume:
+            plan.save(folder)
+        try:
+            results = _Points(plan, folder, verbose).run(pool)
+        except (KeyboardInterrupt, SystemExit) as interruption:
+            again = shlex.join(["qecnet", "sweep", "--resume", "--out", str(folder)])
+            interruption.add_note(f"Interrupted. Continue with: {again}")
+            raise
+        rows = [_row(plan.values(index), results[index]) for index in range(plan.size)]
+        files.write_csv(folder / "sweep.csv", list(rows[0]), rows)
+        if all(row["error"] for row in rows):
+            raise TrainingError(f"every point failed; the first with: {rows[0]['error']}")
+        _draw(plan, rows, folder / "sweep")
+    return Sweep(folder, rows)
+
+
+def _stored_plan(folder: Path, asked: Plan | None) -> Plan:
+    plan = Plan.load(folder)
+    if asked and not asked.is_same(plan):
+        raise InputError(f"--resume continues a sweep as it was, but {folder} holds another one")
+    return plan
+
+
+class _Points:
+    """Each finished point is saved at once, and depends on nothing but its plan and its parent."""
+
+    def __init__(self, plan: Plan, folder: Path, verbose: bool) -> None:
+        self.plan, self.folder, self.verbose = plan, folder, verbose
+        self.parents = plan.parents() if plan.retrain else dict.fromkeys(range(plan.size))
+        self.results: dict[int, dict[str, Any]] = {}
+        (folder / "points").mkdir(exist_ok=True)
+        files.remove_drafts(folder / "points")
+        for index in range(plan.size):
+            try:
+                saved = json.loads(self._path(index, "json").read_bytes())
+                self.results[index] = {key: saved[key] for key in (*HEADLINE, "warnings")}
+            except (FileNotFoundError, ValueError, KeyError, TypeError):
+                continue
+
+    def _path(self, index: int, kind: str) -> Path:
+        return self.folder / "points" / f"{index:04}.{kind}"
+
+    def run(self, pool: Pool) -> dict[int, dict[str, Any]]:
+        first = self._first_scheme() if self.plan.retrain else None
+        meter = Meter(self.plan.size, make_console(quiet=not self.verbose))
+        with closing(meter):
+            meter.update(len(self.results), "points")
+            while ready := self._ready():
+                points = [point for index in ready if (point := self._point(index, first))]
+                for point, outcome in pool.run(None, points, run_point):
+                    self._keep(point.number, outcome)
+                    values = ", ".join(map(str, self.plan.values(point.number).values()))
+                    meter.update(len(self.results), f"finished {values}")
+        return self.results
+
+    def _ready(self) -> list[int]:
+        done = {None, *self.results}
+        return [
+            index for index, parent in self.parents.items() if index not in done and parent in done
+        ]
+
+    def _first_scheme(self) -> Scheme:
+        """What retraining starts from. If the config has none, it is trained here."""
+        base, run = config_of(self.plan.tables), self.folder / "start"
+        if self.plan.start or (base.model.start_code and base.gives_knobs):
+            return self.plan.start or base.build_scheme()
+        if not (run / "summary.json").exists():
+            begun = (run / "config.toml").exists()
+            train(self.folder / "base.toml", out=run, resume=begun, verbose=self.verbose)
+        return Scheme.load(run)
+
+    def _point(self, index: int, first: Scheme | None) -> Point | None:
+        try:
+            if not first:
+                scheme, notes = self.plan.scheme(index)
+                return Point(index, scheme, None, notes)
+            config, parent = self.plan.config(index), self.parents[index]
+            while parent is not None and "error" in self.results[parent]:
+                parent = self.parents[parent]
+            start = first if parent is None else Scheme.load(self._path(parent, "npz"))
+            return Point(index, start, (config, config.build_model()), [])
+        except QecnetError as error:
+            self._keep(index, error)
+            return None
+
+    def _keep(self, index: int, outcome: tuple[dict[str, Any], Scheme] | BaseException) -> None:
+        if isinstance(outcome, BaseException):
+            kind = "" if isinstance(outcome, QecnetError) else f"{type(outcome).__name__}: "
+            self.results[index] = {"error": " ".join(f"{kind}{outcome}".split())}
+            return
+        self.results[index], scheme = outcome
+        if self.plan.retrain:
+            scheme.save(self._path(index, "npz"))
+        files.write_json(self._path(index, "json"), self.results[index])
+
+
+def _row(values: dict[str, Any], result: dict[str, Any]) -> dict[str, Any]:
+    notes = {"warnings": "; ".join(result.get("warnings", ())), "error": result.get("error", "")}
+    return values | {key: result.get(key) for key in HEADLINE} | notes
+
+
+def _draw(plan: Plan, rows: list[dict[str, Any]], stem: Path) -> None:
+    table = np.array([[row[key] for key in HEADLINE] for row in rows], float).T
+    fidelity, break_even, *lifetimes = table.reshape(-1, *plan.shape)
+    axes = plan.axes()
+    figure = plots.new_figure(*((5.6, 4) if axes[1:] else (8.4, 3.4)))
+    if axes[1:]:
+        plot_sweep_map(axes, fidelity - break_even, figure.subplots())
+    else:
+        left, right = figure.subplots(1, 2)
+        plot_sweep(axes[0], fidelity, break_even, "fidelity", left)
+        plot_sweep(axes[0], lifetimes[0], lifetimes[1], "lifetime (µs)", right)
+    plots.save_figure(figure, stem)
