@@ -51,9 +51,10 @@ def test_gradients_reach_every_parameter(make, count):
             )
             for x in (-step, step)
         )
-        slope = (values[key].grad.numpy() * step).sum()
+        gradient = values[key].grad  # the idle n̄ has none, since the tones bring their own
+        slope = 0 if gradient is None else (gradient.numpy() * step).sum()
         assert slope == pytest.approx((more - less) / 2, rel=1e-3, abs=2e-11), key
-        assert slope, key
+        assert slope or key == "modes.cavity.thermal_occupation", key
         assert (parameter.bounds[0] <= np.array(parameter.value)).all()
 
 
