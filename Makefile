@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: install train test test-slow test-lowest lint
+.PHONY: install train test test-slow test-lowest lint docs
 
 install: $(READY)
 
@@ -33,3 +33,9 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Open build/site/index.html. A broken link or anchor fails the build.
+# The gallery's matrices are so small that more threads only wait for each other.
+docs: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/python scripts/build_site.py
+	$(BIN)/zensical build --clean

@@ -1,0 +1,1 @@
+"""The pages of the site: the manual, the gallery and the reference."""
