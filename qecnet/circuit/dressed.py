@@ -1,6 +1,6 @@
 """The dressed states of the oscillator and the qubit, with every coupling term and level."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.optimize
@@ -16,7 +16,7 @@ _CONVERGED = 1 * HZ
 _MOST_MIXED = 0.25  # the weight of a state one photon away, which is what makes χ
 _MOST_FOREIGN = 0.01  # and that of any other
 _CLOSE = 10 * MHZ  # a gap that a small error of fabrication closes
-_FELT = 1000 * HZ  # a coupling that matters once it does
+_FELT = 1000 * HZ  # the least coupling across such a gap that matters
 
 
 def state_name(photons: int, level: int) -> str:
@@ -39,13 +39,30 @@ class Resonance(NamedTuple):
 class DressedSpectrum(Ladders):
     """The eigenstates of ω_a a†a + H_b + g₁ · i(a† − a) · n/|n_ge|.
 
-    Each bare state names one dressed state, in the way that has the most overlap in total. So no
-    label is used twice or lost, however close a resonance is.
+    Dressed states are paired with bare states so that the total overlap is greatest. So no label
+    is used twice or lost, however close a resonance is.
+
+    Args:
+        qubit: the levels of b, from `Circuit.qubit` or `Fluxonium.levels`.
+        omega_a: the oscillator's frequency, in rad/µs.
+        coupling: g₁, in rad/µs.
+        levels: the number of photon numbers to keep, from 0.
+        spare: how many more photon numbers the basis has.
 
     Attributes:
-        energies: [n, level of b] above the ground state, less ω_a for each excitation.
+        dims: the numbers of photon numbers and of qubit levels in the basis.
+        energies: [n, level of b] above the ground state in rad/µs, less ω_a for each excitation;
+            shape (levels, dims[1]).
         states: [n, level, m, k] is the amplitude of the bare state |m, k⟩.
-        change: the most that a g or an e level moved when the basis was last enlarged.
+        change: the most that a g or an e level moved when `converged` last enlarged the basis,
+            in rad/µs.
+
+    Example:
+        >>> from qecnet.config import load_circuit
+        >>> from qecnet.units import MHZ
+        >>> spectrum = load_circuit(model="converged").spectrum()
+        >>> round(float(spectrum.chi[0]) / MHZ, 2)
+        -10.53
     """
 
     change = np.nan
@@ -65,17 +82,36 @@ class DressedSpectrum(Ladders):
         self.states = vectors.T.reshape(self.dims * 2)[:levels]
 
     @classmethod
-    def rough(
-        cls, qubit: Levels, omega_a: float, coupling: float, levels: int
-    ) -> "DressedSpectrum":
-        """In a small basis, for scanning many designs."""
+    def rough(cls, qubit: Levels, omega_a: float, coupling: float, levels: int) -> Self:
+        """Diagonalise in a small basis, for scanning many designs.
+
+        Args:
+            qubit: the levels of b, from `Circuit.qubit` or `Fluxonium.levels`.
+            omega_a: the oscillator's frequency, in rad/µs.
+            coupling: g₁, in rad/µs.
+            levels: the number of photon numbers to keep, from 0.
+
+        Returns:
+            The spectrum with at most ten qubit levels, and three spare photon numbers.
+        """
         return cls(qubit.lowest(10), omega_a, coupling, levels, 3)
 
     @classmethod
-    def converged(
-        cls, qubit: Levels, omega_a: float, coupling: float, levels: int
-    ) -> "DressedSpectrum":
-        """With photons and qubit levels added until no g or e level moves by a hertz."""
+    def converged(cls, qubit: Levels, omega_a: float, coupling: float, levels: int) -> Self:
+        """Add photon numbers and qubit levels until no g or e level moves by 1 Hz.
+
+        Args:
+            qubit: the levels of b, from `Circuit.qubit` or `Fluxonium.levels`.
+            omega_a: the oscillator's frequency, in rad/µs.
+            coupling: g₁, in rad/µs.
+            levels: the number of photon numbers to keep, from 0.
+
+        Returns:
+            The spectrum in the last basis.
+
+        Raises:
+            InputError: the levels still move in the largest basis.
+        """
         before = np.array(np.inf)
         for spare, count in _SIZES:
             spectrum = cls(qubit.lowest(count), omega_a, coupling, levels, spare)
@@ -90,10 +126,18 @@ class DressedSpectrum(Ladders):
 
     @property
     def purity(self) -> float:
+        """The least weight that a dressed g or e state has on its bare state."""
         return float((np.einsum("nknk->nk", self.states[:, :2, : len(self.states), :2]) ** 2).min())
 
     def resonances(self, levels: int | None = None) -> list[Resonance]:
-        """Those that a g or an e level comes close to, the most mixed first."""
+        """Find the states that a g or an e level mixes with, or nearly crosses.
+
+        Args:
+            levels: how many photon numbers to look at; by default all.
+
+        Returns:
+            The pairs of states, each with its gap in rad/µs, the most mixed first.
+        """
         weights = self.states[:levels, :2] ** 2
         n, k, m, other = np.indices(weights.shape)
         gaps = self._absolute[m, other] - self._absolute[n, k]

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qecnet.circuit.compiler import Program
-from qecnet.circuit.device import MODEL_NAMES
 from qecnet.circuit.fabrication import Tolerance
+from qecnet.circuit.parameters import MODEL_NAMES
 from qecnet.circuit.simulation import LEVEL_NAMES, Curve
 from qecnet.circuit.spectrum import bandwidth_map
 from qecnet.circuit.transfer import Transfer
@@ -84,7 +84,7 @@ def plot_window(window: Window, ax: Axes | None = None) -> Axes:
 
 
 def plot_transfer(transfers: list[Transfer], ax: Axes | None = None) -> Axes:
-    """What each tone moves in the bare circuit, beside what it should."""
+    """The population that each tone transfers in the bare circuit, and the expected one."""
     ax, places = axes_or_new(ax), np.arange(len(transfers))
     ax.bar(places, [t.expected for t in transfers], color="0.85", label="on resonance")
     ax.plot(places, [t.found for t in transfers], "o", color=colour(0), label="bare circuit")
@@ -96,7 +96,7 @@ def plot_transfer(transfers: list[Transfer], ax: Axes | None = None) -> Axes:
 
 
 def plot_tolerances(rows: list[Tolerance], nominal: float, ax: Axes | None = None) -> Axes:
-    """The fidelity against each error of fabrication; hollow, with the flux turned to mend it."""
+    """The fidelity against each error of fabrication. Hollow marks have the flux retuned."""
     ax = axes_or_new(ax)
     for index, name in enumerate(dict.fromkeys(row.parameter for row in rows)):
         own = [row for row in rows if row.parameter == name]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qecnet.circuit.device import Device
 from qecnet.circuit.dressed import DressedSpectrum
+from qecnet.circuit.parameters import Circuit
 from qecnet.circuit.spectrum import Spectrum
 from qecnet.systems.operators import destroy
 
@@ -25,18 +25,9 @@ class Hardware:
     """
 
     def __init__(
-        self, device: Device, levels: int, spectrum: DressedSpectrum | None = None
+        self, device: Circuit, levels: int, spectrum: Spectrum | DressedSpectrum | None = None
     ) -> None:
-        self.spectrum = device.spectrum(levels) if spectrum is None else spectrum
-        self._build(device, self.spectrum)
-
-    @classmethod
-    def rough(cls, device: Device, levels: int) -> "Hardware":
-        """The converged model in a smaller basis, for trying many circuits."""
-        spectrum = DressedSpectrum.rough(device.qubit(), device.omega_a, device.coupling, levels)
-        return cls(device, levels, spectrum)
-
-    def _build(self, device: Device, spectrum: Spectrum | DressedSpectrum) -> None:
+        self.spectrum = spectrum = spectrum or device.spectrum(levels)
         phi_a, phi_b, phi_c = device.zero_point
         if isinstance(spectrum, DressedSpectrum):
             states, b = spectrum.states[:, :_QUBIT_LEVELS], spectrum.qubit.lowering
@@ -60,6 +51,12 @@ class Hardware:
         bare = (destroy(photons), one_b, one_c), (one_a, b, one_c), (one_a, one_b, destroy(2))
         downward = self.energies[:, None] < self.energies
         self.lowering = np.array([dressed(*factors) for factors in bare]) * downward
+
+    @classmethod
+    def rough(cls, device: Circuit, levels: int) -> "Hardware":
+        """The converged model in a smaller basis, for trying many circuits."""
+        spectrum = DressedSpectrum.rough(device.qubit(), device.omega_a, device.coupling, levels)
+        return cls(device, levels, spectrum)
 
     def index(self, photons: int, qubit: int = 0, reset: int = 0) -> int:
         return int(np.ravel_multi_index((photons, qubit, reset), self.dims))

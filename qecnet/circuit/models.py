@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from qecnet.circuit import stepping
 from qecnet.circuit.compiler import Program
+from qecnet.circuit.split_step import as_superoperator, split_steps
 from qecnet.devices import frames
 from qecnet.errors import InputError
 from qecnet.inputs import limits
@@ -36,7 +36,7 @@ class Model:
         ladders = program.hardware.numbers[1] < 2
         among = ladders if program.device.model == "converged" else None
         hamiltonian = frames.average(program.hamiltonian(), self.cutoff, width, among)
-        # Level 3 takes long steps, and so lets the bath tell apart all lines but the g ladder's.
+        # For long steps, level 3 gives each emission line a jump operator, but one to the g ladder.
         ladder = np.ptp(np.diff(program.frame.reshape(program.hardware.dims)[:, 0, 0]))
         resolution = width if level == 2 else min(width, 2 * ladder + 1e-7)
         jumps = []
@@ -66,15 +66,13 @@ class Model:
 
     def _leaks(self, jumps: Terms) -> list[Terms]:
         """Decay to a state that is not kept counts as failure: it leads to the last state."""
-        leaving = jumps.where(self._kept[jumps.columns] & ~self._kept[jumps.rows])
-        rates = np.bincount(
-            np.searchsorted(self.states, leaving.columns), abs(leaving.amplitudes) ** 2
-        )
-        (sources,) = np.nonzero(rates)
-        leaks = Terms(
-            0 * sources + self.size - 1, sources, rates[sources] ** 0.5 + 0j, 0.0 * sources
-        )
-        return [leaks.where(sources == source) for source in sources]
+        rows, columns, amplitudes, _ = jumps
+        leaving = np.bincount(columns, abs(amplitudes) ** 2 * ~self._kept[rows], len(self._kept))
+        return [
+            Terms(*np.atleast_1d(self.size - 1, source, complex(rate**0.5), 0.0))
+            for source, rate in enumerate(leaving[self.states])
+            if rate
+        ]
 
     def run(self, operators: np.ndarray, times: np.ndarray) -> Iterator[np.ndarray]:
         """The operators (b, size, size) at each of the sorted times, from t = 0."""
@@ -82,37 +80,30 @@ class Model:
         if self.level == 2:
             strongest = abs(self.hamiltonian.amplitudes).max(initial=0)
             rate = max(self.fastest_decay, strongest) / _DECAY_PER_SPLIT
-            decay = stepping.as_superoperator(self.jumps, self.size)
+            decay = as_superoperator(self.jumps, self.size)
         if rate * times[-1] > limits.MAX_WORK:
             raise InputError(f"simulating {times[-1]:g} µs would take too many steps at this level")
         now = 0.0
         for time in times:
             count = max(1, math.ceil((time - now) * rate))
             if time > now and self.level == 2:
-                operators = stepping.split_steps(
-                    self.hamiltonian, decay, operators, now, time, count
-                )
+                operators = split_steps(self.hamiltonian, decay, operators, now, time, count)
             elif time > now:
                 for start, end in itertools.pairwise(np.linspace(now, time, count + 1)):
                     operators = self._averaged_step(operators, start, end)
             now = time
             yield operators
 
-    def _jump_ops(self, start: float, end: float) -> list[np.ndarray]:
-        middle = (start + end) / 2
-        return [jump.mean(self.size, middle, middle) for jump in self.jumps]
-
     def _averaged_step(self, operators: np.ndarray, start: float, end: float) -> np.ndarray:
-        h, jumps = self.hamiltonian.mean(self.size, start, end), self._jump_ops(start, end)
+        h, middle = self.hamiltonian.mean(self.size, start, end), (start + end) / 2
+        jumps = [jump.mean(self.size, middle, middle) for jump in self.jumps]
         h = (h + h.conj().T) / 2
         return evolve(h, jumps, operators, [end - start], "chebyshev", tolerance=1e-8)[0].numpy()
 
 
 def _reachable(program: Program, links: Terms) -> np.ndarray:
-    size = len(program.frame)
-    graph = scipy.sparse.csr_array(
-        (abs(links.amplitudes), (links.columns, links.rows)), (size, size)
-    )
+    shape = (len(program.frame),) * 2
+    graph = scipy.sparse.csr_array((abs(links.amplitudes), (links.columns, links.rows)), shape)
     seeds = np.flatnonzero(program.embed(np.ones((1, program.reduction.scheme.size))))
     distances = scipy.sparse.csgraph.dijkstra(graph, indices=seeds, unweighted=True, min_only=True)
     return np.flatnonzero(np.isfinite(distances))

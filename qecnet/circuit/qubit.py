@@ -50,10 +50,8 @@ class Levels(NamedTuple):
         return cls.of(np.cumsum([0, omega_ge, omega_ef]), links + links.T, np.eye(3))
 
     def lowest(self, count: int) -> "Levels":
-        kept = slice(count)
-        return Levels(
-            self.energies[kept], self.lowering[kept, kept], self.phases, self.waves[:, kept]
-        )
+        lowering = self.lowering[:count, :count]
+        return Levels(self.energies[:count], lowering, self.phases, self.waves[:, :count])
 
     def exp_i(self, zero_point: float) -> np.ndarray:
         """exp(iφ) across a SQUID on which the g–e element of φ is `zero_point`."""
@@ -67,7 +65,21 @@ class Levels(NamedTuple):
 
 @dataclass(frozen=True)
 class Fluxonium:
-    """4E_C n² − E_J cos(φ + 2π·flux) + E_L φ²/2, with the energies in rad/µs."""
+    """The qubit 4E_C n² − E_J cos(φ + 2π·flux) + E_L φ²/2.
+
+    Attributes:
+        e_c: the charging energy, in rad/µs.
+        e_j: the Josephson energy, in rad/µs.
+        e_l: the inductive energy, in rad/µs.
+        flux: the external flux, in flux quanta.
+
+    Example:
+        >>> from qecnet.circuit import Fluxonium
+        >>> from qecnet.units import MHZ
+        >>> levels = Fluxonium(950 * MHZ, 4750 * MHZ, 650 * MHZ).levels()
+        >>> (levels.energies[:3] / MHZ).round().tolist()
+        [0.0, 5426.0, 9300.0]
+    """
 
     e_c: float
     e_j: float
@@ -80,7 +92,11 @@ class Fluxonium:
         arrays.to_real(self.flux, "flux")
 
     def levels(self) -> Levels:
-        """`MOST_LEVELS` of them, in a basis that is enlarged until their energies stay put."""
+        """Diagonalise with scqubits, in a basis that is enlarged until the energies converge.
+
+        Returns:
+            The lowest 40 levels: their `energies` in rad/µs, and their charge and phase operators.
+        """
         return _converged_levels(self)
 
 

@@ -1,19 +1,19 @@
 """Reducing a scheme to the couplings that matter, and checking that the circuit can make them."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from qecnet.analysis import fidelity_curve
+from qecnet.circuit.noise import identify
 from qecnet.errors import InputError
 from qecnet.scheme import Scheme
-from qecnet.systems.operators import basis_label, destroy
+from qecnet.systems.operators import basis_label
 
 # The line that makes |m, g⟩ → |n, e⟩, for each n − m. The paper has no f5; the sine term has it.
 LINES = {1: "f1", -1: "f2", -2: "f3", 2: "f5"}
 
-HORIZON = 4  # durations; a drive against slow leakage shows its worth only later
+HORIZON = 4  # in scheme durations; a drive against slow leakage matters only at later times
 _FAINT_WEIGHT = 1e-5
 
 
@@ -33,7 +33,25 @@ def can_make(row: int, column: int) -> bool:
 
 
 def reduce_scheme(scheme: Scheme, budget: float) -> Reduction:
-    """Drop couplings, least useful first, while F at four durations loses at most `budget`."""
+    """Drop a scheme's least useful couplings, and the levels that it then no longer uses.
+
+    Args:
+        scheme: a constant memory of an oscillator and a qubit.
+        budget: the fidelity that this may cost, at four times the scheme's duration.
+
+    Returns:
+        The smaller `scheme`, its `loss` and `ancilla_loss` in 1/µs, the `dropped` couplings, and
+        the fidelity at its duration before and after.
+
+    Raises:
+        InputError: the circuit cannot play this kind of scheme, or a coupling that it needs.
+
+    Example:
+        >>> from qecnet import Scheme, circuit
+        >>> reduction = circuit.reduce_scheme(Scheme.load("distance1"), 2e-4)
+        >>> reduction.scheme.dims, round(float(reduction.fidelity_after), 3)
+        ((4, 2), 0.942)
+    """
     if scheme.device:
         raise InputError("this scheme is already the tones of a device: see its tones.csv")
     if scheme.storage != (0,):
@@ -100,33 +118,17 @@ def _crop(scheme: Scheme) -> Scheme:
     return Scheme((n // 2, 2), scheme.duration, left @ right, hamiltonian, jump_ops)
 
 
-def _as_decay(jump: np.ndarray) -> tuple[int, float] | None:
-    """0 for photon loss or 1 for ancilla decay, and its rate; None for any other jump operator."""
-    cutoff = len(jump) // 2
-    for which, kind in enumerate(
-        [np.kron(destroy(cutoff), np.eye(2)), np.kron(np.eye(cutoff), destroy(2))]
-    ):
-        root = np.vdot(kind, jump) / np.vdot(kind, kind)
-        if np.linalg.norm(jump - root * kind) <= 1e-6 * np.linalg.norm(jump):
-            return which, abs(root) ** 2
-    return None
-
-
-def other_noise(scheme: Scheme) -> list[np.ndarray]:
-    """Dephasing, heating and the like, which the circuit suffers as the scheme does."""
-    return [jump for jump in scheme.jump_ops if not _as_decay(jump)]
-
-
 def _rates(scheme: Scheme) -> tuple[float, float, list[int], list[str]]:
-    """κ and κ_q; and the jump operators that the circuit has, which are all but the engineered."""
+    """κ, κ_q, the indices of the jump operators that are not engineered, and notes on the rest."""
     rates, made, notes = [0.0, 0.0], [], []
     for index, jump in enumerate(scheme.jump_ops):
-        if decay := _as_decay(jump):
-            rates[decay[0]] += decay[1]
+        kind, mode, rate = identify(jump)
+        if kind == "loss":
+            rates[mode] += rate
         elif not any(np.allclose(jump, idle) for idle in scheme.idle_jump_ops):
             notes.append(f"jump_ops[{index}] is engineered, and the circuit cannot make it")
             continue
         made.append(index)
-    if not math.prod(rates):
+    if not all(rates):
         raise InputError("the scheme needs photon loss and ancilla decay to set the time scale")
     return rates[0], rates[1], made, notes

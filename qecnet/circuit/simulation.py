@@ -16,25 +16,52 @@ LEVEL_NAMES = {1: "level 1: lab frame", 2: "level 2: time domain", 3: "level 3: 
 
 
 class Curve(NamedTuple):
-    level: int  # of the simulation that made it
+    """A fidelity against time, from `simulate`.
+
+    Attributes:
+        level: of the simulation that made it.
+        times: in µs, shape (m,).
+        fidelity: the modified average fidelity, shape (m,).
+    """
+
+    level: int
     times: np.ndarray
     fidelity: np.ndarray
 
     @property
     def label(self) -> str:
+        """The name of its level, for a legend."""
         return LEVEL_NAMES[self.level]
 
 
 def simulate(program: Program, times: ArrayLike, level: int = 2) -> Curve:
-    """The modified average fidelity at the sorted `times`, in µs, at level 2 or 3."""
+    """Simulate the circuit under a program's tones.
+
+    Args:
+        program: the compiled scheme.
+        times: sorted, in µs, shape (m,).
+        level: 2 follows each tone's crosstalk with the other photon numbers in time. 3 keeps only
+            resonant terms and Stark shifts, and is much faster.
+
+    Returns:
+        The modified average fidelity at those times.
+
+    Example:
+        >>> from qecnet import Scheme, circuit
+        >>> from qecnet.config import load_circuit
+        >>> program = circuit.compile_scheme(Scheme.load("distance1"), load_circuit())
+        >>> circuit.simulate(program, [0, 100], level=3).fidelity.round(3).tolist()
+        [1.0, 0.965]
+    """
     if level not in (2, 3):
         raise InputError("level must be 2 or 3: level 1 is too slow for all but `compare_levels`")
     model, instants = Model(program, level), arrays.to_times(times)
     code = torch.from_numpy(program.code()[:, model.states])
-    path = model.run(hermitian_states(code).numpy(), instants)
-    return Curve(level, instants, np.array([fidelity_of(code, torch.from_numpy(s)) for s in path]))
+    path = map(torch.from_numpy, model.run(hermitian_states(code).numpy(), instants))
+    found = [modified_fidelity(observe(code, outer_products(s), (model.size,))) for s in path]
+    return Curve(level, instants, np.array([float(fidelity) for fidelity in found]))
 
 
-def fidelity_of(code: torch.Tensor, states: torch.Tensor) -> float:
-    """From the evolved `hermitian_states` of a code."""
-    return float(modified_fidelity(observe(code, outer_products(states), (code.shape[1],))))
+def fidelity_at(program: Program, time: float) -> float:
+    """The fidelity at level 3, by which designs and tones are compared."""
+    return float(simulate(program, [time], 3).fidelity[0])

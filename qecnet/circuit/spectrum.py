@@ -1,31 +1,25 @@
-"""χ and the emission bandwidth; and the paper's spectrum, of three levels in the rotating wave."""
+"""χ and the emission bandwidth, and the paper's spectrum: three levels in the rotating wave."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
-import scipy.optimize
 
-from qecnet.errors import InputError
 from qecnet.units import MHZ
-
-if TYPE_CHECKING:
-    from qecnet.circuit.device import Device
 
 
 class Ladders:
-    """What follows from `energies`[n, level of b], given less ω_a for each excitation."""
+    """χ and 𝓑, from `energies[n, level of b]`, which have ω_a subtracted for each excitation."""
 
     energies: np.ndarray
 
     @property
     def chi(self) -> np.ndarray:
-        """[n] is how much the g–e transition moves when photon n + 1 is added."""
+        """The shift of the g–e transition as photon n + 1 is added: rad/µs, shape (levels − 1,)."""
         return np.diff(self.energies[:, 1] - self.energies[:, 0])
 
     @property
     def bandwidth(self) -> float:
-        """𝓑: the spread of the frequencies of the photons that the g ladder emits."""
+        """𝓑, in rad/µs: the spread of the frequencies of the photons that the g ladder emits."""
         return float(np.ptp(np.diff(self.energies[:, 0])))
 
 
@@ -36,9 +30,24 @@ class Spectrum(Ladders):
     cross as the coupling is turned on, so the order of the bare energies labels them exactly,
     however strongly they mix.
 
+    Args:
+        delta_1: Δ₁ = ω_ge − ω_a, in rad/µs.
+        delta_2: Δ₂ = ω_ge + ω_ef − 2ω_a, in rad/µs.
+        g_1: the coupling of a to the g–e transition, in rad/µs.
+        ratio: r = g₂²/g₁².
+        levels: the number of photon numbers, from 0.
+
     Attributes:
-        energies: [n, level of b], in the frame that rotates at ω_a for each excitation.
-        states: [n, level, k] is the amplitude of the bare state |n + level − k, k⟩.
+        energies: [n, level of b] in rad/µs, less ω_a for each excitation; shape (levels, 3).
+        states: [n, level, k] is the amplitude of the bare state |n + level − k, k⟩; shape
+            (levels, 3, 3).
+
+    Example:
+        >>> from qecnet.circuit import Spectrum
+        >>> from qecnet.units import MHZ
+        >>> spectrum = Spectrum(1000 * MHZ, 1200 * MHZ, 100 * MHZ, ratio=1.2)
+        >>> round(spectrum.bandwidth / MHZ, 4)
+        0.0683
     """
 
     def __init__(
@@ -46,20 +55,27 @@ class Spectrum(Ladders):
     ) -> None:
         self.energies, self.states = np.zeros((levels, 3)), np.zeros((levels, 3, 3))
         for total in range(levels + 2):
-            size = min(3, total + 1)
-            bare = np.array([0, delta_1, delta_2])[:size]
-            links = g_1 * np.sqrt([total, ratio * max(0, total - 1)])[: size - 1]
-            energies, vectors = np.linalg.eigh(np.diag(bare) + np.diag(links, -1))
-            for rank, level in enumerate(np.argsort(bare)):
+            block = _block(delta_1, delta_2, g_1, ratio, total)
+            energies, vectors = np.linalg.eigh(block)
+            for rank, level in enumerate(np.argsort(block.diagonal())):
                 if (n := total - level) < levels:
                     self.energies[n, level] = energies[rank]
                     vector = vectors[:, rank]
-                    self.states[n, level, :size] = vector if vector[level] >= 0 else -vector
+                    self.states[n, level, : total + 1] = vector if vector[level] >= 0 else -vector
 
     @property
     def purity(self) -> float:
         """The least weight that a dressed g or e state has on its bare state."""
         return float(np.einsum("nkk->nk", self.states)[:, :2].min() ** 2)
+
+
+def _block(delta_1: float, delta_2: Any, g_1: float, ratio: Any, total: int) -> np.ndarray:
+    """The lower triangle of H for `total` excitations. Δ₂ and r may be arrays that broadcast."""
+    block = np.zeros((*np.broadcast(delta_2, ratio).shape, 3, 3))
+    block[..., 1, 1], block[..., 2, 2] = delta_1, delta_2
+    block[..., 1, 0] = g_1 * np.sqrt(total)
+    block[..., 2, 1] = g_1 * np.sqrt(ratio * max(0, total - 1))
+    return block[..., : total + 1, : total + 1]
 
 
 def bandwidth_map(
@@ -68,38 +84,31 @@ def bandwidth_map(
     delta_1: float = 1000 * MHZ,
     g_1: float = 100 * MHZ,
 ) -> np.ndarray:
-    """𝓑[Δ₂/Δ₁, r] over the levels 0 to 7. It is least where the two ratios are equal."""
-    totals = np.arange(8)
-    bare = delta_1 * np.array([[0, 1, d] for d in detuning_ratios], float)
-    blocks = np.zeros((len(bare), len(ratios), len(totals), 3, 3))  # those of `Spectrum`
-    blocks[..., range(3), range(3)] = bare[:, None, None]
-    blocks[..., 1, 0] = g_1 * np.sqrt(totals)
-    blocks[..., 2, 1] = g_1 * np.sqrt(np.outer(ratios, np.maximum(totals - 1, 0)))
-    ground = np.zeros(blocks.shape[:3])
-    for size, where in ((2, np.s_[1:2]), (3, np.s_[2:])):
-        energies = np.linalg.eigvalsh(blocks[:, :, where, :size, :size])
-        ranks = (bare[:, :size] < 0).sum(1)
-        ground[:, :, where] = energies[range(len(bare)), :, :, ranks]
-    return np.ptp(np.diff(ground), axis=-1)
+    """Map the bandwidth 𝓑 of the photon numbers 0 to 7, in the paper's model.
 
+    It is least near where the two ratios are equal.
 
-def tune_oscillator(device: "Device", levels: int = 8) -> "Device":
-    """The device with ω_a at the least bandwidth, which lies near Δ₂/Δ₁ = r."""
-    r = device.ratio
-    if abs(r - 2) < 0.1:
-        raise InputError(transmon_advice(r))
-    guess = (device.omega_ef + (1 - r) * device.omega_ge) / (2 - r)
-    if guess <= 0:
-        raise InputError(f"no oscillator frequency gives Δ₂/Δ₁ = r = {r:.3g} with this qubit")
+    Args:
+        ratios: values of r = g₂²/g₁², shape (m,).
+        detuning_ratios: values of Δ₂/Δ₁, shape (k,).
+        delta_1: Δ₁ = ω_ge − ω_a, in rad/µs.
+        g_1: the coupling of a to the g–e transition, in rad/µs.
 
-    def bandwidth(omega_a: float) -> float:
-        return replace(device, omega_a=omega_a).spectrum(levels).bandwidth
+    Returns:
+        𝓑 in rad/µs, shape (k, m).
 
-    reach = 0.1 * min(guess, abs(device.omega_ge - guess))
-    grid = np.linspace(guess - reach, guess + reach, 201)
-    best = int(np.clip(np.argmin([bandwidth(omega) for omega in grid]), 1, len(grid) - 2))
-    found = scipy.optimize.minimize_scalar(bandwidth, bounds=grid[[best - 1, best + 1]])
-    return replace(device, omega_a=float(found.x))
+    Example:
+        >>> from qecnet.circuit import bandwidth_map
+        >>> from qecnet.units import MHZ
+        >>> (bandwidth_map([1.2], [1.2, 1.5]) / MHZ).round(3).tolist()
+        [[0.068], [0.251]]
+    """
+    delta_2, ground = delta_1 * np.array(detuning_ratios, float)[:, None], []
+    for total in range(8):
+        blocks = _block(delta_1, delta_2, g_1, np.array(ratios), total)
+        rank = (blocks.diagonal(0, -2, -1) < 0).sum(-1, keepdims=True)  # the levels below g
+        ground.append(np.take_along_axis(np.linalg.eigvalsh(blocks), rank, -1))
+    return np.ptp(np.diff(np.dstack(ground)), axis=-1)
 
 
 def transmon_advice(ratio: float) -> str:

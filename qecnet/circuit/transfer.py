@@ -1,9 +1,9 @@
-"""The check that shares nothing with the compiler: what the tones of a file do to the bare circuit.
+"""An independent check of the compiler: what the tones of a file do to the bare circuit.
 
-It has its own fluxonium, on a grid of phases; its own diagonalisation and labels; and it steps the
-lab-frame Schrödinger equation, at the true amplitudes. One tone is periodic, so its propagator over
-one period is raised to a power. The others enter through the level shifts that each is seen to
-cause when it is played alone. There is no decay here.
+It has its own fluxonium, on a grid of phases, and its own diagonalisation and labels. It steps the
+lab-frame Schrödinger equation at the true amplitudes, without decay. A single tone is periodic, so
+its propagator over one period is raised to a power. The other tones enter through the level shifts
+that each causes when it is played alone.
 """
 
 import csv
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qecnet.circuit.device import Device
+from qecnet.circuit.parameters import Circuit
 from qecnet.errors import InputError
 from qecnet.inputs.files import PathLike
 from qecnet.units import HZ
@@ -36,7 +36,7 @@ class Transfer(NamedTuple):
 
     @property
     def passed(self) -> bool:
-        """Tones are detuned a little on purpose, and a faint one is lost among the others."""
+        """A loose test, since tones are detuned on purpose and the others disturb a weak one."""
         return self.found > self.expected / 3 - 0.01 and abs(self.miss) * self.time < _MOST_MISS
 
 
@@ -50,8 +50,19 @@ class _Row(NamedTuple):
     coupling: float
 
 
-def check_transfer(device: Device, tones: PathLike) -> list[Transfer]:
-    """Play each tone of a `tones.csv` for a π pulse; a weak one, for that of the strongest."""
+def check_transfer(device: Circuit, tones: PathLike) -> list[Transfer]:
+    """Play each tone of a file on the bare circuit, in the lab frame. This takes seconds.
+
+    A tone is played for its π pulse, or for that of the strongest drive if that is shorter.
+
+    Args:
+        device: the circuit.
+        tones: a `tones.csv`, as `Program.save_tones` writes it.
+
+    Returns:
+        A row for each tone: the population `found` and `expected` after `time` in µs, its detuning
+        `miss` from the idle transition in rad/µs, and whether it `passed`.
+    """
     rows = _read(Path(tones))
     if not rows:
         return []
@@ -70,16 +81,14 @@ def check_transfer(device: Device, tones: PathLike) -> list[Transfer]:
         elements.append(1j * later[target, source] * delay)
     drive_rates = [row.coupling for row in rows if not row.states[0][2]]
     results = []
-    for row, period, cycle, own, element in zip(
-        rows, periods, cycles, shifts, elements, strict=True
-    ):
+    for i, (row, period) in enumerate(zip(rows, periods, strict=True)):
         source, target = (np.ravel_multi_index(state, shape) for state in row.states)
         count = round(math.pi / 2 / max([row.coupling, *drive_rates]) / period)
-        shifted = np.exp(-1j * period * (sum(shifts) - own))[:, None] * cycle
+        shifted = np.exp(-1j * period * (sum(shifts) - shifts[i]))[:, None] * cycles[i]
         found = abs(np.linalg.matrix_power(shifted, count)[target, source]) ** 2
         miss, time = row.frequency - abs(energies[target] - energies[source]), count * period
         expected = math.sin(row.coupling * time) ** 2
-        values = float(miss), time, float(found), expected, float(np.angle(element))
+        values = float(miss), time, float(found), expected, float(np.angle(elements[i]))
         results.append(Transfer(row.transition, *values))
     return results
 
@@ -92,12 +101,8 @@ def _read(path: Path) -> list[_Row]:
                 start, end = _STATE.findall(row["transition"])
                 states = [(int(n), "ge".index(b), int(bool(c))) for n, b, c in (start, end)]
                 frequency, coupling = (HZ * float(row[k]) for k in ("frequency_hz", "coupling_hz"))
-                values = (
-                    ("1", "2").index(row["flux"]) + 1,
-                    frequency,
-                    float(row["amplitude"]),
-                    float(row["phase_rad"]),
-                )
+                flux = ("1", "2").index(row["flux"]) + 1
+                values = flux, frequency, float(row["amplitude"]), float(row["phase_rad"])
                 if not (0 < frequency < math.inf and 0 < coupling < math.inf):
                     raise ValueError(row)
             except (KeyError, TypeError, ValueError):
@@ -108,7 +113,7 @@ def _read(path: Path) -> list[_Row]:
     return rows
 
 
-def _qubit(device: Device) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _qubit(device: Circuit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Its energies, n over its g–e element, and exp(iφ) across a SQUID."""
     if qubit := device.fluxonium:
         reach = 4 * math.pi + 11 * (8 * qubit.e_c / qubit.e_l) ** 0.25
@@ -134,7 +139,7 @@ def _qubit(device: Device) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return energies, charge / abs(charge[0, 1]), waves.T * np.exp(1j * angles) @ waves
 
 
-def _bare_circuit(device: Device, photons: int) -> tuple[tuple[int, ...], np.ndarray, list]:
+def _bare_circuit(device: Circuit, photons: int) -> tuple[tuple[int, ...], np.ndarray, list]:
     """The shape of the labels (n, b, c), their energies, and the operators of both fluxes."""
     import qutip
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from qecnet.circuit.compiler import Couplings, Program, follow_levels, play
-from qecnet.circuit.describing import as_device
+from qecnet.circuit.conversion import as_device
 from qecnet.devices.tones import frequencies, tone_rows
 from qecnet.errors import InputError
 from qecnet.inputs import arrays
@@ -24,9 +24,17 @@ _FAINT = 0.003  # of the strongest drive: a tone that is not worth playing
 
 
 def fine_tune(program: Program, duration: float, evaluations: int = 80) -> Program:
-    """Maximise the modified fidelity at `duration`, in the frame of the tones.
+    """Train a program's words and tones for the modified fidelity. This takes seconds.
 
     No drive becomes stronger than the scheme's strongest.
+
+    Args:
+        program: the compiled scheme.
+        duration: the time at which the fidelity is maximised, in µs.
+        evaluations: the most gradients to compute.
+
+    Returns:
+        The tuned program, without any tones that became negligible.
 
     Raises:
         InputError: the tones are too close to other transitions for a device's training model.
@@ -42,12 +50,12 @@ def fine_tune(program: Program, duration: float, evaluations: int = 80) -> Progr
     if not model.tones.is_averaged or renamed or len(start.tones) != len(program.tones):
         raise InputError("its tones lie too close to other transitions")
     model.tones.in_own_frame = model.tones.rough = True
-    model.penalties = (_straying(program, start),)
+    model.penalties = (_detuning_penalty(program, start),)
     maximise(model.fidelity, model.parameters(), evaluations, _FIRST_STEP)
     return follow_levels(_from_model(program, model), program.stark_shifts())
 
 
-def _straying(program: Program, start: Scheme) -> Penalty:
+def _detuning_penalty(program: Program, start: Scheme) -> Penalty:
     """Keeps each tone near its transition in the idle circuit, where spectroscopy will find it."""
     assert start.device
     energies = program.hardware.energies.reshape(program.hardware.dims)

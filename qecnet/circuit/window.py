@@ -1,7 +1,7 @@
-"""Level 1, the compiler's own circuit in the lab frame, and its comparison with level 2.
+"""Level 1, the circuit in the lab frame, and its comparison with level 2.
 
-It tests the averaging of the flux drives. It cannot test the spectrum, which it shares with the
-compiler; `transfer` does that.
+This tests the averaging of the flux drives. It shares its spectrum with the compiler, so only
+`transfer.py` tests that.
 """
 
 from dataclasses import replace
@@ -11,15 +11,22 @@ import numpy as np
 
 from qecnet.circuit.compiler import Program, compile_scheme
 from qecnet.circuit.models import Model
+from qecnet.circuit.noise import lowering_operators
 from qecnet.devices import frames
-from qecnet.systems.operators import destroy
 
 _CHI_OVER_DRIVE = 20  # as fast as the window can be played with the tones still selective
 _PULSE_AREA = 0.5  # α·t of the strongest drive
 
 
 class Window(NamedTuple):
-    """The start of one correction, with every rate scaled up so that level 1 can follow it."""
+    """The start of one correction at levels 1 and 2, from `compare_levels`.
+
+    Attributes:
+        speedup: the factor on every rate, which makes the time short enough for level 1.
+        times: in µs, shape (m,).
+        states: for levels 1 and 2, ρ at each time in the program's frame, shape (m, N, N).
+        dims: the numbers of levels of a, b and c, whose product is N.
+    """
 
     speedup: float
     times: np.ndarray
@@ -37,7 +44,14 @@ class Window(NamedTuple):
         return _trace_distance(self.states[1], self.states[1][0])
 
     def excitation(self, level: int) -> np.ndarray:
-        """The populations of e in qubit b, and of the excited state of c, shape (2, m)."""
+        """The populations of e in qubit b, and of the excited state of c.
+
+        Args:
+            level: of the simulation, 1 or 2.
+
+        Returns:
+            Both at each time, shape (2, m).
+        """
         populations = np.einsum("tii->ti", self.states[level]).real.reshape(-1, *self.dims)
         return np.array([populations[:, :, 1].sum((1, 2)), populations[..., 1].sum((1, 2))])
 
@@ -47,9 +61,18 @@ def _trace_distance(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def compare_levels(program: Program, speedup: float | None = None, **options: Any) -> Window:
-    """Run levels 1 and 2 from a logical superposition that has half lost a photon.
+    """Check level 2 against the lab frame, over a short time. This takes seconds or more.
 
-    `options` are those of `compile_scheme`, with which the faster program is made.
+    Both start from a superposition of a logical state and that state with a photon lost.
+
+    Args:
+        program: the compiled scheme.
+        speedup: the factor on every rate. By default the strongest drive becomes χ/20, unless it is
+            stronger already.
+        **options: those of `compile_scheme`, with which the faster program is made.
+
+    Returns:
+        The states of both levels at 21 times.
     """
     device, scheme = program.device, program.reduction.scheme
     strongest = program.speed * abs(scheme.hamiltonian).max() or device.loss
@@ -60,25 +83,22 @@ def compare_levels(program: Program, speedup: float | None = None, **options: An
     times = np.linspace(0, _PULSE_AREA / (speedup * strongest), 21)
 
     logical = np.exp(1j * np.arange(len(scheme.code))) @ scheme.code
-    damaged = np.kron(destroy(scheme.dims[0]), np.eye(2)) @ logical
+    damaged = lowering_operators(scheme.dims[0])[0] @ logical
     ket = program.embed((logical / 2 + damaged)[None])[0]
     rho = np.outer(ket, ket.conj()) / np.vdot(ket, ket).real
     model, whole = Model(program, 2), program.hamiltonian()
-    averaged, inside = (
-        np.zeros((len(times), *rho.shape), complex),
-        np.ix_(model.states, model.states),
-    )
-    for state, (found,) in zip(averaged, model.run(rho[inside][None], times), strict=True):
-        state[inside] = found
-    # The quiver at GHz is tiny at the true strength, but grows with the drives. Take it out.
-    quiver = np.array([frames.micromotion(whole, model.cutoff, len(rho), time) for time in times])
-    exact = lab_frame(program, quiver[0] @ rho @ quiver[0].conj().T, times)
-    exact = quiver.conj().swapaxes(1, 2) @ exact @ quiver
+    averaged, inside = np.zeros((len(times), *rho.shape), complex), model.states
+    path = model.run(rho[None, inside[:, None], inside], times)
+    averaged[:, inside[:, None], inside] = np.concatenate(list(path))
+    # Level 2 averages over the micromotion at GHz, which the faster drives enlarge: remove it.
+    kicks = np.array([frames.micromotion(whole, model.cutoff, len(rho), time) for time in times])
+    exact = lab_frame(program, kicks[0] @ rho @ kicks[0].conj().T, times)
+    exact = kicks.conj().swapaxes(1, 2) @ exact @ kicks
     return Window(speedup, times, {1: exact, 2: averaged}, program.hardware.dims)
 
 
 def lab_frame(program: Program, rho: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Integrate the circuit under its sampled flux drives, with every term of those kept."""
+    """Integrate the circuit under its sampled flux drives, with no term averaged away."""
     import qutip
 
     hardware = program.hardware

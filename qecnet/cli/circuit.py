@@ -8,7 +8,7 @@ import numpy as np
 from qecnet import workflows
 from qecnet.cli.arguments import keywords
 from qecnet.cli.display import make_console, print_facts, verdict
-from qecnet.workflows.compiling import SUMMARY_VERSION
+from qecnet.workflows.circuit_results import SUMMARY_VERSION
 
 __all__ = ["SUMMARY_VERSION", "run"]
 

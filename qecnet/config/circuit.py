@@ -1,19 +1,17 @@
 """The TOML file of a circuit."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, StrictBool, field_validator, model_validator
 
 from qecnet import units
+from qecnet.circuit import Circuit, Fluxonium, tune_oscillator
 from qecnet.config.fields import AnyCase, Count, Number, Rate, Section, Whole
 from qecnet.config.loading import merge
 from qecnet.config.reading import read_toml, validate
 from qecnet.errors import InputError
 from qecnet.inputs import files
-
-if TYPE_CHECKING:
-    from qecnet.circuit import Device
 
 FORMAT_VERSION = 1
 
@@ -108,10 +106,8 @@ class CircuitConfig(Section):
     compiler: CompilerConfig
     training: TuningConfig = TuningConfig()
 
-    def build_device(self, model: str = "paper") -> "Device":
+    def build_device(self, model: str = "paper") -> Circuit:
         """The circuit in that model, before any design."""
-        from qecnet.circuit import Device, Fluxonium, tune_oscillator
-
         qubit, frequency, known = self.qubit, self.oscillator.frequency, None
         if qubit.omega_ge and qubit.omega_ef and qubit.ratio:
             levels = qubit.omega_ge, qubit.omega_ef, qubit.ratio
@@ -119,7 +115,7 @@ class CircuitConfig(Section):
             known = Fluxonium(qubit.e_c, qubit.e_j, qubit.e_l, qubit.flux)
             levels = known.levels().transitions()
         a, b, c = self.oscillator, qubit, self.reset
-        device = Device(
+        device = Circuit(
             *levels,
             omega_a=levels[0] / 2 if frequency == "tune" else frequency,
             omega_c=c.frequency,
@@ -138,7 +134,20 @@ class CircuitConfig(Section):
 
 
 def load_circuit_config(path: files.PathLike | None = None) -> CircuitConfig:
-    """The paper's circuit, with whatever the TOML file at `path` changes."""
+    """Read a circuit's TOML file, with its options for design, compilation and tuning.
+
+    Args:
+        path: a file of changes to the paper's circuit. Without one, nothing is changed.
+
+    Returns:
+        The checked settings, with frequencies and rates in rad/µs. A value that the file gives
+        has no bounds in `design`, so that it is kept.
+
+    Example:
+        >>> from qecnet.config import load_circuit_config
+        >>> sorted(load_circuit_config().design.bounds())
+        ['coupling', 'omega_a']
+    """
     changes = read_toml(Path(path)) if path else {}
     files.check_version(Path(path or _PAPERS), changes.get("format_version", 1), FORMAT_VERSION)
     config = validate(CircuitConfig, merge(read_toml(_PAPERS), changes), str(path))
@@ -151,6 +160,21 @@ def load_circuit_config(path: files.PathLike | None = None) -> CircuitConfig:
     return config.model_copy(update={"design": config.design.model_copy(update=fixed)})
 
 
-def load_device(path: files.PathLike | None = None, model: str = "paper") -> "Device":
-    """The device of `load_circuit_config`. For tones that will be played, ask for "converged"."""
+def load_circuit(path: files.PathLike | None = None, model: str = "paper") -> Circuit:
+    """Build the circuit that a TOML file describes, before any design.
+
+    Args:
+        path: a file of changes to the paper's circuit. Without one, nothing is changed.
+        model: "paper" or "converged", whatever the file says. Tones for real hardware need
+            "converged".
+
+    Returns:
+        The circuit, with frequencies and rates in rad/µs.
+
+    Example:
+        >>> from qecnet.config import load_circuit
+        >>> from qecnet.units import MHZ
+        >>> round(load_circuit(model="converged").omega_a / MHZ)
+        3500
+    """
     return load_circuit_config(path).build_device(model)

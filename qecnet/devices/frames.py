@@ -16,9 +16,8 @@ _NEGLIGIBLE = 1e-7  # of the strongest slow term
 def in_frame(matrix: np.ndarray, frame: np.ndarray, frequency: float = 0.0) -> Terms:
     """matrix · exp(i·frequency·t), seen from where state k rotates at frame[k]."""
     rows, columns = np.nonzero(abs(matrix) > 1e-9 * abs(matrix).max())
-    return Terms(
-        rows, columns, matrix[rows, columns] + 0j, frame[rows] - frame[columns] + frequency
-    )
+    frequencies = frame[rows] - frame[columns] + frequency
+    return Terms(rows, columns, matrix[rows, columns] + 0j, frequencies)
 
 
 def slow_pairs(fast: Terms, window: float) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +36,7 @@ def slow_pairs(fast: Terms, window: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pair_terms(fast: Terms, first: np.ndarray, second: np.ndarray, inverse: Any) -> Terms:
-    """What pairs of fast terms leave on average. `inverse` is 1/ω of each, or a damped form.
+    """The average effect of pairs of fast terms. `inverse` is 1/ω of each, or a damped form.
 
     Two terms that lead to one state, from i at ω₁ and from j at ω₂, give
     −½(1/ω₁ + 1/ω₂) conj(a₁) a₂ exp(i(ω₂ − ω₁)t) |i⟩⟨j|.
@@ -78,7 +77,7 @@ def average(
 
 
 def micromotion(terms: Terms, cutoff: float, size: int, time: float) -> np.ndarray:
-    """The unitary that adds, to a state of the averaged model, the quiver that fast terms cause."""
+    """The unitary that adds the small, fast oscillations to a state of the averaged model."""
     fast = terms.where(abs(terms.frequencies) > cutoff)
     kick = fast._replace(amplitudes=-fast.amplitudes / fast.frequencies)
     return scipy.linalg.expm(kick.mean(size, time, time))
@@ -89,16 +88,12 @@ def merge(terms: Terms) -> Terms:
     keys = np.array([np.round(terms.frequencies * 1e7), terms.columns, terms.rows])
     order = np.lexsort(keys)
     starts = np.flatnonzero(np.diff(keys[:, order], prepend=np.nan).any(0))
-    amplitudes: Any = np.add.reduceat(terms.amplitudes[order], starts) if len(starts) else []
-    return terms.where(order[starts])._replace(amplitudes=np.asarray(amplitudes, complex))
-
-
-def _strongest(line: Terms) -> float:
-    return line.frequencies[abs(line.amplitudes).argmax()]
+    amplitudes = np.add.reduceat(terms.amplitudes[order], starts, dtype=complex)
+    return terms.where(order[starts])._replace(amplitudes=amplitudes)
 
 
 def line_labels(frequencies: np.ndarray, gaps: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """The line of each term. A line lies in one group, and has no hole wider than its gap."""
+    """Each term's spectral line. A line ends with its group, or at a step wider than `gaps`."""
     order = np.lexsort([frequencies, groups])
     apart = np.diff(frequencies[order], prepend=np.inf) > gaps[order]
     labels = np.empty(len(order), int)
@@ -107,8 +102,13 @@ def line_labels(frequencies: np.ndarray, gaps: np.ndarray, groups: np.ndarray) -
 
 
 def split_by_frequency(terms: Terms, gap: float) -> list[Terms]:
-    """A jump operator's lines. The bath tells apart those more than `gap` apart."""
+    """Split a jump operator into spectral lines more than `gap` apart, which the bath resolves.
+
+    Each line's frequencies are counted from that of its strongest term.
+    """
     ordered = terms.where(np.argsort(terms.frequencies))
     labels = line_labels(ordered.frequencies, np.full(len(terms.rows), gap), 0 * terms.rows)
     lines = [ordered.where(labels == label) for label in np.unique(labels)]
-    return [line._replace(frequencies=line.frequencies - _strongest(line)) for line in lines]
+    for line in lines:  # these are copies
+        line.frequencies[:] -= line.frequencies[abs(line.amplitudes).argmax()]
+    return lines

@@ -60,10 +60,8 @@ class CircuitResults:
                 )
         if self.window and self.window.distance > _WINDOW_MAY_DIFFER * self.window.transfer:
             found.append("levels 1 and 2 disagree: do not trust the curves")
-        if self._levels_differ() > _LEVELS_MAY_DIFFER:
-            found.append(
-                f"levels 2 and 3 differ by {self._levels_differ():.3f}: crosstalk is strong"
-            )
+        if (gap := self._levels_differ()) > _LEVELS_MAY_DIFFER:
+            found.append(f"levels 2 and 3 differ by {gap:.3f}: crosstalk is strong")
         if failed := [transfer for transfer in self.transfers if not transfer.passed]:
             found.append(
                 f"on the bare circuit {len(failed)} tones fail to drive their transitions, such as "

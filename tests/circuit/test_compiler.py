@@ -5,14 +5,14 @@ import pytest
 
 from qecnet import InputError, codes
 from qecnet.circuit import compile_scheme
-from qecnet.config import load_device
+from qecnet.config import load_circuit
 from tests.reference import MHZ, ladder
 from tests.schemes import fock_scheme, sqrt3_scheme, standard_scheme
 
 
 @pytest.fixture(scope="module")
 def device():
-    return load_device()
+    return load_circuit()
 
 
 def test_tones_are_those_of_the_papers_formulas_where_its_expansion_holds(device):

@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 from qecnet import InputError, Scheme, circuit
 from qecnet.circuit import DressedSpectrum, Fluxonium, compile_scheme, simulate
 from qecnet.circuit.qubit import GHZ
-from qecnet.config import load_device
+from qecnet.config import load_circuit
 from qecnet.units import HZ, MHZ
 from tests.schemes import fock_scheme, sqrt3_scheme
 
 
 @pytest.fixture(scope="module")
 def papers():
-    return load_device(model="converged")
+    return load_circuit(model="converged")
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,8 @@ import scipy.linalg
 from qecnet import InputError, circuit
 from qecnet.circuit import compile_scheme, simulate
 from qecnet.circuit.fabrication import recalibrated
-from qecnet.circuit.stepping import magnus
-from qecnet.config import load_circuit_config, load_device
+from qecnet.circuit.split_step import magnus
+from qecnet.config import load_circuit, load_circuit_config
 from qecnet.objectives import scheme_fidelity
 from qecnet.objectives.equation import stand_in
 from qecnet.solvers.terms import Terms, join
@@ -19,7 +19,7 @@ from tests.schemes import fock_scheme
 
 @pytest.fixture(scope="module")
 def program():
-    device = load_device(model="converged").changed(omega_a=3770 * MHZ, coupling=20 * MHZ)
+    device = load_circuit(model="converged").changed(omega_a=3770 * MHZ, coupling=20 * MHZ)
     return compile_scheme(fock_scheme(1, 3), device)
 
 

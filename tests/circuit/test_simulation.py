@@ -6,7 +6,7 @@ import pytest
 from qecnet import AQECModel, Scheme, circuit, oscillator_with_ancilla
 from qecnet.circuit import compare_levels, compile_scheme, simulate, tune_oscillator
 from qecnet.circuit.compiler import Program
-from qecnet.config import load_device
+from qecnet.config import load_circuit
 from qecnet.training import warm_start
 from tests.reference import MHZ, ladder
 from tests.schemes import fock_scheme, sqrt3_scheme, standard_scheme
@@ -14,7 +14,7 @@ from tests.schemes import fock_scheme, sqrt3_scheme, standard_scheme
 
 @pytest.fixture(scope="module")
 def device():
-    return load_device()
+    return load_circuit()
 
 
 def test_a_nearly_ideal_circuit_gives_the_schemes_own_fidelity(device):
@@ -68,6 +68,6 @@ def test_the_lab_frame_agrees_and_would_expose_a_wrong_sign(device, monkeypatch)
 def test_dephasing_counts_in_the_curve_as_in_its_baseline(level):
     model = AQECModel(oscillator_with_ancilla(6, 1, dephasing=0.1 * MHZ))
     warm_start(model, Scheme.load("distance1"))
-    program = circuit.compile_scheme(model.to_scheme(), load_device())
+    program = circuit.compile_scheme(model.to_scheme(), load_circuit())
     assert circuit.simulate(program, [500], level).fidelity == pytest.approx([0.8033], abs=3e-3)
     assert program.break_even([500]) == pytest.approx([0.8652], abs=1e-4)

@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 
 from qecnet import InputError
 from qecnet.circuit import Spectrum, bandwidth_map, fluxonium, tune_oscillator
-from qecnet.config import load_device
+from qecnet.config import load_circuit
 from tests.reference import MHZ
 
 
 @pytest.fixture(scope="module")
 def device():
-    return load_device()
+    return load_circuit()
 
 
 def test_the_papers_fluxonium(device):

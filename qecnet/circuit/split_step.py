@@ -16,17 +16,13 @@ def split_steps(
     """`count` steps of operators (b, n, n). `decay` is from `as_superoperator`."""
     size, step = operators.shape[-1], (end - start) / count
     exponent = magnus(hamiltonian, step)
-    places = exponent.rows * size + exponent.columns
-    indices = np.arange(len(places))
-    gather = scipy.sparse.csr_array(
-        (exponent.amplitudes, (places, indices)), (size**2, len(places))
-    )
+    places = exponent.rows * size + exponent.columns, np.arange(len(exponent.rows))
+    gather = scipy.sparse.csr_array((exponent.amplitudes, places), (size**2, len(exponent.rows)))
     phases, turns = (np.exp(1j * exponent.frequencies * time) for time in (start, step))
     rates = decay.amplitudes * np.exp(1j * decay.frequencies * start)
-    rate_turns, edges = np.exp(1j * decay.frequencies * step), np.arange(size**2 + 1)
-    generator = scipy.sparse.csr_array(
-        (rates, decay.columns, np.searchsorted(decay.rows, edges)), (size**2,) * 2
-    )
+    rate_turns = np.exp(1j * decay.frequencies * step)
+    starts = np.searchsorted(decay.rows, np.arange(size**2 + 1))
+    generator = scipy.sparse.csr_array((rates, decay.columns, starts), (size**2, size**2))
 
     def damp(operators: np.ndarray, time: float) -> np.ndarray:
         total = term = np.ascontiguousarray(operators.reshape(len(operators), -1).T)
@@ -69,18 +65,16 @@ def magnus(hamiltonian: Terms, step: float) -> Terms:
 
 def as_superoperator(jumps: list[Terms], n: int) -> Terms:
     """Σ 𝒟[L], acting on flattened matrices, with its rows in order."""
-    parts, every = [], np.arange(n)[:, None]
+
+    def sandwich(left: Terms, right: Terms) -> Terms:  # ρ → left · ρ · right†
+        i, j = np.indices((len(left.rows), len(right.rows))).reshape(2, -1)
+        a, b = left.where(i), right.where(j)
+        values, omegas = a.amplitudes * b.amplitudes.conj(), a.frequencies - b.frequencies
+        return Terms(a.rows * n + b.rows, a.columns * n + b.columns, values, omegas)
+
+    parts, identity = [], frames.in_frame(np.eye(n), np.zeros(n))
     for jump in jumps:
-        first, second = np.indices((len(jump.rows),) * 2).reshape(2, -1)
-        one, other = jump.where(first), jump.where(second)
-        values = one.amplitudes * other.amplitudes.conj()
-        omegas = one.frequencies - other.frequencies
-        parts.append(
-            Terms(one.rows * n + other.rows, one.columns * n + other.columns, values, omegas)
-        )
-        same = one.rows == other.rows  # these make up L†L
-        i, j = other.columns[same], one.columns[same]
-        halves, omegas = np.tile(-values[same] / 2, n), np.tile(omegas[same], n)
-        parts.append(Terms((i * n + every).ravel(), (j * n + every).ravel(), halves, omegas))
-        parts.append(Terms((every * n + j).ravel(), (every * n + i).ravel(), halves, omegas))
+        halves = np.full(len(jump.rows), 0.5)
+        decay = frames.pair_terms(jump, *matches(jump.rows, jump.rows), halves)  # −½ L†L
+        parts += [sandwich(jump, jump), sandwich(decay, identity), sandwich(identity, decay)]
     return frames.merge(join(*parts))

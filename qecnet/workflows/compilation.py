@@ -1,4 +1,4 @@
-"""A scheme as the paper's circuit."""
+"""The `circuit` command: design a circuit for a scheme, compile its tones and check them."""
 
 import io
 from collections.abc import Callable
@@ -9,8 +9,9 @@ import tomli_w
 
 from qecnet import circuit as circuits
 from qecnet import units
-from qecnet.circuit.describing import foreign_noise
+from qecnet.circuit.conversion import mode_noise
 from qecnet.circuit.reduction import HORIZON
+from qecnet.circuit.simulation import fidelity_at
 from qecnet.config import load_circuit_config
 from qecnet.config.circuit import CircuitConfig
 from qecnet.config.hardware import describe_scheme
@@ -20,11 +21,9 @@ from qecnet.scheme import Scheme
 from qecnet.training.meter import make_console
 from qecnet.training.search.tasks import one_thread
 from qecnet.units import MHZ
-from qecnet.workflows.circuit_results import SUMMARY_VERSION, CircuitResults
+from qecnet.workflows.circuit_results import CircuitResults
 from qecnet.workflows.run_folder import Request, Run, locked, output_folder
 from qecnet.workflows.sources import load_scheme
-
-__all__ = ["SUMMARY_VERSION", "circuit"]
 
 _POINTS = 41
 _ORIGIN = "qecnet circuit"
@@ -47,23 +46,33 @@ def circuit(
         scheme: as for `evaluate`.
         out: the folder. By default `circuit/` in the run folder, or a new one in `runs/`.
         device: a TOML file of changes to the paper's circuit.
-        until: how long to simulate.
-        waveforms: if given, also sample the flux for this long.
+        until: how long to simulate, with its unit.
+        waveforms: if given, also sample the flux drives for this long, such as "1 us".
         skip_lab_frame: whether to leave out the checks in the lab frame.
         model: "converged" or "paper", in place of the device file's.
         verbose: whether to print progress.
+
+    Returns:
+        The folder, the contents of its `summary.json`, and the tuned scheme on the circuit as a
+        device. With the paper's model, or if no device describes the circuit, that is the scheme
+        as it was given.
     """
     request = Request("circuit", scheme="scheme" if isinstance(scheme, Scheme) else scheme, out=out)
     scheme, folder = load_scheme(scheme), output_folder(request, "circuit")
     config, end = load_circuit_config(device), _time(until, "--until")
     span = _time(waveforms, "--waveforms") if waveforms else None
     hardware = config.build_device((model or config.model).strip().lower())
-    say = make_console(quiet=not verbose).print
+    options, say = dict(config.compiler), make_console(quiet=not verbose).print
     if (folder / "config.toml").exists():
         raise InputError(f"{folder} holds a training run, whose summary.json would be lost")
     with one_thread():
-        results = _compile(scheme, hardware, config, say)
-        _sampling_times(results.program, span)  # so that a refusal comes before the long part
+        reduction = circuits.reduce_scheme(scheme, config.compiler.drop_budget)
+        if bounds := config.design.bounds() if hardware.model == "converged" else {}:
+            say(f"Choosing {', '.join(bounds)} ...")
+            hardware = circuits.design(reduction, hardware, bounds)
+        program = circuits.compile_scheme(reduction, hardware, **options)
+        results = CircuitResults(program, reduction, options, list(bounds))
+        _sampling_times(program, span)  # refuse too many samples before the slow steps
         if hardware.model == "converged":
             _fine_tune(results, config, say)
         program, sampling = results.program, _sampling_times(results.program, span)
@@ -76,7 +85,7 @@ def circuit(
             results.tolerances = circuits.tolerances(program, horizon)
         if hardware.model == "paper" and not skip_lab_frame:
             say("Checking level 2 against the lab frame ...")
-            results.window = circuits.compare_levels(program, **dict(config.compiler))
+            results.window = circuits.compare_levels(program, **options)
         with locked(folder):
             program.save_tones(folder / "tones.csv")
             if not skip_lab_frame:
@@ -89,31 +98,17 @@ def circuit(
     return Run(folder, summary, played or scheme)
 
 
-def _compile(
-    scheme: Scheme, device: circuits.Device, config: CircuitConfig, say: Callable
-) -> CircuitResults:
-    options = dict(config.compiler)
-    reduction = circuits.reduce_scheme(scheme, config.compiler.drop_budget)
-    if bounds := config.design.bounds() if device.model == "converged" else {}:
-        say(f"Choosing {', '.join(bounds)} ...")
-        device = circuits.design(reduction, device, bounds)
-    program = circuits.compile_scheme(reduction, device, **options)
-    return CircuitResults(program, reduction, options, list(bounds))
-
-
 def _fine_tune(results: CircuitResults, config: CircuitConfig, say: Callable) -> None:
     program, compiler = results.program, config.compiler
     horizon = HORIZON * program.duration
-    results.compiled = results.tuned = circuits.simulate(program, [horizon], 3).fidelity[0]
-    is_control = not (
-        compiler.placement == "even" and compiler.compensate_stark and compiler.lossy_qubit
-    )
-    if is_control or not config.training.evaluations or not program.tones:
+    results.compiled = results.tuned = fidelity_at(program, horizon)
+    is_default = compiler.placement == "even" and compiler.compensate_stark and compiler.lossy_qubit
+    if not (is_default and config.training.evaluations and program.tones):
         return
     if results.compiled < program.break_even([horizon])[0] and not config.training.always:
         results.notes.append(
-            "the tones are not fine-tuned, since from below break-even that would make them "
-            "another scheme. To try, set training.always = true"
+            "the tones are not fine-tuned: the circuit is below break-even, so tuning would turn "
+            "them into a different scheme. To try, set training.always = true"
         )
         return
     say("Fine-tuning the words and tones ...")
@@ -122,7 +117,7 @@ def _fine_tune(results: CircuitResults, config: CircuitConfig, say: Callable) ->
     except InputError as error:
         results.notes.append(f"the circuit could not be fine-tuned: {error}")
         return
-    if (value := circuits.simulate(tuned, [horizon], 3).fidelity[0]) > results.compiled:
+    if (value := fidelity_at(tuned, horizon)) > results.compiled:
         results.program, results.tuned = tuned, value
 
 
@@ -133,7 +128,7 @@ def _save_as_device(folder: Path, results: CircuitResults) -> Scheme | None:
     except InputError as error:
         results.notes.append(f"the circuit could not be written as a device: {error}")
         return None
-    if count := foreign_noise(program):
+    if count := mode_noise(program)[1]:
         results.notes.append(
             f"{count} of the scheme's jump operators count in the curves, but a device cannot "
             "describe them: the fine-tuning, scheme.npz and as-device.toml leave them out"

@@ -1,9 +1,10 @@
 """Choosing the circuit's values for a scheme, within bounds.
 
-A weak coupling leaves little Kerr term, which grows as g⁴, but also little χ to tell the tones'
-transitions apart. The tones' own Stark shifts bend the ladder too. An estimate of these costs is
-minimised from a grid, with the oscillator a little off its mark. The best few designs are then
-simulated, since only that shows where a tone hits some other transition.
+A weak coupling gives a small Kerr term, which grows as g⁴, but also a small χ, which is needed to
+tell the tones' transitions apart. The tones' Stark shifts make the level spacing uneven too. An
+estimate of these costs is minimised, starting from a grid and allowing for a small error in the
+oscillator's frequency. The best few designs are then simulated, since only a simulation shows
+where a tone hits some other transition.
 """
 
 from collections.abc import Callable, Mapping
@@ -16,11 +17,11 @@ import scipy.optimize
 from qecnet.analysis import fidelity_curve
 from qecnet.analysis.fidelity import occupations
 from qecnet.circuit.compiler import Program, compile_on, compile_scheme
-from qecnet.circuit.device import Device
 from qecnet.circuit.dressed import DressedSpectrum
 from qecnet.circuit.hardware import Hardware
+from qecnet.circuit.parameters import Circuit
 from qecnet.circuit.reduction import HORIZON, Reduction
-from qecnet.circuit.simulation import simulate
+from qecnet.circuit.simulation import fidelity_at
 from qecnet.errors import InputError
 from qecnet.inputs import arrays
 from qecnet.units import MHZ
@@ -35,13 +36,21 @@ _CROSSTALK = 400  # infidelity, over (α/χ)²
 _CANDIDATES = 4
 _REFUSED = 1e3
 _MOST_STARK_SHIFT = 0.024 * MHZ  # so that tones can be found from spectroscopy of the idle circuit
-_FLAW = 0.01  # the fidelity that a design without warnings may give up for that
+_FLAW = 0.01  # the penalty, in fidelity, for each warning and for too large a Stark shift
 
 
-def design(reduction: Reduction, device: Device, bounds: Bounds, **options: Any) -> Device:
-    """The device with the best values of the `NAMES` that have `bounds`. All others are kept.
+def design(reduction: Reduction, device: Circuit, bounds: Bounds, **options: Any) -> Circuit:
+    """Choose the circuit's values that suit a scheme best. This takes seconds.
 
-    `options` are those of `compile_scheme`.
+    Args:
+        reduction: the scheme, from `reduce_scheme`.
+        device: the circuit to start from. It keeps every value that has no bounds.
+        bounds: (lowest, highest) for any of "omega_a", "coupling", "e_c", "e_j" and "e_l", in
+            rad/µs, and for "flux", in flux quanta.
+        **options: those of `compile_scheme`.
+
+    Returns:
+        The best circuit that was found.
     """
     for name, (low, high) in bounds.items():
         if name not in NAMES:
@@ -61,8 +70,11 @@ def design(reduction: Reduction, device: Device, bounds: Bounds, **options: Any)
     return candidates[int(np.argmax(scores))]
 
 
-def estimator(reduction: Reduction) -> Callable[[Device, float], float]:
-    """The infidelity that the circuit adds to the scheme's, with its oscillator `scatter` off."""
+def estimator(reduction: Reduction) -> Callable[[Circuit, float], float]:
+    """A function that estimates the infidelity that a circuit adds to the scheme's.
+
+    Its second argument is a relative error of the oscillator's frequency, taken with both signs.
+    """
     scheme, levels = reduction.scheme, reduction.scheme.dims[0]
     strongest = abs(scheme.hamiltonian).max() or reduction.loss
     weights = occupations(scheme).mean(0).reshape(levels, 2).sum(1) + 1e-3
@@ -76,33 +88,33 @@ def estimator(reduction: Reduction) -> Callable[[Device, float], float]:
     below, at, above = (fidelity_curve(each, [HORIZON * scheme.duration])[0] for each in tried)
     cost_of_bend = max(at - (below + above) / 2, 1e-5) / bend(trial)
 
-    def one(device: Device) -> float:
+    def one(device: Circuit) -> float:
         hardware = Hardware.rough(device, levels + 1)
         spectrum = hardware.spectrum
         assert isinstance(spectrum, DressedSpectrum)
-        program = compile_on(hardware, reduction, device, compensate_stark=False)
+        program = compile_on(hardware, reduction, device, "even", lossy_qubit=True)
         shifts = program.stark_shifts()
         ladder = (hardware.energies + shifts - program.frame).reshape(hardware.dims)[:-1, 0, 0]
         crosstalk = program.speed * strongest / (abs(spectrum.chi[:-1]).min() + 1e-9)
-        excess = max(0.0, _largest_push(program, shifts) / _MOST_STARK_SHIFT - 1)
+        excess = max(0.0, _largest_shift(program, shifts) / _MOST_STARK_SHIFT - 1)
         flaws = excess + bool(spectrum.resonances(levels))
         total = cost_of_bend * bend(ladder / program.speed) + _CROSSTALK * crosstalk**2
         return float(np.fmin(total + _FLAW * flaws, _REFUSED))
 
-    def cost(device: Device, scatter: float) -> float:
+    def cost(device: Circuit, scatter: float) -> float:
         places = device.omega_a * np.unique([1 - scatter, 1 + scatter])
         return float(np.mean([one(device.changed(omega_a=place)) for place in places]))
 
     return cost
 
 
-def _largest_push(program: Program, shifts: np.ndarray) -> float:
+def _largest_shift(program: Program, shifts: np.ndarray) -> float:
     """How far the Stark shifts move any tone's transition."""
     shifts = shifts.reshape(program.hardware.dims)
     return max((abs(shifts[end] - shifts[start]) for start, end in program.couplings), default=0)
 
 
-def _grid_minima(cost: Callable, device: Device, bounds: Bounds) -> list[Device]:
+def _grid_minima(cost: Callable, device: Circuit, bounds: Bounds) -> list[Circuit]:
     """The best coupling at each frequency that is better than its neighbours."""
     frequencies, couplings = (
         np.geomspace(*bounds[name], count) if name in bounds else [device.value(name)]
@@ -116,13 +128,13 @@ def _grid_minima(cost: Callable, device: Device, bounds: Bounds) -> list[Device]
     return [grid[row][costs[row].argmin()] for row in rows]
 
 
-def _descend(cost: Callable, start: Device, bounds: Bounds, evaluations: int) -> Device:
+def _descend(cost: Callable, start: Circuit, bounds: Bounds, evaluations: int) -> Circuit:
     if not bounds:
         return start
     low, high = np.array(list(bounds.values()), float).T
     values = np.array([start.value(name) for name in bounds])
 
-    def at(point: np.ndarray) -> Device:
+    def at(point: np.ndarray) -> Circuit:
         return start.changed(**dict(zip(bounds, np.clip(point, low, high).tolist(), strict=True)))
 
     def loss(point: np.ndarray) -> float:
@@ -136,10 +148,10 @@ def _descend(cost: Callable, start: Device, bounds: Bounds, evaluations: int) ->
     return at(scipy.optimize.minimize(loss, values, method="Nelder-Mead", options=options).x)
 
 
-def _score(reduction: Reduction, device: Device, options: dict[str, Any]) -> float:
+def _score(reduction: Reduction, device: Circuit, options: dict[str, Any]) -> float:
     with suppress(InputError):
         program = compile_scheme(reduction, device, **options)
         flaws = len(program.warnings())
-        flaws += _largest_push(program, program.stark_shifts()) > 1.05 * _MOST_STARK_SHIFT
-        return simulate(program, [HORIZON * program.duration], 3).fidelity[0] - _FLAW * flaws
+        flaws += _largest_shift(program, program.stark_shifts()) > 1.05 * _MOST_STARK_SHIFT
+        return fidelity_at(program, HORIZON * program.duration) - _FLAW * flaws
     return -np.inf

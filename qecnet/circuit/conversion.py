@@ -1,19 +1,17 @@
-"""A compiled circuit as a laboratory's device, with modes, shifts and tones."""
+"""Converting a compiled circuit to a laboratory's device, with modes, shifts and tones."""
 
 import numpy as np
 
 from qecnet import devices
 from qecnet.circuit.compiler import Program, line_of
-from qecnet.circuit.reduction import other_noise
+from qecnet.circuit.noise import identify, other_noise
 from qecnet.devices.full import Couplings
 from qecnet.devices.tones import checked_tones, phasors
 from qecnet.inputs import arrays
 from qecnet.scheme import Scheme
-from qecnet.systems.operators import destroy
 
-MODES = ("oscillator", "qubit", "reset")
+MODES = _A, _B, _C = "oscillator", "qubit", "reset"
 
-_A, _B, _C = MODES
 _PROCESSES = {
     "f1": ([_A, _B], []),
     "f2": ([_B], [_A]),
@@ -25,10 +23,25 @@ _ROWS_TO_SPARE = 3  # of the table of levels, for the check of the cutoff
 
 
 def as_device(program: Program, duration: float, max_rate: float | None = None) -> Scheme:
-    """The program's words and tones on a device, whose levels are the dressed g and e ladders.
+    """Write a program as a scheme of a `qecnet.devices.Device`, for `evaluate` and training.
 
-    They include the Stark shifts that these tones cause through terms that the device lacks.
-    `max_rate` bounds the scheme's drives, and is by default the strongest of them.
+    The device's levels are the dressed g and e ladders. They include the Stark shifts that these
+    tones cause through terms that the device lacks, so they hold for these tones only.
+
+    Args:
+        program: the compiled scheme.
+        duration: of the new scheme, in µs.
+        max_rate: the bound on the drives, in rad/µs. It is never below the strongest of them.
+
+    Returns:
+        The program's words and tones, on a device with an oscillator and two qubits.
+
+    Example:
+        >>> from qecnet import Scheme, circuit
+        >>> from qecnet.config import load_circuit
+        >>> program = circuit.compile_scheme(Scheme.load("distance1"), load_circuit())
+        >>> circuit.as_device(program, 2000).dims
+        (5, 2, 2)
     """
     frame = program.frame.reshape(program.hardware.dims)
     tones = [
@@ -37,7 +50,7 @@ def as_device(program: Program, duration: float, max_rate: float | None = None) 
     ]
     rates = [tone.rate for tone in tones if tone.drive != "f4"]
     bounds = dict.fromkeys(_PROCESSES, max(max_rate or 0, *rates, 0))
-    # A swap beyond this rate only trades the excitation back and forth.
+    # A faster swap would only move the excitation back and forth between b and c.
     bounds["f4"] = max([program.decay_rates[2] / 2, *(t.rate for t in tones if t.drive == "f4")])
     drives = [
         devices.Drive(line, raises=up, lowers=down, max_rate=bounds[line], max_tones=count)
@@ -53,7 +66,7 @@ def as_device(program: Program, duration: float, max_rate: float | None = None) 
 
 
 def _crosstalk_shifts(device: devices.Device, tones: list[devices.Tone]) -> np.ndarray:
-    """The Stark shifts that the device's own models will find."""
+    """The Stark shifts that the device's models include already, and that must not count twice."""
     checked = checked_tones(device, tones)
     couplings = Couplings(device, checked)
     fast = abs(couplings.terms.frequencies) > device.linewidth
@@ -65,7 +78,7 @@ def _crosstalk_shifts(device: devices.Device, tones: list[devices.Tone]) -> np.n
 def _device(program: Program, shifts: np.ndarray, drives: list[devices.Drive]) -> devices.Device:
     circuit, levels = program.device, program.hardware.dims[0]
     spectrum = circuit.spectrum(levels + _ROWS_TO_SPARE).energies[:, :2]
-    # The spare level's shifts lack the states above it, so they are continued from below.
+    # The top level's Stark shifts lack the states above it, so they are extrapolated.
     beyond = np.arange(1, _ROWS_TO_SPARE + 2)[:, None] * (shifts[-2, :, 0] - shifts[-3, :, 0])
     energies = spectrum + np.vstack([shifts[:-1, :, 0], shifts[-2, :, 0] + beyond])
     n, k = np.indices(energies.shape)
@@ -79,36 +92,28 @@ def _device(program: Program, shifts: np.ndarray, drives: list[devices.Drive]) -
     modes = [
         devices.Mode(name, size, frequency, oscillator=name == _A, **noise)
         for name, size, frequency, noise in zip(
-            MODES, (levels, 2, 2), frequencies, _noise(program)[0], strict=True
+            MODES, (levels, 2, 2), frequencies, mode_noise(program)[0], strict=True
         )
     ]
     return devices.Device(modes, [devices.Shift((_A, _B), table=table.tolist())], drives)
 
 
-def foreign_noise(program: Program) -> int:
-    """How many of the scheme's jump operators a device cannot describe."""
-    return _noise(program)[1]
+def mode_noise(program: Program) -> tuple[list[dict], int]:
+    """Each mode's noise, as keywords of `Mode`, with the scheme's heating and dephasing added.
 
-
-def _noise(program: Program) -> tuple[list[dict], int]:
-    """Each mode's, with the scheme's own heating and dephasing added; and what is left over."""
-    circuit, scheme = program.device, program.reduction.scheme
+    The number is how many of the scheme's jump operators a device cannot describe.
+    """
+    circuit, left_out = program.device, 0
     down = np.array(program.decay_rates) * (1 + np.array(circuit.thermal_occupation))
-    rates = np.array([down - program.decay_rates, circuit.dephasing])
-    levels, foreign = scheme.dims[0], 0
-    lowering = np.kron(destroy(levels), np.eye(2)), np.kron(np.eye(levels), destroy(2))
-    kinds = {(i, m): op.T @ op if i else op.T for i in (0, 1) for m, op in enumerate(lowering)}
-    for jump in other_noise(scheme):
-        for place, kind in kinds.items():
-            root = np.vdot(kind, jump) / np.vdot(kind, kind)
-            added = program.speed * abs(root) ** 2
-            possible = place[0] or rates[place] + added < down[place[1]]
-            if possible and np.allclose(jump, root * kind, atol=1e-6 * abs(jump).max()):
-                rates[place] += added
-                break
+    up, dephasing = down - program.decay_rates, np.array(circuit.dephasing, float)
+    for kind, mode, rate in map(identify, other_noise(program.reduction.scheme)):
+        if kind == "dephasing":
+            dephasing[mode] += program.speed * rate
+        elif kind == "heating" and up[mode] + program.speed * rate < down[mode]:
+            up[mode] += program.speed * rate
         else:
-            foreign += 1
+            left_out += 1
     return [
-        {"loss": loss, "thermal_occupation": up / loss if loss else 0.0, "dephasing": dephasing}
-        for loss, up, dephasing in zip(down - rates[0], *rates, strict=True)
-    ], foreign
+        {"loss": loss, "thermal_occupation": heating / loss if loss else 0.0, "dephasing": rate}
+        for loss, heating, rate in zip(down - up, up, dephasing, strict=True)
+    ], left_out
