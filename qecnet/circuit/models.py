@@ -1,4 +1,7 @@
-"""The circuit's master equation at levels 2 and 3, and how each is integrated."""
+"""The circuit's master equation at levels 2 and 3, and how each is integrated.
+
+For `distance2`, level 3 takes 3 to 6 times as long by `solvers.sparse`, and 5 by `AveragedModel`.
+"""
 
 import itertools
 import math

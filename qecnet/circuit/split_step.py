@@ -1,4 +1,7 @@
-"""Level 2's steps: decay and drives in turn, with all oscillations integrated in closed form."""
+"""Level 2's steps: decay and drives in turn, with all oscillations integrated in closed form.
+
+`solvers.sparse` must resolve each oscillation, and takes 6 to 50 times as long for `distance2`.
+"""
 
 import numpy as np
 import scipy.sparse
