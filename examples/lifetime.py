@@ -26,7 +26,11 @@ constant = train("distance2", model, 15 if example.small else 400)
 # Drives that cycle quickly also act within the g and e ladders, which constant ones cannot.
 # A schedule costs for each period, so this takes the estimate that a short time gives.
 repeats = 8 if example.small else 120
-settings = {"schedule": PiecewiseConstant(3, repeats), "objective": LifetimeEstimate(), "tolerance": 1e-6}
+settings = {
+    "schedule": PiecewiseConstant(3, repeats),
+    "objective": LifetimeEstimate(),
+    "tolerance": 1e-6,
+}
 model = model.variant(oscillator_with_ancilla(10), duration=0.015 * repeats, **settings)
 warm_start(model, constant)
 with torch.no_grad():  # constant drives are a stationary point

@@ -7,8 +7,10 @@ import numpy as np
 
 from qecnet import workflows
 from qecnet.cli.arguments import keywords
-from qecnet.cli.display import make_console, print_facts, verdict
+from qecnet.cli.display import print_facts
+from qecnet.training.meter import make_console
 from qecnet.workflows.circuit_results import SUMMARY_VERSION
+from qecnet.workflows.descriptions import verdict
 
 __all__ = ["SUMMARY_VERSION", "run"]
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from qecnet._released import lazy_names
 
 if TYPE_CHECKING:
-    from qecnet.workflows.compiling import circuit
+    from qecnet.workflows.compilation import circuit
     from qecnet.workflows.evaluation import compare, evaluate
     from qecnet.workflows.report_page import report
     from qecnet.workflows.reproduction import reproduce
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 # Names load on first use, so that training does not wait for Matplotlib.
 __getattr__, __dir__, __all__ = lazy_names(
     __name__,
-    compiling="circuit",
+    compilation="circuit",
     evaluation="compare evaluate",
     sweep_run="Sweep sweep",
     report_page="report",

@@ -19,7 +19,7 @@ from qecnet.errors import InputError, LimitError
 from qecnet.inputs import files, limits
 from qecnet.scheme import Scheme
 from qecnet.training.meter import make_console
-from qecnet.training.search.tasks import one_thread
+from qecnet.training.threads import one_thread
 from qecnet.units import MHZ
 from qecnet.workflows.circuit_results import CircuitResults
 from qecnet.workflows.run_folder import Request, Run, locked, output_folder

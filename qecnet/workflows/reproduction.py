@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qecnet import analysis, circuit, plots
-from qecnet.config import load_device
+from qecnet.config import load_circuit
 from qecnet.inputs import files
 from qecnet.objectives import scheme_fidelity
 from qecnet.scheme import Scheme
@@ -29,7 +29,7 @@ def reproduce(*, out: files.PathLike = "runs/reproduce", verbose: bool = False) 
         The contents of `results.json` and `circuit.json`, as "results" and "circuit".
     """
     folder = Path(out)
-    load_device()  # a missing extra should be named now, not after the searches
+    load_circuit()  # a missing extra should be named now, not after the searches
     with locked(folder):
         boards = {
             preset: runs.searched(folder / preset, preset, verbose)
@@ -69,7 +69,7 @@ def draw(folder: Path, boards: dict[str, list[Scheme]], recipe: dict[str, Any]) 
 
 def _draw_circuit(folder: Path, scheme: Scheme) -> None:
     """Figure 4(d) and (e), with the two controls that should fail."""
-    device, times = load_device(), np.linspace(0, 2000, 41)
+    device, times = load_circuit(), np.linspace(0, 2000, 41)
     program = circuit.compile_scheme(scheme, device)
     detuned = replace(device, omega_a=_DETUNED)
     others = {
