@@ -13,6 +13,7 @@ Numba's disk cache does not notice edits to this file: delete `__pycache__` afte
 import contextlib
 import pickle
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numba
@@ -29,12 +30,13 @@ Strip = Any  # exists only inside compiled code
 
 # With 32 registers as wide as a cell, twice as many sums can be kept going at once.
 _FEATURES = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
-ROOMY = "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES)
+HAS_AVX512 = "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES)
 
 _WIDTH = 2 * LANES
 CELL = ir.VectorType(ir.DoubleType(), _WIDTH)
 _STRIP = ir.ArrayType(CELL, TILE)
 _INDEX = ir.IntType(32)
+_COMPLEX = ir.LiteralStructType([ir.DoubleType()] * 2)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -52,7 +54,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def _forgiving(access: Callable[..., Any]) -> Callable[..., Any]:
-    """A full disk, or a cache file that one cut short, costs a compilation and no more."""
+    """Treat a full disk or a truncated cache file as a cache miss."""
 
     def attempt(*arguments: Any) -> Any:
         with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
@@ -74,44 +76,71 @@ def align(memory: np.ndarray, count: int, cells: int) -> np.ndarray:
     return memory[skip : skip + 2 * LANES * count * cells].reshape(count, cells, 2 * LANES)
 
 
-def _helpers(**options: Any) -> Any:
-    """They allocate nothing, so need no reference counts, which would cost more than their work.
+def _subroutine(**options: Any) -> Any:
+    """A decorator for functions that allocate nothing, and so can skip reference counting.
 
-    Only compiled code may call a private one: an entry from Python doubles its compile time.
+    Private ones can be called only from compiled code, which halves their compile time.
     """
     options |= {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     return lambda f: numba.njit(**options | {"no_cpython_wrapper": f.__name__.startswith("_")})(f)
 
 
-inline: Any = _helpers(forceinline=True)
-helper: Any = _helpers()
-vectorised: Any = _helpers(fastmath={"reassoc", "contract"})  # sums in any order
+inline: Any = _subroutine(forceinline=True)
+helper: Any = _subroutine()
+vectorised: Any = _subroutine(fastmath={"reassoc", "contract"})  # sums in any order
 intrinsic: Any = numba.extending.intrinsic  # callers do not pass the typing context
 
 
-class _StripType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="qecnet.strip")
+def primitive(result: Any) -> Any:
+    """Make `emit(builder, *arguments)`, which writes LLVM code, callable from a kernel.
+
+    Kernels leave out `builder`. An array reaches `emit` as a pointer to its data, and an integer
+    as an `intp`. `result` is the Numba type of what `emit` returns.
+    """
+
+    def define(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            values = list(arguments)
+            for i, kind in enumerate(signature.args):
+                if isinstance(kind, types.Array):
+                    values[i] = context.make_array(kind)(context, builder, values[i]).data
+            return emit(builder, *values)
+
+        @wraps(emit)
+        def typed(typing_context: Any, *kinds: Any) -> Any:
+            widened = (types.intp if isinstance(kind, types.Integer) else kind for kind in kinds)
+            return result(*widened), generate
+
+        return intrinsic(typed)
+
+    return define
 
 
-_strip = _StripType()
+class _Registers(types.Type):
+    """The Numba type of a cell or a strip."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
 
 
-@register_model(_StripType)
-class _StripModel(models.PrimitiveModel):
+CELL_TYPE, _STRIP_TYPE = _Registers("qecnet.cell"), _Registers("qecnet.strip")
+
+
+@register_model(_Registers)
+class _RegistersModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _STRIP)
+        super().__init__(manager, numba_type, CELL if numba_type == CELL_TYPE else _STRIP)
 
 
 def _cells(builder: Any, strip: Any) -> list[Any]:
     return [builder.extract_value(strip, i) for i in range(TILE)]
 
 
-def _join(builder: Any, cells: list[Any]) -> Any:
-    strip = ir.Constant(_STRIP, ir.Undefined)
-    for i, cell in enumerate(cells):
-        strip = builder.insert_value(strip, cell, i)
-    return strip
+def _join(builder: Any, parts: list[Any], kind: Any = _STRIP) -> Any:
+    joined = ir.Constant(kind, ir.Undefined)
+    for i, part in enumerate(parts):
+        joined = builder.insert_value(joined, part, i)
+    return joined
 
 
 def _shuffle(builder: Any, cell: Any, order: list[int]) -> Any:
@@ -136,7 +165,7 @@ def negate(builder: Any, cell: Any, part: int) -> Any:
 
 
 def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c. Were LLVM to choose what to fuse, fresh and cached kernels would round apart."""
+    """a·b + c. Fusing explicitly makes freshly compiled and cached kernels round alike."""
     kind = ir.FunctionType(CELL, [CELL] * 3)
     fused = builder.module.declare_intrinsic(f"llvm.fmuladd.v{_WIDTH}f64", fnty=kind)
     return builder.call(fused, [a, b, c])
@@ -149,164 +178,112 @@ def sum_across(builder: Any, cell: Any) -> Any:
     return builder.extract_element(cell, _INDEX(0))
 
 
-def _addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    """Pointers to the cells named by the leading arguments (array, at, stride)."""
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    at, stride = (context.cast(builder, args[i], signature.args[i], types.intp) for i in (1, 2))
-    first = builder.gep(builder.bitcast(data, CELL.as_pointer()), [at])
+def address(builder: Any, array: Any, at: Any) -> Any:
+    return builder.gep(builder.bitcast(array, CELL.as_pointer()), [at])
+
+
+def _addresses(builder: Any, array: Any, at: Any, stride: Any) -> list[Any]:
+    first = address(builder, array, at)
     return [builder.gep(first, [builder.mul(stride, stride.type(i))]) for i in range(TILE)]
 
 
-@intrinsic
-def zero(typing_context: Any) -> Any:
+@primitive(_STRIP_TYPE)
+def zero(builder: Any) -> Strip:
     """A strip of zeros."""
-    return _strip(), lambda *_: ir.Constant(_STRIP, None)
+    return ir.Constant(_STRIP, None)
 
 
-@intrinsic
-def load(typing_context: Any, array: Any, at: Any, stride: Any) -> Any:
+@primitive(_STRIP_TYPE)
+def load(builder: Any, array: Any, at: Any, stride: Any) -> Strip:
     """The cells at, at + stride, ... of an array."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        addresses = _addresses(context, builder, signature, args)
-        return _join(builder, [builder.load(address, align=8) for address in addresses])
-
-    return _strip(array, at, stride), generate
+    pointers = _addresses(builder, array, at, stride)
+    return _join(builder, [builder.load(pointer, align=8) for pointer in pointers])
 
 
-@intrinsic
-def store(typing_context: Any, array: Any, at: Any, stride: Any, strip: Any) -> Any:
+@primitive(types.void)
+def store(builder: Any, array: Any, at: Any, stride: Any, strip: Strip) -> None:
     """Write a strip to the cells at, at + stride, ... of an array."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        addresses = _addresses(context, builder, signature, args)
-        for address, cell in zip(addresses, _cells(builder, args[3]), strict=True):
-            builder.store(cell, address, align=8)
-
-    return types.void(array, at, stride, strip), generate
+    pointers = _addresses(builder, array, at, stride)
+    for pointer, cell in zip(pointers, _cells(builder, strip), strict=True):
+        builder.store(cell, pointer, align=8)
 
 
-@intrinsic
-def conjugate(typing_context: Any, strip: Any) -> Any:
+@primitive(_STRIP_TYPE)
+def conjugate(builder: Any, strip: Strip) -> Strip:
     """The complex conjugate of a strip."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _join(builder, [negate(builder, cell, 1) for cell in _cells(builder, args[0])])
-
-    return _strip(strip), generate
+    return _join(builder, [negate(builder, cell, 1) for cell in _cells(builder, strip)])
 
 
-@intrinsic
-def add_product(typing_context: Any, total: Any, real: Any, imag: Any, strip: Any) -> Any:
+@primitive(_STRIP_TYPE)
+def add_product(builder: Any, total: Strip, real: Any, imag: Any, strip: Strip) -> Strip:
     """total + (real + i imag) * strip."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        same, crossed = broadcast(builder, args[1]), broadcast(builder, args[2])
-        crossed, sums = negate(builder, crossed, 0), []
-        for cell, partial in zip(_cells(builder, args[3]), _cells(builder, args[0]), strict=True):
-            partial = fma(builder, same, cell, partial)
-            sums.append(fma(builder, crossed, swap_parts(builder, cell), partial))
-        return _join(builder, sums)
-
-    return _strip(total, types.float64, types.float64, strip), generate
+    same, crossed, sums = broadcast(builder, real), negate(builder, broadcast(builder, imag), 0), []
+    for cell, partial in zip(_cells(builder, strip), _cells(builder, total), strict=True):
+        partial = fma(builder, same, cell, partial)
+        sums.append(fma(builder, crossed, swap_parts(builder, cell), partial))
+    return _join(builder, sums)
 
 
-@intrinsic
-def add_turned(typing_context: Any, total: Any, factor: Any, strip: Any) -> Any:
+@primitive(_STRIP_TYPE)
+def add_imaginary(builder: Any, total: Strip, factor: Any, strip: Strip) -> Strip:
     """total + i * factor * strip, for a real factor."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        signs = negate(builder, broadcast(builder, args[1]), 0)
-        pairs = zip(_cells(builder, args[2]), _cells(builder, args[0]), strict=True)
-        return _join(builder, [fma(builder, signs, swap_parts(builder, a), b) for a, b in pairs])
-
-    return _strip(total, types.float64, strip), generate
+    signs = negate(builder, broadcast(builder, factor), 0)
+    pairs = zip(_cells(builder, strip), _cells(builder, total), strict=True)
+    return _join(builder, [fma(builder, signs, swap_parts(builder, a), b) for a, b in pairs])
 
 
-@intrinsic
-def add_scaled(typing_context: Any, total: Any, factor: Any, strip: Any) -> Any:
+@primitive(_STRIP_TYPE)
+def add_scaled(builder: Any, total: Strip, factor: Any, strip: Strip) -> Strip:
     """total + factor * strip, for a real factor."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        scale = broadcast(builder, args[1])
-        pairs = zip(_cells(builder, args[2]), _cells(builder, args[0]), strict=True)
-        return _join(builder, [fma(builder, scale, cell, partial) for cell, partial in pairs])
-
-    return _strip(total, types.float64, strip), generate
+    scale = broadcast(builder, factor)
+    pairs = zip(_cells(builder, strip), _cells(builder, total), strict=True)
+    return _join(builder, [fma(builder, scale, cell, partial) for cell, partial in pairs])
 
 
-@intrinsic
-def add_gathered(
-    typing_context: Any, total: Any, array: Any, cells: Any, weights: Any, at: Any
-) -> Any:
+@primitive(_STRIP_TYPE)
+def add_gathered(builder: Any, total: Strip, array: Any, cells: Any, weights: Any, at: Any) -> Any:
     """Add weights[at + i] * array[cells[at + i]] to each cell i of a strip. Weights are real."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data, indices, factors = (
-            context.make_array(signature.args[i])(context, builder, args[i]).data for i in (1, 2, 3)
-        )
-        data, sums = builder.bitcast(data, CELL.as_pointer()), []
-        for i, partial in enumerate(_cells(builder, args[0])):
-            where = [builder.add(args[4], args[4].type(i))]
-            address = builder.gep(data, [builder.load(builder.gep(indices, where))])
-            factor = broadcast(builder, builder.load(builder.gep(factors, where)))
-            sums.append(fma(builder, factor, builder.load(address, align=8), partial))
-        return _join(builder, sums)
-
-    return _strip(total, array, cells, weights, types.int64), generate
+    sums = []
+    for i, partial in enumerate(_cells(builder, total)):
+        where = [builder.add(at, at.type(i))]
+        pointer = address(builder, array, builder.load(builder.gep(cells, where)))
+        factor = broadcast(builder, builder.load(builder.gep(weights, where)))
+        sums.append(fma(builder, factor, builder.load(pointer, align=8), partial))
+    return _join(builder, sums)
 
 
-@intrinsic
-def prefetch(typing_context: Any, array: Any, at: Any, stride: Any) -> Any:
+@primitive(types.void)
+def prefetch(builder: Any, array: Any, at: Any, stride: Any) -> None:
     """Ask for a strip to be brought to the second-level cache, without waiting for it."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [pointer, _INDEX, _INDEX, _INDEX])
-        hint = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
-        for address in _addresses(context, builder, signature, args):
-            builder.call(hint, [builder.bitcast(address, pointer), _INDEX(0), _INDEX(2), _INDEX(1)])
-
-    return types.void(array, at, stride), generate
+    to_byte = ir.IntType(8).as_pointer()
+    kind = ir.FunctionType(ir.VoidType(), [to_byte, _INDEX, _INDEX, _INDEX])
+    hint = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+    for pointer in _addresses(builder, array, at, stride):
+        builder.call(hint, [builder.bitcast(pointer, to_byte), _INDEX(0), _INDEX(2), _INDEX(1)])
 
 
-@intrinsic
-def add_overlap(typing_context: Any, total: Any, left: Any, right: Any) -> Any:
+@primitive(_STRIP_TYPE)
+def add_overlap(builder: Any, total: Strip, left: Strip, right: Strip) -> Strip:
     """Add Σ conj(left) * right to partial sums, which only `overlap` can read."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = _cells(builder, args[0])
-        pairs = zip(_cells(builder, args[1]), _cells(builder, args[2]), strict=True)
-        for i, (a, b) in enumerate(pairs):
-            at = 2 * (i % 2 if ROOMY else 0)  # elsewhere, two overlaps must fit in the registers
-            sums[at] = fma(builder, a, b, sums[at])
-            sums[at + 1] = fma(builder, swap_parts(builder, a), b, sums[at + 1])
-        return _join(builder, sums)
-
-    return _strip(total, left, right), generate
+    sums = _cells(builder, total)
+    for i, (a, b) in enumerate(zip(_cells(builder, left), _cells(builder, right), strict=True)):
+        at = 2 * (i % 2 if HAS_AVX512 else 0)  # with fewer registers, two overlaps must still fit
+        sums[at] = fma(builder, a, b, sums[at])
+        sums[at + 1] = fma(builder, swap_parts(builder, a), b, sums[at + 1])
+    return _join(builder, sums)
 
 
-@intrinsic
-def conjugate_overlap(typing_context: Any, total: Any) -> Any:
+@primitive(_STRIP_TYPE)
+def conjugate_overlap(builder: Any, total: Strip) -> Strip:
     """The partial sums of the conjugate overlap."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = _cells(builder, args[0])
-        return _join(builder, [builder.fneg(s) if i % 2 else s for i, s in enumerate(sums)])
-
-    return _strip(total), generate
+    sums = _cells(builder, total)
+    return _join(builder, [builder.fneg(s) if i % 2 else s for i, s in enumerate(sums)])
 
 
-@intrinsic
-def overlap(typing_context: Any, total: Any) -> Any:
+@primitive(types.complex128)
+def overlap(builder: Any, total: Strip) -> Any:
     """The complex number that `add_overlap` has summed."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = _cells(builder, args[0])
-        sums = [builder.fadd(sums[i], sums[i + 2]) for i in (0, 1)]
-        result = context.make_complex(builder, types.complex128)
-        result.real = sum_across(builder, sums[0])
-        result.imag = sum_across(builder, negate(builder, sums[1], 0))
-        return result._getvalue()
-
-    return types.complex128(total), generate
+    sums = _cells(builder, total)
+    same, crossed = (builder.fadd(sums[i], sums[i + 2]) for i in (0, 1))
+    parts = [sum_across(builder, same), sum_across(builder, negate(builder, crossed, 0))]
+    return _join(builder, parts, _COMPLEX)

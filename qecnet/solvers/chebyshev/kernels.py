@@ -13,14 +13,14 @@ from qecnet.solvers.chebyshev.layout import Layout, aligned_cells, cell
 from qecnet.solvers.chebyshev.stencil import END, Stencil
 from qecnet.solvers.chebyshev.team import CLOSED, Team, dismiss, next_job, offer, take_back
 from qecnet.solvers.simd import (
-    ROOMY,
+    HAS_AVX512,
     TILE,
     Strip,
     add_gathered,
     add_overlap,
     add_product,
     add_scaled,
-    add_turned,
+    add_imaginary,
     conjugate,
     conjugate_overlap,
     helper,
@@ -67,13 +67,13 @@ def _add_row(
     sign, crossed = 1.0 if stride == ROW else -1.0, zero()
     while cells[e] != END:
         strip = load(x, at + cells[e], stride)
-        if ROOMY:
+        if HAS_AVX512:
             total = add_scaled(total, values[e].real, strip)
             crossed = add_scaled(crossed, values[e].imag, strip)
         else:
             total = add_product(total, values[e].real, sign * values[e].imag, strip)
         e += _ONE
-    return add_turned(total, sign, crossed) if ROOMY else total
+    return add_imaginary(total, sign, crossed) if HAS_AVX512 else total
 
 
 @inline

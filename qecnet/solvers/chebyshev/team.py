@@ -19,7 +19,7 @@ import torch
 from numba import types
 
 from qecnet.solvers.chebyshev.layout import Layout
-from qecnet.solvers.simd import aligned_cells, inline, intrinsic
+from qecnet.solvers.simd import aligned_cells, inline, primitive
 
 # Places on the board, in different cache lines. The ticket is 2·job if offered, and odd if taken.
 _TICKET, _DONE, _GONE = 8, 24, 25
@@ -101,36 +101,21 @@ def assisted(team: Team, assist: Any, *arguments: Any) -> Iterator[Team]:
         team.board[_TICKET] = CLOSED
 
 
-def _word(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.gep(data, [args[1]])
+@primitive(types.int64)
+def _read(builder: Any, board: Any, at: Any) -> Any:
+    return builder.load_atomic(builder.gep(board, [at]), "acquire", 8)
 
 
-@intrinsic
-def _read(typing_context: Any, board: Any, at: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load_atomic(_word(context, builder, signature, args), "acquire", 8)
-
-    return types.int64(board, types.int64), generate
+@primitive(types.void)
+def _write(builder: Any, board: Any, at: Any, value: Any) -> None:
+    builder.store_atomic(value, builder.gep(board, [at]), "release", 8)
 
 
-@intrinsic
-def _write(typing_context: Any, board: Any, at: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store_atomic(args[2], _word(context, builder, signature, args), "release", 8)
-
-    return types.void(board, types.int64, types.int64), generate
-
-
-@intrinsic
-def _replace(typing_context: Any, board: Any, at: Any, old: Any, new: Any) -> Any:
-    """Write `new` if the word is still `old`, in one indivisible step; and say whether it was."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word = _word(context, builder, signature, args)
-        return builder.extract_value(builder.cmpxchg(word, *args[2:], "acq_rel", "acquire"), 1)
-
-    return types.boolean(board, types.int64, types.int64, types.int64), generate
+@primitive(types.boolean)
+def _replace(builder: Any, board: Any, at: Any, old: Any, new: Any) -> Any:
+    """Atomic compare-and-swap: write `new` if the word is still `old`, and say whether it was."""
+    swap = builder.cmpxchg(builder.gep(board, [at]), old, new, "acq_rel", "acquire")
+    return builder.extract_value(swap, 1)
 
 
 @inline

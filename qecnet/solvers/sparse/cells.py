@@ -4,76 +4,38 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import models, register_model
 
 from qecnet.solvers import simd
-from qecnet.solvers.simd import CELL, intrinsic
+from qecnet.solvers.simd import CELL, CELL_TYPE, primitive
 
 
-class _CellType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="qecnet.cell")
+@primitive(CELL_TYPE)
+def zero(builder: Any) -> Any:
+    return ir.Constant(CELL, None)
 
 
-_cell = _CellType()
+@primitive(CELL_TYPE)
+def load(builder: Any, array: Any, at: Any) -> Any:
+    return builder.load(simd.address(builder, array, at), align=8)
 
 
-@register_model(_CellType)
-class _CellModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, CELL)
+@primitive(types.void)
+def store(builder: Any, array: Any, at: Any, cell: Any) -> None:
+    builder.store(cell, simd.address(builder, array, at), align=8)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    at = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.gep(builder.bitcast(data, CELL.as_pointer()), [at])
-
-
-@intrinsic
-def zero(typing_context: Any) -> Any:
-    return _cell(), lambda *_: ir.Constant(CELL, None)
-
-
-@intrinsic
-def load(typing_context: Any, array: Any, at: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=8)
-
-    return _cell(array, at), generate
-
-
-@intrinsic
-def store(typing_context: Any, array: Any, at: Any, cell: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args), align=8)
-
-    return types.void(array, at, cell), generate
-
-
-@intrinsic
-def add_scaled(typing_context: Any, total: Any, factor: Any, cell: Any) -> Any:
+@primitive(CELL_TYPE)
+def add_scaled(builder: Any, total: Any, factor: Any, cell: Any) -> Any:
     """total + factor * cell, for a real factor."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return simd.fma(builder, simd.broadcast(builder, args[1]), args[2], args[0])
-
-    return _cell(total, types.float64, cell), generate
+    return simd.fma(builder, simd.broadcast(builder, factor), cell, total)
 
 
-@intrinsic
-def times_i(typing_context: Any, cell: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return simd.negate(builder, simd.swap_parts(builder, args[0]), 0)
-
-    return _cell(cell), generate
+@primitive(CELL_TYPE)
+def times_i(builder: Any, cell: Any) -> Any:
+    return simd.negate(builder, simd.swap_parts(builder, cell), 0)
 
 
-@intrinsic
-def real_overlap(typing_context: Any, left: Any, right: Any) -> Any:
+@primitive(types.float64)
+def real_overlap(builder: Any, left: Any, right: Any) -> Any:
     """Re Σ conj(left) * right."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return simd.sum_across(builder, builder.fmul(args[0], args[1]))
-
-    return types.float64(left, right), generate
+    return simd.sum_across(builder, builder.fmul(left, right))
