@@ -115,7 +115,7 @@ def dgemm_flops() -> float:
         return 2 * 1200**3 / interleaved_seconds({0: lambda: matrix @ matrix}, 5)[0]
 
 
-class _BareTurns(Callback):
+class _StepTimer(Callback):
     """Times the steps of a fit, and between them a bare evaluation at the very same point."""
 
     runs_last = True
@@ -138,10 +138,10 @@ class _BareTurns(Callback):
 def trainer_overhead(steps: int = 1000) -> dict[str, float]:
     """For each phase, the time of `qecnet train`'s steps over that of their bare evaluations."""
     config = load_config().changed("training", max_steps=steps, adam_steps=steps // 2)
-    turns = _BareTurns()
+    timer = _StepTimer()
     with tempfile.TemporaryDirectory() as folder, one_thread():
         bar = ProgressBar(Console(file=StringIO(), force_terminal=True, force_interactive=True))
-        callbacks = [bar, TensorBoardLogger(folder), ModelCheckpoint(folder), turns]
+        callbacks = [bar, TensorBoardLogger(folder), ModelCheckpoint(folder), timer]
         config.build_trainer(callbacks).fit(random_model("distance 2"))
-    seconds = turns.seconds | {"both": np.sum(list(turns.seconds.values()), axis=0)}
+    seconds = timer.seconds | {"both": np.sum(list(timer.seconds.values()), axis=0)}
     return {phase: whole / bare for phase, (whole, bare) in seconds.items()}

@@ -46,7 +46,7 @@ def _paper_fidelity(code: Any, final: Any) -> Any:
 
 
 def plain_torchdiffeq(model: AQECModel) -> Evaluation:
-    """What one would write by hand, once one knows to pass intermediate times."""
+    """A direct `odeint_adjoint` call, with the intermediate times that keep its gradient right."""
     from torchdiffeq import odeint_adjoint
 
     jumps = model.jump_ops()

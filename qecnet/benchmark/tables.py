@@ -23,8 +23,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parts: dict[str, Any] = {
         "peers": _peers,
         "trainer": _trainer,
-        "cutoff": _cutoff,
-        "duration": _duration,
+        "cutoff": partial(_scaling, "cutoff", (20, 40, 80, 200), "time per term and n²"),
+        "duration": partial(_scaling, "duration", (0.5, 5, 50), "time per µs"),
         "long": _long,
         "auto": _auto,
         "varying": _varying,
@@ -37,13 +37,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--baseline", metavar="DIR", help="a checkout to time the searches against")
     parser.add_argument("--quick", action="store_true", help="of the peers, only dynamiqs")
     arguments = parser.parse_args(argv)
-    parts["peers"] = partial(_peers, quick=arguments.quick)
-    dgemm = measures.dgemm_flops()
+    points, dgemm = max(1, arguments.points), measures.dgemm_flops()
+    parts["peers"] = partial(_peers, points, dgemm, arguments.quick)
     print(f"{platform.machine()}; DGEMM on one core: {dgemm / 1e9:.0f} GFLOP/s")
     for name in arguments.only:
-        parts[name](max(1, arguments.points), dgemm)
+        parts[name]()
     if arguments.search:
-        _search(arguments.search, max(1, arguments.points), arguments.baseline)
+        _search(arguments.search, points, arguments.baseline)
     return 0
 
 
@@ -69,7 +69,7 @@ def _peers(points: int, dgemm: float, quick: bool = False) -> None:
         flops = []
         for seed in range(points):
             model = random_model(case, seed)
-            # The slow methods have no target that is close, and are timed at one point only.
+            # The slow methods are far from competitive, so they are timed at one point only.
             jobs = {name: METHODS[name](model) for name in names if not seed or name not in _SLOW}
             reference = measures.converged(model)
             for name, job in jobs.items():
@@ -92,18 +92,10 @@ def _peers(points: int, dgemm: float, quick: bool = False) -> None:
             )
 
 
-def _trainer(points: int, dgemm: float) -> None:
+def _trainer() -> None:
     _header("phase", "whole step / bare value and gradient")
     for phase, ratio in measures.trainer_overhead().items():
         _row(phase, f"{ratio:.2f}")
-
-
-def _cutoff(points: int, dgemm: float) -> None:
-    _scaling("cutoff", (20, 40, 80, 200), "time per term and n², against the first row")
-
-
-def _duration(points: int, dgemm: float) -> None:
-    _scaling("duration", (0.5, 5, 50), "time per µs, against the first row")
 
 
 def _scaling(key: str, values: Sequence[float], title: str) -> None:
@@ -114,7 +106,7 @@ def _scaling(key: str, values: Sequence[float], title: str) -> None:
     seconds = measures.interleaved_seconds(jobs, 7)
     terms = {value: measures.series_cost(model)[0] for value, model in models.items()}
     unit = {v: seconds[v] / (terms[v] * v**2 if key == "cutoff" else v) for v in values}
-    _header(key, "ms", "terms", title, "error", "peak MiB")
+    _header(key, "ms", "terms", f"{title}, against the first row", "error", "peak MiB")
     for value in values:
         _row(
             f"{value:g}",
@@ -126,7 +118,7 @@ def _scaling(key: str, values: Sequence[float], title: str) -> None:
         )
 
 
-def _long(points: int, dgemm: float) -> None:
+def _long() -> None:
     """The shipped distance-2 scheme, at ten times the duration and ten times the dimension."""
     cases = [("auto", 20, 500), ("chebyshev", 20, 500), ("auto", 20, 5000), ("auto", 200, 500)]
     jobs = {case: qecnet_solver(shipped_model(*case[1:]), case[0]) for case in cases}
@@ -141,7 +133,7 @@ def _long(points: int, dgemm: float) -> None:
         _row(*map(str, case), f"{1e3 * time:.0f}", f"{time / seconds[cases[0]]:.2f}", error, memory)
 
 
-def _auto(points: int, dgemm: float) -> None:
+def _auto() -> None:
     _header("cutoff", "T in µs", "chebyshev, ms", "krylov, ms", "auto over the best")
     for cutoff, duration in itertools.product((5, 10, 20, 40), (0.5, 3, 10, 50)):
         model = shipped_model(cutoff, duration)
@@ -153,8 +145,8 @@ def _auto(points: int, dgemm: float) -> None:
         _row(str(cutoff), f"{duration:g}", *times, f"{auto / min(series, krylov):.2f}")
 
 
-def _varying(points: int, dgemm: float) -> None:
-    """Rows of as many periods must agree."""
+def _varying() -> None:
+    """Rows with the same number of periods must give the same F and gradient."""
     cases = [("auto", 1, False), ("adjoint", 1, False), ("auto", 100, False)]
     cases += [("auto", 100, True), ("auto", 10_000, True)]
     runs = {case: partial(modulated_gradient, *case) for case in cases}
@@ -166,7 +158,7 @@ def _varying(points: int, dgemm: float) -> None:
         _row(*map(str, case), f"{time:.2f}", f"{time / seconds[cases[0]]:.1f}", *found)
 
 
-def _device(points: int, dgemm: float) -> None:
+def _device() -> None:
     model = device.full_model()
     ours, exact = device.gradient_of(model, 1e-3), device.gradient_of(model, 1e-8)()
     jobs = {"qecnet: one value and gradient": ours} | (

@@ -1,4 +1,4 @@
-"""Differentiable Lindblad evolution. This layer knows tensors, and nothing of codes."""
+"""Differentiable Lindblad evolution. This layer works on tensors, and has no notion of a code."""
 
 from qecnet.solvers.api import SOLVERS, evolve, get_solver
 from qecnet.solvers.lindbladian import DEFAULT_TOLERANCE, Lindbladian, Support

@@ -15,17 +15,14 @@ from torchdiffeq import odeint_adjoint
 
 from qecnet.errors import SolverError
 from qecnet.inputs import limits
-from qecnet.solvers.lindbladian import Lindbladian
+from qecnet.solvers.lindbladian import AnyLindbladian
 from qecnet.solvers.sparse import Block, SparseLindbladian, evolve_in_sectors
 
 _MAX_DECAY_PER_INTERVAL = 5.0  # so going backwards amplifies an error by about e⁵ at most
 
 
 def propagate(
-    lindbladian: Lindbladian | SparseLindbladian,
-    states: Tensor,
-    times: np.ndarray,
-    tolerance: float,
+    lindbladian: AnyLindbladian, states: Tensor, times: np.ndarray, tolerance: float
 ) -> Tensor:
     """See `Solver`."""
     if isinstance(lindbladian, SparseLindbladian):
@@ -35,20 +32,16 @@ def propagate(
     fastest = _fastest_decay(jump_ops.detach(), decay.detach())
     spread = _spread(hamiltonian.detach())
 
+    def derivative(time: Tensor, rho: Tensor, generator: Tensor, jumps: Tensor) -> Tensor:
+        return apply_lindbladian(rho, generator, jumps)
+
     parameters = [-1j * hamiltonian - decay / 2, jump_ops]
-    path = integrate(
-        lambda _, *rest: change_of(*rest),
-        paired(states),
-        parameters,
-        times,
-        tolerance,
-        spread,
-        fastest,
-    )
+    path = integrate(derivative, paired(states), parameters, times, tolerance, spread, fastest)
     return unpaired(path, len(states))
 
 
-def change_of(rho: Tensor, generator: Tensor, jumps: Iterable[Tensor]) -> Tensor:
+def apply_lindbladian(rho: Tensor, generator: Tensor, jumps: Iterable[Tensor]) -> Tensor:
+    """𝓛ρ = Gρ + ρG† + Σ LρL†, with the `generator` G = −iH − ½ΣL†L."""
     change = generator @ rho + rho @ generator.mH
     for jump in jumps:
         change = change + jump @ rho @ jump.mH
@@ -56,7 +49,7 @@ def change_of(rho: Tensor, generator: Tensor, jumps: Iterable[Tensor]) -> Tensor
 
 
 def paired(states: Tensor) -> Tensor:
-    """𝓛 preserves Hermiticity, so a + ib carries two Hermitian matrices for the price of one."""
+    """𝓛 preserves Hermiticity, so a + ib carries two Hermitian matrices in one."""
     padded = torch.cat([states, torch.zeros_like(states[: len(states) % 2])])
     return padded[0::2] + 1j * padded[1::2]
 
@@ -99,7 +92,8 @@ def integrate(
 ) -> Tensor:
     """Solve dx/dt = derivative(t, x, *parameters), given its fastest oscillation and decay.
 
-    If `varying`, the parameters' gradients may change while x rests, and are watched as well.
+    If `varying`, the parameters' gradients may change while x does not, so the step control
+    includes them.
     """
     limits.check_work(spread, fastest, times[-1])
     # Copies, because torchdiffeq would follow one parameter into another that it was made from.

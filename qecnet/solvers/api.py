@@ -39,20 +39,22 @@ def evolve(
 
     H and each L may vary in time, as QuTiP's `[H0, [H1, f]]`, a `QobjEvo`, or a function of t
     that gives a matrix. A coefficient f is a function, a torch module, or a sample for each of
-    `times`; gradients reach whatever it is made of. All but "adjoint" then take compiled steps.
+    `times`; gradients reach whatever it is made of. Every solver but "adjoint" then uses
+    compiled Runge–Kutta steps.
 
     Args:
         hamiltonian: H, Hermitian, shape (..., n, n), in rad/µs.
-        jump_ops: the operators L with √rate included, each of shape (..., n, n). May be empty.
+        jump_ops: the operators L with √rate included, each of shape (..., n, n), in 1/√µs.
+            May be empty.
         rho0: the operator at t = 0, shape (..., n, n). It need not be Hermitian or have unit
             trace, and is never renormalised. A ket, shape (n,) or (n, 1), stands for |ψ⟩⟨ψ|.
         times: sorted and not negative, shape (m,), in µs.
         solver: "adjoint" (torchdiffeq, any device), "chebyshev" (compiled), "krylov" (long
             times), or "auto".
         tolerance: the error aimed at, relative to the norm of `rho0`.
-        period: with which the operators repeat, if they do.
-        max_step: the longest gap between two looks at the operators. By default 0.8% of the last
-            time or of the period; make it less than half of your narrowest pulse.
+        period: the period of the operators in µs, if they are periodic.
+        max_step: the longest gap between two samples of the operators, in µs. By default 0.8% of
+            the last time or of the period; make it less than half of your narrowest pulse.
 
     Returns:
         ρ at each time: complex128, shape (m, ..., n, n). The batch dimensions broadcast.
@@ -60,6 +62,19 @@ def evolve(
     Raises:
         InputError: an argument cannot be used.
         SolverError: the tolerance cannot be met.
+
+    Example:
+        The population of an excited qubit that decays at a rate γ, and its derivative for γ:
+
+        >>> import torch
+        >>> from qecnet import evolve
+        >>> gamma = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+        >>> lower = torch.tensor([[0.0, 1.0], [0.0, 0.0]], dtype=torch.float64)
+        >>> rho = evolve(0 * lower, [gamma.sqrt() * lower], [0, 1], times=[2.0])
+        >>> population = rho[0, 1, 1].real
+        >>> population.backward()
+        >>> round(population.item(), 4), round(gamma.grad.item(), 4)
+        (0.3679, -0.7358)
     """
     propagate, tolerance = get_solver(solver), check_tolerance(tolerance)
     options: dict[str, Any] = {

@@ -11,8 +11,8 @@ _MOST_WHOLE = 2600
 
 
 @kernel
-def _survey(hamiltonian: np.ndarray, jump_ops: np.ndarray) -> tuple[float, float]:
-    """Compiled, as `auto` asks before every solve."""
+def _rate_and_row_length(hamiltonian: np.ndarray, jump_ops: np.ndarray) -> tuple[float, float]:
+    """Estimates of ‖𝓛‖ and of the entries in a row. Compiled, as `auto` calls it for each solve."""
     n, entries = len(hamiltonian), 0
     couplings, decay = np.zeros(n), np.zeros(n)
     for i in range(n):
@@ -30,8 +30,8 @@ def _survey(hamiltonian: np.ndarray, jump_ops: np.ndarray) -> tuple[float, float
 
 
 def speed(hamiltonian: np.ndarray, jump_ops: np.ndarray) -> float:
-    """About the terms of the series for each unit of time."""
-    return _survey(hamiltonian, jump_ops)[0]
+    """About how many terms the Chebyshev series needs per unit of time."""
+    return _rate_and_row_length(hamiltonian, jump_ops)[0]
 
 
 def _term_seconds(size: int, row_length: float) -> float:
@@ -41,7 +41,7 @@ def _term_seconds(size: int, row_length: float) -> float:
 def series_seconds(
     hamiltonian: np.ndarray, jump_ops: np.ndarray, duration: float, gradient: bool
 ) -> float:
-    rate, row = _survey(hamiltonian, jump_ops)
+    rate, row = _rate_and_row_length(hamiltonian, jump_ops)
     return (4 if gradient else 1) * (20 + rate * duration) * _term_seconds(hamiltonian.size, row)
 
 
@@ -57,18 +57,18 @@ def krylov_seconds(
     hamiltonian: np.ndarray, jump_ops: np.ndarray, duration: float, gradient: bool
 ) -> float:
     size = hamiltonian.size
-    rate, row = _survey(hamiltonian, jump_ops)
+    rate, row = _rate_and_row_length(hamiltonian, jump_ops)
     if size <= ALWAYS_WHOLE:
         return whole_seconds(size, rate * duration, gradient)
     factoring = min(1e-8 * size**1.5 * row**2, 1e-10 * size**3)
-    survey = 1200 * _term_seconds(size, row)
-    # Faster than the size: larger systems have lasting modes at more frequencies.
-    return survey + factoring + (2 + gradient) * (3e-3 + 3.7e-7 * size**1.35)
+    scan = 1200 * _term_seconds(size, row)
+    # Superlinear in the size, because larger systems have slow modes at more frequencies.
+    return scan + factoring + (2 + gradient) * (3e-3 + 3.7e-7 * size**1.35)
 
 
 def adjoint_seconds(
     hamiltonian: np.ndarray, jump_ops: np.ndarray, duration: float, words: int
 ) -> float:
-    """For a value alone, of that many code words."""
+    """For the value without a gradient, of all |ψᵢ⟩⟨ψⱼ| of `words` vectors."""
     products = (2 + 2 * len(jump_ops)) * (1e-5 + 1.5e-10 * words**2 * len(hamiltonian) ** 3)
     return 5 * speed(hamiltonian, jump_ops) * duration * (5e-5 + products)

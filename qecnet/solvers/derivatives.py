@@ -1,4 +1,4 @@
-"""Derivatives that a fast backward pass does not give: done another way, or refused by name."""
+"""Higher and forward derivatives: computed by a slower method, or refused with a clear error."""
 
 import math
 import threading
@@ -12,16 +12,21 @@ from qecnet.errors import SolverError
 from qecnet.inputs.tensors import is_transformed
 
 
+def needs_gradient(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
 def any_order(
     fast: Callable[..., Tensor], plain: Callable[..., Tensor], *sources: Tensor
 ) -> Tensor:
-    """fast(*sources), which is `plain` in value and has first derivatives by `backward` alone.
+    """fast(*sources), differentiable to any order.
 
-    All other derivatives are taken through `plain`, which is ordinary torch code.
+    `fast` supports only first derivatives by `backward`. All others are taken through `plain`,
+    which computes the same function in ordinary torch code.
     """
     if is_transformed(*sources):
         return plain(*sources)
-    if torch.is_grad_enabled() and any(source.requires_grad for source in sources):
+    if needs_gradient(*sources):
         return _AnyOrder.apply(fast, plain, *sources)
     return fast(*sources)
 
@@ -38,31 +43,26 @@ class _AnyOrder(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        again, scale = torch.is_grad_enabled() or _is_batched(cotangent), 1.0
-        if again:
+        create_graph, scale = torch.is_grad_enabled(), 1.0
+        if create_graph or _is_batched(cotangent):
             with torch.enable_grad():
                 inputs = [source.view_as(source) for source in ctx.saved_tensors]
                 result = ctx.plain(*inputs)
         else:
-            # At unit scale, or a small loss would hide below a solver's tolerance.
+            # Scale the cotangent to about 1, so that a small loss stays above the tolerance.
             inputs, result = ctx.leaves, ctx.result
             scale = math.ldexp(1.0, math.frexp(float(cotangent.abs().max()))[1])
         wanted = [x for x in inputs if x.requires_grad]
         with ctx.lock:  # a solver keeps its sums and its tape from one call to the next
             found = torch.autograd.grad(
-                result,
-                wanted,
-                cotangent / scale,
-                True,
-                torch.is_grad_enabled(),
-                materialize_grads=True,
+                result, wanted, cotangent / scale, True, create_graph, materialize_grads=True
             )
         gradients = iter(found)
         return None, None, *(next(gradients) * scale if x.requires_grad else None for x in inputs)
 
 
 def _is_batched(cotangent: Tensor) -> bool:
-    """As it is under `is_grads_batched` and `vectorize`."""
+    """Whether autograd is running with `is_grads_batched` or `vectorize`."""
     try:
         cotangent.data_ptr()
     except RuntimeError:
@@ -71,7 +71,7 @@ def _is_batched(cotangent: Tensor) -> bool:
 
 
 def first_order(result: Tensor, what: str, *sources: Tensor | None) -> Tensor:
-    """`result`, whose gradient is right and raises if it is differentiated again.
+    """`result`, with a gradient that raises `SolverError` if it is differentiated again.
 
     `once_differentiable` does not do this: it misses a gradient that depends on the `sources`
     while its cotangent is constant, and the second derivative then comes out as zero.

@@ -12,21 +12,52 @@ DEFAULT_TOLERANCE = 1e-8
 
 
 class Support(NamedTuple):
-    """The only elements whose gradient the caller will read. A solver may skip the others."""
+    """The matrix elements whose gradient the caller will read. A solver may skip the others.
 
-    hamiltonian: np.ndarray  # indices (row, column); with each comes its transpose
-    jump_ops: np.ndarray  # indices (operator, row, column)
+    Attributes:
+        hamiltonian: indices (row, column) of H, shape (h, 2). List the transpose of each too.
+        jump_ops: indices (operator, row, column) of the jump operators, shape (j, 3).
+
+    Example:
+        >>> import numpy as np
+        >>> from qecnet.solvers import Support
+        >>> sigma_x = np.array([[0, 1], [1, 0]])
+        >>> Support.from_masks(sigma_x != 0, np.zeros((1, 2, 2), bool)).hamiltonian.tolist()
+        [[0, 1], [1, 0]]
+    """
+
+    hamiltonian: np.ndarray
+    jump_ops: np.ndarray
 
     @classmethod
     def from_masks(cls, hamiltonian: np.ndarray, jump_ops: np.ndarray) -> "Support":
+        """The elements that are true in masks of shape (n, n) and (k, n, n)."""
         return cls(np.argwhere(hamiltonian).copy(), np.argwhere(jump_ops).copy())
 
 
 class Lindbladian(NamedTuple):
-    """𝓛ρ = −i[H, ρ] + Σ LρL† − ½{L†L, ρ}, for Hermitian H."""
+    """The constant generator 𝓛ρ = −i[H, ρ] + Σ LρL† − ½{L†L, ρ}, as a solver takes it.
 
-    hamiltonian: Tensor  # (n, n)
-    jump_ops: Tensor  # (k, n, n), √rate included
+    Nothing is checked here; `evolve` is the entry that validates its input.
+
+    Attributes:
+        hamiltonian: H, Hermitian, complex128, shape (n, n), in rad/µs.
+        jump_ops: the operators L with √rate included, complex128, shape (k, n, n), in 1/√µs.
+        support: the elements whose gradient is needed. By default, all.
+
+    Example:
+        A qubit that is detuned by 2 rad/µs and decays at a rate of 1/µs:
+
+        >>> import torch
+        >>> from qecnet.solvers import Lindbladian
+        >>> lower = torch.tensor([[0, 1], [0, 0]], dtype=torch.complex128)
+        >>> qubit = Lindbladian(2 * lower.mH @ lower, lower[None])
+        >>> tuple(qubit.jump_ops.shape)
+        (1, 2, 2)
+    """
+
+    hamiltonian: Tensor
+    jump_ops: Tensor
     support: Support | None = None
 
     def later(self, time: float) -> "Lindbladian":
@@ -34,6 +65,9 @@ class Lindbladian(NamedTuple):
         return self
 
 
+AnyLindbladian = Lindbladian | SparseLindbladian
+
 # A solver takes 𝓛, Hermitian matrices (b, n, n) with norms near 1, strictly increasing positive
-# times (m,) and a tolerance. It returns the matrices at those times, (m, b, n, n).
-Solver = Callable[[Lindbladian | SparseLindbladian, Tensor, np.ndarray, float], Tensor]
+# times (m,) and a tolerance. It returns the matrices at those times, (m, b, n, n), to within that
+# tolerance, unless 𝓛 is a `SparseLindbladian` that is marked `rough`.
+Solver = Callable[[AnyLindbladian, Tensor, np.ndarray, float], Tensor]

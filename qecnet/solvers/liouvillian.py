@@ -15,6 +15,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
+from qecnet.solvers.matrices import hermitian_matrices, real_vectors
 from qecnet.solvers.sparse.blocks import BlockFactors, BlockOrder
 from qecnet.solvers.sparse.factors import Factors
 
@@ -28,14 +29,12 @@ Solve = Callable[[np.ndarray, bool], np.ndarray]  # columns, and whether to take
 
 def as_real(matrices: np.ndarray) -> np.ndarray:
     """Hermitian matrices (k, n, n) as columns (n², k)."""
-    return np.ascontiguousarray((matrices.real + matrices.imag).reshape(len(matrices), -1).T)
+    return np.ascontiguousarray(real_vectors(matrices).T)
 
 
 def as_matrices(columns: np.ndarray) -> np.ndarray:
     """The inverse of `as_real`. Complex columns give matrices that are not Hermitian."""
-    n = round(len(columns) ** 0.5)
-    square = columns.T.reshape(-1, n, n)
-    return (1 + 1j) / 2 * square + (1 - 1j) / 2 * square.swapaxes(1, 2)
+    return hermitian_matrices(columns.T)
 
 
 def _as_columns(matrices: np.ndarray) -> np.ndarray:
@@ -121,10 +120,10 @@ class Liouvillian:
         return bool(min(self.matrix.nnz**2 / size**0.5, size**3 / 30) <= _MOST_FACTORED)
 
     def resolvent(self, shift: complex, tolerance: float = 1e-12) -> Solve:
-        """(shift − 𝓛)⁻¹, as well as it can be had: callers check their own residuals."""
+        """(shift − 𝓛)⁻¹. It may miss the tolerance, so callers must check their own residuals."""
         shift = shift if shift.imag else shift.real
-        is_mild = 1e-16 * self.norm < tolerance * abs(shift.real)
-        if is_mild and self.is_factored and self._blocks.is_narrow:
+        is_well_conditioned = 1e-16 * self.norm < tolerance * abs(shift.real)
+        if is_well_conditioned and self.is_factored and self._blocks.is_narrow:
             return BlockFactors(self._blocks, shift).solve
         if self.matrix is not None and len(self.elements) <= _MOST_DENSE:
             return _dense_solve(shift * np.eye(len(self.elements)) - self.matrix.toarray())
@@ -188,7 +187,7 @@ def new_directions(vectors: np.ndarray, basis: np.ndarray, smallest: float = 1e-
     rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
     rows -= rows @ basis @ basis.T
     directions, sizes, _ = np.linalg.svd(rows.T, full_matrices=False)
-    # Again, as once leaves rounding errors that build up. These are nearly orthonormal already.
+    # Orthogonalise a second time, because the rounding errors of one pass build up.
     rows = directions.T[sizes > smallest]
     rows -= rows @ basis @ basis.T
     squares, mixtures = np.linalg.eigh(rows @ rows.T)

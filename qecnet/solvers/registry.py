@@ -12,30 +12,57 @@ from qecnet.inputs import arrays, tensors
 from qecnet.solvers import taylor
 from qecnet.solvers.controlled import Controlled
 from qecnet.solvers.derivatives import any_order
-from qecnet.solvers.lindbladian import Lindbladian, Solver
+from qecnet.solvers.lindbladian import AnyLindbladian, Lindbladian, Solver
 from qecnet.solvers.sparse import SparseLindbladian
 
-# Each solver is a module with a function `propagate`; and with `solve_controlled`, if True here.
-_TAKES_CONTROLLED = {"adjoint": False, "chebyshev": True, "krylov": False, "auto": True}
-SOLVERS = tuple(_TAKES_CONTROLLED)
+# Each solver is a module with a function `propagate`, and optionally one `solve_controlled`.
+SOLVERS = ("adjoint", "chebyshev", "krylov", "auto")
 
 
 def get_solver(name: str) -> Solver:
+    """The function that computes ρ(t) = exp(𝓛t)ρ(0), without the input checks of `evolve`.
+
+    Args:
+        name: "adjoint" (torchdiffeq, any device), "chebyshev" (compiled), "krylov" (long
+            times), or "auto" (the quicker of the last two).
+
+    Returns:
+        A differentiable function of `(lindbladian, states, times, tolerance)`. The states are
+        Hermitian complex128 tensors with norms near 1, shape (b, n, n). The times are a NumPy
+        array, positive and strictly increasing, shape (m,), in µs. It returns the states at
+        those times, shape (m, b, n, n).
+
+    Raises:
+        InputError: there is no solver of that name.
+
+    Example:
+        An excited qubit that decays at a rate of 1/µs:
+
+        >>> import numpy as np
+        >>> import torch
+        >>> from qecnet.solvers import Lindbladian, get_solver
+        >>> lower = torch.tensor([[0, 1], [0, 0]], dtype=torch.complex128)
+        >>> qubit, excited = Lindbladian(0 * lower, lower[None]), lower.mH @ lower
+        >>> path = get_solver("adjoint")(qubit, excited[None], np.array([1.0]), 1e-8)
+        >>> round(path[0, 0, 1, 1].real.item(), 4)
+        0.3679
+    """
     if not isinstance(name, str) or name.lower() not in SOLVERS:
         raise InputError(f"solver must be one of {', '.join(SOLVERS)}, but is {name!r}")
     return partial(_differentiably, import_module(f"qecnet.solvers.{name.lower()}").propagate)
 
 
 def solve_controlled(name: str, problem: Controlled, tolerance: float) -> tuple[Tensor, ...] | None:
-    """None if this solver has no quicker way than through `get_solver`."""
-    if not _TAKES_CONTROLLED.get(name.lower()) or tensors.is_transformed(*problem[:3]):
+    """Solve `problem` in one compiled operation. None if the solver has no such shortcut."""
+    if name.lower() not in SOLVERS or tensors.is_transformed(*problem[:3]):
         return None
-    return import_module(f"qecnet.solvers.{name.lower()}").solve_controlled(problem, tolerance)
+    solve = getattr(import_module(f"qecnet.solvers.{name.lower()}"), "solve_controlled", None)
+    return solve(problem, tolerance) if solve else None
 
 
 def _differentiably(
     propagate: Solver,
-    lindbladian: Lindbladian | SparseLindbladian,
+    lindbladian: AnyLindbladian,
     states: Tensor,
     times: np.ndarray,
     tolerance: float,

@@ -15,6 +15,6 @@ def thread_pools() -> ThreadpoolController:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """NumPy, SciPy and torch each have threads that spin, and take turns at spoiling each other."""
+    """One BLAS thread only: the busy-waiting pools of NumPy, SciPy and torch slow each other."""
     with thread_pools().limit(limits=1, user_api="blas"):
         yield

@@ -9,22 +9,19 @@ from torch.autograd.function import once_differentiable
 
 from qecnet.errors import InputError
 from qecnet.solvers.chebyshev.propagation import Propagation
-from qecnet.solvers.lindbladian import Lindbladian, Support
-from qecnet.solvers.sparse import SparseLindbladian
-from qecnet.solvers.sparse.choice import quickest
+from qecnet.solvers.derivatives import needs_gradient
+from qecnet.solvers.lindbladian import AnyLindbladian, Support
+from qecnet.solvers.sparse import SparseLindbladian, compiled
 
 
 def propagate(
-    lindbladian: Lindbladian | SparseLindbladian,
-    states: Tensor,
-    times: np.ndarray,
-    tolerance: float,
+    lindbladian: AnyLindbladian, states: Tensor, times: np.ndarray, tolerance: float
 ) -> Tensor:
-    """See `Solver`. The series is for dense matrices: a device takes the other compiled path."""
+    """See `Solver`. A `SparseLindbladian` goes to the compiled methods of `sparse` instead."""
     if isinstance(lindbladian, SparseLindbladian):
-        return quickest(lindbladian, states, times, tolerance)
+        return compiled.propagate(lindbladian, states, times, tolerance)
     hamiltonian, jump_ops, support = lindbladian
-    if torch.is_grad_enabled() and any(x.requires_grad for x in (hamiltonian, jump_ops, states)):
+    if needs_gradient(hamiltonian, jump_ops, states):
         support = support or Support.from_masks(
             np.full(hamiltonian.shape, hamiltonian.requires_grad),
             np.full(jump_ops.shape, jump_ops.requires_grad),

@@ -1,4 +1,4 @@
-"""The order of work in a backward pass, and what a second thread does of it."""
+"""The backward pass through one series, on one thread or on two."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -27,22 +27,18 @@ def run_backwards(
     return ring[0]
 
 
-def _ranges_backwards(terms: int, length: int) -> list[tuple[int, int]]:
-    return [(first, min(terms, first + length)) for first in range(0, terms, length)][::-1]
-
-
 def _while_recomputing(sweep: Sweep, block: int, scratch: np.ndarray) -> None:
     """Large matrices: one block of the tape is used while the one before it is recomputed."""
-    spare = aligned_cells(1, len(scratch))[0]
+    terms, spare = len(sweep.coefficients), aligned_cells(1, len(scratch))[0]
     with ThreadPoolExecutor(1) as thread:
-        for first, stop in _ranges_backwards(len(sweep.coefficients), block):
+        for first in reversed(range(0, terms, block)):
             slots = sweep.slots[max(0, first - block) : first]
             job = thread.submit(
                 kernels.recompute_terms, sweep.stencil, sweep.layout, sweep.tape, slots, spare
             )
             if torch.get_num_threads() == 1:
                 job.result()
-            kernels.reverse_series(sweep, first, stop, scratch, True)
+            kernels.reverse_series(sweep, first, min(terms, first + block), scratch, True)
             job.result()
 
 

@@ -1,7 +1,8 @@
 """A whole `Controlled` problem as one torch operation.
 
-Done in torch, the hundred small steps around the series, and their gradients, take longer than
-the series. They are tested against those. `by_x` is the gradient for x, in torch's convention.
+In torch, the hundred small operations before and after the series would take longer than the series
+itself, so they and their gradients are compiled here. The tests compare the two.
+`by_x` is the gradient for x, in torch's convention.
 """
 
 from functools import partial
@@ -73,49 +74,48 @@ def _hamiltonian_backward(raw: np.ndarray, drives: Drives, by_h: np.ndarray) -> 
 
 
 @kernel
-def _encode(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Gram–Schmidt, rows = factor @ code; and the d² Hermitian states of that code."""
-    words, n = rows.shape
-    code, factor = rows.copy(), np.zeros((words, words), np.complex128)
-    for i in range(words):
+def _initial_states(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gram–Schmidt, rows = factor @ vectors; and d² Hermitian combinations of the |ψᵢ⟩⟨ψⱼ|."""
+    d, n = rows.shape
+    vectors, factor = rows.copy(), np.zeros((d, d), np.complex128)
+    for i in range(d):
         for j in range(i):
-            factor[i, j] = np.vdot(code[j], code[i])
-            _add_multiple(code[i], -factor[i, j], code[j])
-        factor[i, i] = np.sqrt(np.vdot(code[i], code[i]).real)
-        _scale(code[i], 1 / factor[i, i].real)
-    states = np.empty((words * words, n, n), np.complex128)
-    for i, j in np.ndindex(words, words):
+            factor[i, j] = np.vdot(vectors[j], vectors[i])
+            _add_multiple(vectors[i], -factor[i, j], vectors[j])
+        factor[i, i] = np.sqrt(np.vdot(vectors[i], vectors[i]).real)
+        _scale(vectors[i], 1 / factor[i, i].real)
+    states = np.empty((d * d, n, n), np.complex128)
+    for i, j in np.ndindex(d, d):
         for p in range(n):
-            first, second = _PLUS * code[i, p], _MINUS * code[j, p]
+            first, second = _PLUS * vectors[i, p], _MINUS * vectors[j, p]
+            row = states[i * d + j, p]
             for q in range(n):
-                states[i * words + j, p, q] = first * np.conj(code[j, q]) + second * np.conj(
-                    code[i, q]
-                )
-    return code, factor, states
+                row[q] = first * np.conj(vectors[j, q]) + second * np.conj(vectors[i, q])
+    return vectors, factor, states
 
 
 @kernel
-def _encode_backward(
-    code: np.ndarray, factor: np.ndarray, by_code: np.ndarray, by_states: np.ndarray
+def _initial_states_backward(
+    vectors: np.ndarray, factor: np.ndarray, by_vectors: np.ndarray, by_states: np.ndarray
 ) -> np.ndarray:
-    words = len(code)
-    by_rows = by_code.copy()
-    bras = np.conj(code)
-    kets = np.conj(_bra_times(bras, by_states.reshape((words, words, *by_states.shape[1:]))))
-    for i, j in np.ndindex(words, words):
+    d = len(vectors)
+    by_rows = by_vectors.copy()
+    bras = np.conj(vectors)
+    kets = np.conj(_bra_times(bras, by_states.reshape((d, d, *by_states.shape[1:]))))
+    for i, j in np.ndindex(d, d):
         _add_multiple(by_rows[i], 2 * _MINUS, kets[i, j, j])
         _add_multiple(by_rows[j], 2 * _PLUS, kets[i, j, i])
-    for i in range(words - 1, -1, -1):
-        rest, by_rest = code[i].copy(), by_rows[i]
-        _add_multiple(by_rest, -np.vdot(code[i], by_rest).real + 0j, code[i])
+    for i in range(d - 1, -1, -1):
+        rest, by_rest = vectors[i].copy(), by_rows[i]
+        _add_multiple(by_rest, -np.vdot(vectors[i], by_rest).real + 0j, vectors[i])
         _scale(by_rest, 1 / factor[i, i].real)
         _scale(rest, factor[i, i].real)
         for j in range(i - 1, -1, -1):
-            _add_multiple(rest, factor[i, j], code[j])
-            along = np.vdot(code[j], by_rest)
+            _add_multiple(rest, factor[i, j], vectors[j])
+            along = np.vdot(vectors[j], by_rest)
             _add_multiple(by_rows[j], -np.conj(factor[i, j]), by_rest)
             _add_multiple(by_rows[j], -np.conj(along), rest)
-            _add_multiple(by_rest, -along, code[j])
+            _add_multiple(by_rest, -along, vectors[j])
     return by_rows
 
 
@@ -123,8 +123,8 @@ def _encode_backward(
 def _mix(matrices: np.ndarray, own: complex, swapped: complex) -> np.ndarray:
     """own · matrices[i, j] + swapped · matrices[j, i], for an array (d, d, n, n)."""
     mixed = np.empty_like(matrices)
-    words, _, n, _ = matrices.shape
-    for i, j in np.ndindex(words, words):
+    d, _, n, _ = matrices.shape
+    for i, j in np.ndindex(d, d):
         for p in range(n):
             for q in range(n):
                 mixed[i, j, p, q] = own * matrices[i, j, p, q] + swapped * matrices[j, i, p, q]
@@ -133,46 +133,46 @@ def _mix(matrices: np.ndarray, own: complex, swapped: complex) -> np.ndarray:
 
 @kernel
 def _bra_times(bras: np.ndarray, operators: np.ndarray) -> np.ndarray:
-    """[i, j, k] is bras[k] @ operators[i, j]. Not by BLAS, as in `preparation`."""
-    words, n = bras.shape
-    rows = np.zeros((words, words, words, n), np.complex128)
-    for i, j, k in np.ndindex(words, words, words):
+    """[i, j, k] is bras[k] @ operators[i, j]. Avoids BLAS, as `preparation` does."""
+    d, n = bras.shape
+    rows = np.zeros((d, d, d, n), np.complex128)
+    for i, j, k in np.ndindex(d, d, d):
         for p in range(n):
             _add_multiple(rows[i, j, k], bras[k, p], operators[i, j, p])
     return rows
 
 
 @kernel
-def _channel(code: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _elements(vectors: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """From the `rows` ⟨ψₖ|ρᵢⱼ."""
-    words = len(code)
-    channel = np.zeros((words, words, words, words), np.complex128)
-    for i, j, k, m in np.ndindex(channel.shape):
-        for p in range(code.shape[1]):
-            channel[i, j, k, m] += rows[i, j, k, p] * code[m, p]
-    return channel
+    d = len(vectors)
+    elements = np.zeros((d, d, d, d), np.complex128)
+    for i, j, k, m in np.ndindex(elements.shape):
+        for p in range(vectors.shape[1]):
+            elements[i, j, k, m] += rows[i, j, k, p] * vectors[m, p]
+    return elements
 
 
 @kernel
-def _channel_backward(
-    code: np.ndarray,
+def _elements_backward(
+    vectors: np.ndarray,
     rows: np.ndarray,
-    by_channel: np.ndarray,
-    by_code: np.ndarray,
+    by_elements: np.ndarray,
+    by_vectors: np.ndarray,
     by_operators: np.ndarray,
 ) -> None:
-    """Add to `by_code` and `by_operators`."""
-    words, n = code.shape
-    bras, kets = np.conj(code), np.conj(rows)  # ρᵢⱼ|ψₖ⟩ is kets[j, i, k]
-    for i, j, k in np.ndindex(words, words, words):
+    """Add to `by_vectors` and `by_operators`."""
+    d, n = vectors.shape
+    bras, kets = np.conj(vectors), np.conj(rows)  # ρᵢⱼ|ψₖ⟩ is kets[j, i, k]
+    for i, j, k in np.ndindex(d, d, d):
         mixed = np.zeros(n, np.complex128)
-        for m in range(words):
-            weight = by_channel[i, j, k, m]
+        for m in range(d):
+            weight = by_elements[i, j, k, m]
             _add_multiple(mixed, weight, bras[m])
-            _add_multiple(by_code[k], np.conj(weight), kets[j, i, m])
-            _add_multiple(by_code[m], weight, kets[i, j, k])
+            _add_multiple(by_vectors[k], np.conj(weight), kets[j, i, m])
+            _add_multiple(by_vectors[m], weight, kets[i, j, k])
         for p in range(n):
-            _add_multiple(by_operators[i, j, p], code[k, p], mixed)
+            _add_multiple(by_operators[i, j, p], vectors[k, p], mixed)
 
 
 def hamiltonian_of(problem: Controlled) -> np.ndarray:
@@ -185,7 +185,7 @@ def solve_controlled(problem: Controlled, tolerance: float) -> tuple[Tensor, ...
 
 
 class FusedEvolution(torch.autograd.Function):
-    """Raw words, raw amplitudes and jump operators in; code, operators and channel out."""
+    """Takes the fields of `Controlled` (`raw_words` is its `rows`), and returns its solution."""
 
     @staticmethod
     def forward(
@@ -199,39 +199,41 @@ class FusedEvolution(torch.autograd.Function):
         support: Support | None,
         closed: bool = True,
     ) -> tuple[Tensor, ...]:
-        """`closed` is the expectation that the loss will look at the channel alone."""
+        """If `closed` but the loss depends on the operators, `backward` solves again."""
         raw = as_array(raw_amplitudes).copy()
-        code, factor, states = _encode(as_array(raw_words).view(complex)[..., 0])
+        vectors, factor, states = _initial_states(as_array(raw_words).view(complex)[..., 0])
         hamiltonian, times = _hamiltonian(raw, drives), np.array([duration])
         solve = partial(
             Propagation, hamiltonian, as_array(jump_ops).copy(), states, times, tolerance, support
         )
         propagation = solve(closed=closed)
         ctx.reopen, ctx.sources = solve if closed else None, (raw_words, raw_amplitudes, jump_ops)
-        words, n = code.shape
-        operators = _mix(propagation.path.reshape(words, words, n, n), _MINUS, _PLUS)
-        rows = _bra_times(code.conj(), operators)
-        ctx.kept = raw, drives, code.copy(), factor, rows, propagation
+        d, n = vectors.shape
+        operators = _mix(propagation.path.reshape(d, d, n, n), _MINUS, _PLUS)
+        rows = _bra_times(vectors.conj(), operators)
+        ctx.kept = raw, drives, vectors.copy(), factor, rows, propagation
         ctx.set_materialize_grads(False)
-        return tuple(map(torch.from_numpy, (code, operators, _channel(code, rows))))
+        return tuple(map(torch.from_numpy, (vectors, operators, _elements(vectors, rows))))
 
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
-        raw, drives, code, factor, rows, propagation = ctx.kept
+        raw, drives, vectors, factor, rows, propagation = ctx.kept
         if ctx.reopen and incoming[1] is not None:
             propagation = ctx.reopen()
-        words, n = code.shape
-        shapes = code.shape, (words, words, n, n), (words,) * 4
-        by_code, by_operators, by_channel = (
+        d, n = vectors.shape
+        shapes = vectors.shape, (d, d, n, n), (d,) * 4
+        by_vectors, by_operators, by_elements = (
             np.zeros(shape, complex) if gradient is None else as_array(gradient).copy()
             for gradient, shape in zip(incoming, shapes, strict=True)
         )
-        _channel_backward(code, rows, by_channel, by_code, by_operators)
+        _elements_backward(vectors, rows, by_elements, by_vectors, by_operators)
         by_path = _mix(by_operators, _PLUS, _MINUS).reshape(1, -1, n, n)
         by_h, by_jumps, by_states = propagation.backward(by_path)
-        by_words = _encode_backward(code, factor, by_code, by_states)[..., None].view(float)
+        by_raw_vectors = _initial_states_backward(vectors, factor, by_vectors, by_states)[
+            ..., None
+        ].view(float)
         by_amplitudes = _hamiltonian_backward(raw, drives, by_h)
-        gradients = [torch.from_numpy(x) for x in (by_words, by_amplitudes, by_jumps)]
+        gradients = [torch.from_numpy(x) for x in (by_raw_vectors, by_amplitudes, by_jumps)]
         if torch.is_grad_enabled():
             what = 'a model with this solver, unlike with "adjoint",'
             cotangent = torch.stack([x.sum() for x in incoming if x is not None])

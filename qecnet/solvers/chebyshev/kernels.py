@@ -17,10 +17,10 @@ from qecnet.solvers.simd import (
     TILE,
     Strip,
     add_gathered,
+    add_imaginary,
     add_overlap,
     add_product,
     add_scaled,
-    add_imaginary,
     conjugate,
     conjugate_overlap,
     helper,
@@ -176,17 +176,8 @@ def norm(x: np.ndarray) -> float:
 
 
 @inline
-def _add_term(
-    stencil: Stencil,
-    layout: Layout,
-    coefficients: np.ndarray,
-    least_terms: int,
-    tape: np.ndarray,
-    slots: np.ndarray,
-    k: int,
-    part: tuple[int, int],
-    scratch: np.ndarray,
-) -> None:
+def _add_term(summands: tuple, k: int, part: tuple[int, int], scratch: np.ndarray) -> None:
+    stencil, layout, coefficients, least_terms, tape, slots = summands
     before, last, out = tape[slots[k - 1]], tape[slots[k]], tape[slots[k + 1]]
     upcoming = tape[slots[min(k + 2, len(slots) - 1)]]
     weights = _UNWEIGHTED  # adding three terms at once spares two passes over the sum
@@ -199,10 +190,10 @@ def _add_term(
 
 @kernel
 def assist_sum(summands: tuple, team: Team) -> None:
-    """`summands` are the leading arguments of `_add_term`."""
+    """The helper thread's side of `sum_series`."""
     k = next_job(team, CLOSED)
     while k != CLOSED:
-        _add_term(*summands, k, (0, team.split), team.scratch)
+        _add_term(summands, k, (0, team.split), team.scratch)
         k = next_job(team, k)
 
 
@@ -233,12 +224,12 @@ def sum_series(
     peak, small_in_a_row, terms = 0.0, 0, 0
     for k in range(1, len(coefficients)):
         if team is None:
-            _add_term(*summands, k, _ALL, scratch)
+            _add_term(summands, k, _ALL, scratch)
         else:
             offer(team, k)
-            _add_term(*summands, k, (team.split, _ALL[1]), scratch)
+            _add_term(summands, k, (team.split, _ALL[1]), scratch)
             if take_back(team, k):
-                _add_term(*summands, k, (0, team.split), scratch)
+                _add_term(summands, k, (0, team.split), scratch)
         if k < least_terms and k % 8:  # term sizes vary smoothly: a few samples find the peak
             continue
         size = abs(coefficients[k]) * norm(tape[slots[k + 1]]) / scale

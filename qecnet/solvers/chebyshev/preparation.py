@@ -1,7 +1,7 @@
 """The work around the series: spectral bounds, scaling and unscaling, coefficients.
 
 These are compiled too, because in NumPy they would take as long as the series itself. They
-leave BLAS alone, whose threads would go on spinning on the core that the series' assistant needs.
+avoid BLAS, whose idle threads would keep busy the core that the helper thread needs.
 """
 
 import numpy as np

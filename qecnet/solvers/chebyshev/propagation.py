@@ -16,11 +16,11 @@ class Propagation:
 
     `support` names the gradients that `backward` must give; None means that it is never called.
 
-    The series stops once it has converged on the states. But a gradient can involve modes that
-    they never excite: that of a coupling which is switched off, or of a loss that looks at other
-    operators than the states. Then a random probe must converge too. A caller whose loss looks
-    only at the span of the states says `closed`, and is spared the probe while all is switched on.
-    The series must then still cover each coherence between the states and another level.
+    The series stops once it has converged on the states. A gradient can also involve modes that
+    the states never excite: that for a coupling which is zero, or of a loss that depends on other
+    operators. So a random probe matrix must converge too. `closed` says that the loss depends only
+    on the span of the states. The probe is then skipped if no element in `support` is zero, and
+    enough terms are summed for the coherences between the states and every other level.
     """
 
     def __init__(
@@ -39,14 +39,12 @@ class Propagation:
             steps = len(times) + int(times[-1] / series.longest_step)
             stored = steps * series.layout.cells * (len(states) + LANES - 1)
             limits.check_array_size(stored, "the states stored for the gradient")
-            if not (
-                closed and _all_on(hamiltonian, support.hamiltonian, jump_ops, support.jump_ops)
-            ):
+            if closed and _all_nonzero(hamiltonian, jump_ops, *support):
+                series.cover_coherences(hamiltonian, states)
+            else:
                 n = len(hamiltonian)
                 noise = np.random.default_rng(0).normal(size=(LANES, n, 2 * n))
                 probe = pack(noise.view(complex), series.layout)
-            else:
-                series.cover_coherences(hamiltonian, states)
 
         self.path = np.empty((len(times), *states.shape), complex)
         self._history: list[tuple[slice, int, list[Step]]] = []
@@ -85,8 +83,8 @@ class Propagation:
 
 
 @kernel
-def _all_on(
-    h: np.ndarray, entries: np.ndarray, jumps: np.ndarray, jump_entries: np.ndarray
+def _all_nonzero(
+    h: np.ndarray, jumps: np.ndarray, entries: np.ndarray, jump_entries: np.ndarray
 ) -> bool:
     on = True
     for e in range(len(entries)):

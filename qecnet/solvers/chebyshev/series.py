@@ -4,8 +4,8 @@ The spectrum of 𝓛 lies near −c ± if, with c about half the fastest decay a
 of H. With S = 2(𝓛 + c)/f, the recurrence of `kernels` generates Chebyshev polynomials of the
 second kind, and exp(𝓛t) = e^(−ct) Σ 2(k + 1) Jₖ₊₁(ft)/(ft) · φₖ.
 
-𝓛 is not normal, so no choice of c and f is safe for every system. The series is therefore
-watched as it is summed. If its terms do not die out, or grow so large that their cancellation
+𝓛 is not normal, so no choice of c and f is safe for every system. The terms are therefore
+checked as they are summed. If they do not die out, or grow so large that their cancellation
 would cost the tolerance, the step is halved. Short steps always work, as a Taylor series does.
 """
 
@@ -70,10 +70,8 @@ class Series:
         self.duration, self.tolerance, self.jump_ops = duration, tolerance, jump_ops
         self.differentiable = support is not None
         self.entries = _gradient_entries(support, jump_ops)
-        self.gradients = (
-            np.zeros(len(self.entries[0]), complex),
-            np.zeros(len(self.entries[1]), complex),
-        )
+        by_generator, by_jumps = (np.zeros(len(entries), complex) for entries in self.entries)
+        self.gradients = by_generator, by_jumps
         self.layout = make_layout(self.operators, *self.entries)
         self.stencil = make_stencil(self.operators, self.layout, False)
         panel_cells = len(self.layout.origins) * TILE * TILE

@@ -1,6 +1,7 @@
 """The Krylov solver as a torch operation, and what it falls back on."""
 
-from functools import cache, partial
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from torch import Tensor
 from qecnet.errors import SolverError
 from qecnet.solvers import chebyshev, costs
 from qecnet.solvers.chebyshev.autograd import as_array
+from qecnet.solvers.derivatives import needs_gradient
 from qecnet.solvers.krylov.projection import Projection, convolution
-from qecnet.solvers.krylov.survey import shifted_solves
-from qecnet.solvers.lindbladian import Lindbladian
+from qecnet.solvers.krylov.slow_modes import shifted_solves
+from qecnet.solvers.lindbladian import AnyLindbladian
 from qecnet.solvers.liouvillian import Liouvillian, Solve, as_matrices, as_real
 from qecnet.solvers.sparse import SparseLindbladian
 from qecnet.solvers.threads import one_blas_thread
@@ -23,18 +25,15 @@ _GROUP = 8  # states that share a space
 
 @one_blas_thread()
 def propagate(
-    lindbladian: Lindbladian | SparseLindbladian,
-    states: Tensor,
-    times: np.ndarray,
-    tolerance: float,
+    lindbladian: AnyLindbladian, states: Tensor, times: np.ndarray, tolerance: float
 ) -> Tensor:
-    """See `Solver`. Where no small space holds the evolution, a slower method takes over."""
+    """See `Solver`. If no small Krylov space holds the evolution, a slower method is used."""
     if isinstance(lindbladian, SparseLindbladian):
         return chebyshev.propagate(lindbladian, states, times, tolerance)
     h, jumps, start = map(as_array, (*lindbladian[:2], states))
     if not (np.isfinite(h).all() and np.isfinite(jumps).all()):
         raise SolverError("the Hamiltonian or a jump operator contains NaN or infinity")
-    trained = torch.is_grad_enabled() and any(x.requires_grad for x in (*lindbladian[:2], states))
+    trained = needs_gradient(*lindbladian[:2], states)
     # A gradient reaches sectors in which the states are zero.
     seeds = np.ones((h.size, 1)) if trained else np.hstack([as_real(start), np.eye(h.size, 1)])
     liouvillian = Liouvillian(h, jumps.copy(), seeds)
@@ -43,65 +42,36 @@ def propagate(
             f"over ‖𝓛‖·T = {liouvillian.norm * times[-1]:.1e}, rounding alone gives an error of "
             f"{floor:.0e}: loosen the tolerance, or move H to a rotating frame"
         )
-    solves_for = cache(partial(_solves_or_none, liouvillian, tolerance=tolerance))
+    size, share = len(liouvillian.elements), max(tolerance / len(times), 1e-13)
+    is_large = size > costs.ALWAYS_WHOLE
+
+    @cache
+    def solves_for(duration: float) -> dict[complex, Solve] | None:
+        try:
+            return shifted_solves(liouvillian, duration, tolerance)
+        except SolverError:
+            return None
+
+    def advance(group: Tensor, interval: float) -> Tensor:
+        """By projection if that works; else by the dense exponential or the series."""
+        operands = *lindbladian[:2], group, liouvillian, interval, share
+        if is_large and liouvillian.norm and (solves := solves_for(float(f"{interval:.2g}"))):
+            with suppress(SolverError):
+                return _Project.apply(*operands, solves)
+        series = costs.series_seconds(liouvillian.hamiltonian, jumps, interval, trained)
+        if not is_large or costs.whole_seconds(size, liouvillian.norm * interval, trained) < series:
+            return _Project.apply(*operands, None)
+        return chebyshev.propagate(lindbladian, group, np.array([interval]), share)[0]
+
     path = [states]
     for interval in np.diff(times, prepend=0.0).tolist():
-        share = max(tolerance / len(times), 1e-13)
-        groups = [
-            _advance(lindbladian, liouvillian, group, interval, share, solves_for, trained)
-            for group in path[-1].split(
-                _GROUP if len(liouvillian.elements) > costs.ALWAYS_WHOLE else len(states)
-            )
-        ]
-        path.append(torch.cat(groups))
+        groups = path[-1].split(_GROUP if is_large else len(states))
+        path.append(torch.cat([advance(group, interval) for group in groups]))
     return torch.stack(path[1:])
 
 
-def _solves_or_none(liouvillian: Liouvillian, duration: float, tolerance: float) -> Any:
-    try:
-        return shifted_solves(liouvillian, duration, tolerance)
-    except SolverError:
-        return None
-
-
-def _advance(
-    lindbladian: Lindbladian,
-    liouvillian: Liouvillian,
-    states: Tensor,
-    interval: float,
-    tolerance: float,
-    solves_for: Any,
-    trained: bool,
-) -> Tensor:
-    operands = (
-        lindbladian.hamiltonian,
-        lindbladian.jump_ops,
-        states,
-        liouvillian,
-        interval,
-        tolerance,
-    )
-    size = len(liouvillian.elements)
-    if (
-        size > costs.ALWAYS_WHOLE
-        and liouvillian.norm
-        and (solves := solves_for(float(f"{interval:.2g}")))
-    ):
-        try:
-            return _Project.apply(*operands, solves)
-        except SolverError:
-            pass
-    series = costs.series_seconds(liouvillian.hamiltonian, liouvillian.jump_ops, interval, trained)
-    if (
-        size <= costs.ALWAYS_WHOLE
-        or costs.whole_seconds(size, liouvillian.norm * interval, trained) < series
-    ):
-        return _Project.apply(*operands, None)
-    return chebyshev.propagate(lindbladian, states, np.array([interval]), tolerance)[0]
-
-
 class _Project(torch.autograd.Function):
-    """Without `solves`, the space is all of the sectors in use."""
+    """Evolves the states in a Krylov space; or, without `solves`, by the dense exponential."""
 
     @staticmethod
     def forward(

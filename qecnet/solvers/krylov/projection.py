@@ -1,4 +1,4 @@
-"""𝓛 within a small space that holds some vectors, and what remains of them much later."""
+"""𝓛 projected on a rational Krylov space, and the evolution of vectors within that space."""
 
 import math
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ import scipy.linalg
 
 from qecnet.errors import SolverError
 from qecnet.solvers.liouvillian import Liouvillian, Solve, new_directions
+from qecnet.solvers.matrices import squarings
 
 _MOST_COLUMNS = 320
 _MOST_BYTES = 2**28  # of a basis
@@ -53,7 +54,7 @@ class Projection:
         """Apply each resolvent once more. False if nothing was new: the space is then invariant."""
         before = len(self.matrix)
         if before > _MOST_COLUMNS or self.basis.nbytes > _MOST_BYTES:
-            raise SolverError("too many modes last that long")
+            raise SolverError("too many slow modes for a small Krylov space")
         for shift, solve in solves.items():
             if (block := self._latest.get(shift, self._first)).size:
                 solved = solve(block, self.adjoint)
@@ -63,17 +64,15 @@ class Projection:
                 self._latest[shift] = new @ (new.T @ solved) if shift.imag and new.size else new
         return len(self.matrix) > before
 
-    def outside(self) -> Any:
+    def residual(self) -> Any:
         """R, for which ‖R·y‖ is the norm of what 𝓛 takes out of the space from V·y."""
         return np.linalg.qr((self.image.T - self.matrix.T @ self.basis.T).T, mode="r")
 
     def doublings(self, duration: float) -> Iterator[tuple[float, np.ndarray]]:
         """exp(t·matrix) for t = …, duration/4, duration/2, duration."""
-        count = max(0, math.ceil(math.log2(1e-300 + np.linalg.norm(self.matrix, 1) * duration)))
-        power = scipy.linalg.expm(self.matrix * (duration / 2**count))
-        for index in range(count + 1):
+        first, count = _scaled_exponential(self.matrix, duration)
+        for index, power in enumerate(squarings(first, count)):
             yield duration / 2 ** (count - index), power
-            power = power @ power if index < count else power
 
     def at(self, time: float) -> np.ndarray:
         """The coordinates of the vectors at `time`. A space that is too small may give infinity."""
@@ -84,25 +83,26 @@ class Projection:
     def converge(self, solves: dict[complex, Solve], time: float, tolerance: float) -> np.ndarray:
         """Grow until the vectors at `time` have stopped changing, and return their coordinates."""
         allowed = tolerance * np.linalg.norm(self.vectors, axis=0).max(initial=0)
-        before, calm = np.zeros((0, self.vectors.shape[1])), 0
+        before, times_settled = np.zeros((0, self.vectors.shape[1])), 0
         for _ in range(3):
             self.grow(solves)
-        while calm < 2:
+        while times_settled < 2:
             grew = len(self.matrix) < len(self.vectors) and self.grow(solves)
             now = self.at(time)
             if not grew:
-                if not np.isfinite(now).all() or np.linalg.norm(self.outside() @ now) * time > max(
-                    allowed, 1e-14 * self.liouvillian.norm * time
+                limit = max(allowed, 1e-14 * self.liouvillian.norm * time)
+                if (
+                    not np.isfinite(now).all()
+                    or np.linalg.norm(self.residual() @ now) * time > limit
                 ):
                     raise SolverError("the Krylov space has stopped growing")
                 return now
             with np.errstate(all="ignore"):
-                change = math.hypot(
-                    *map(np.linalg.norm, (now[: len(before)] - before, now[len(before) :]))
-                )
-                # A result that is small because no slow mode has been found yet is no result.
+                old, new = np.split(now, [len(before)])
+                change = math.hypot(np.linalg.norm(old - before), np.linalg.norm(new))
+                # Until a slow mode is found the result stays near zero, which the trace reveals.
                 settled = change <= allowed and self._keeps_trace(now, allowed)
-            before, calm = now, calm + 1 if settled else 0
+            before, times_settled = now, times_settled + 1 if settled else 0
         return before
 
     def _keeps_trace(self, now: np.ndarray, allowed: float) -> bool:
@@ -113,12 +113,17 @@ class Projection:
         return bool(abs(drift).max() <= allowed * np.linalg.norm(trace))
 
 
+def _scaled_exponential(matrix: np.ndarray, duration: float) -> tuple[np.ndarray, int]:
+    """exp(matrix · duration/2ᵏ), with k so large that the exponent's norm is at most 1; and k."""
+    count = max(0, math.ceil(math.log2(1e-300 + np.linalg.norm(matrix, 1) * duration)))
+    return scipy.linalg.expm(matrix * (duration / 2**count)), count
+
+
 def convolution(left: Projection, right: Projection, duration: float) -> np.ndarray:
     """∫ y(T − s) x(s)ᵀ ds over the duration T, for the vectors y of `left` and x of `right`."""
     size, coupling = len(left.matrix), left.start @ right.start.T
     block = np.block([[left.matrix, coupling], [0 * coupling.T, right.matrix.T]])
-    count = max(0, math.ceil(math.log2(1e-300 + np.linalg.norm(block, 1) * duration)))
-    power = scipy.linalg.expm(block * (duration / 2**count))
+    power, count = _scaled_exponential(block, duration)
     first, total, second = power[:size, :size], power[:size, size:], power[size:, size:]
     for _ in range(count):
         first, total, second = first @ first, first @ total + total @ second, second @ second

@@ -129,7 +129,7 @@ def _add_rows(rows: Rows, span: tuple, reach: tuple, x: np.ndarray, out: np.ndar
 
 @helper
 def _add_dense(matrix: np.ndarray, transposed: bool, x: np.ndarray, out: np.ndarray) -> None:
-    """Add a flattened square matrix times x. Four rows at a time keep the units busy."""
+    """Add a flattened square matrix times x. Four rows at a time hide the multiplier's latency."""
     size = len(x)
     down, along = (1, size) if transposed else (size, 1)
     for first in range(0, size, 4):

@@ -55,7 +55,7 @@ class SparseLindbladian(NamedTuple):
     amplitudes: Tensor
     frequencies: Tensor | None  # None if H is constant
     jumps: Tensor  # √rate included
-    rough: bool = False  # whether modes that turn fast may be dropped, whatever the tolerance
+    rough: bool = False  # allows `implicit.rough_estimate`, which ignores the tolerance
 
     def tensors(self) -> list[Any]:
         return [self.energies, self.amplitudes, self.frequencies, self.jumps]

@@ -1,7 +1,7 @@
-"""A constant block by a few implicit steps, which follow its slow modes and damp all others.
+"""A rough estimate of a constant block's evolution, with no error control.
 
-That is no solution to a tolerance. It serves the cheap rounds of a search, whose model has
-averaged out what turns fast anyway, and it costs one sparse factorisation.
+A few implicit steps follow the slow modes and damp all others, for the cost of one sparse
+factorisation. It is used only where `SparseLindbladian.rough` asks for it, to rank candidates.
 """
 
 import math
@@ -26,8 +26,8 @@ _PHASE = 1.0  # of the states' own rotation, in one step
 _STEPS = 4, 24  # the fewest and the most
 
 
-def propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
-    """See `Method`. The tolerance is not looked at."""
+def rough_estimate(block: Block, vectors: Tensor, times: np.ndarray) -> Tensor:
+    """The vectors (b, m) at each time, shape (times, b, m). The error is not estimated."""
     weights = abs(vectors.numpy(force=True)).max(0) ** 2 + 1e-300
     sectors = np.repeat(np.arange(len(block.edges) - 1), np.diff(block.edges))
     shares = torch.from_numpy(weights / np.bincount(sectors, weights)[sectors])

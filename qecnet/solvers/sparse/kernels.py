@@ -27,7 +27,7 @@ class Stepper(NamedTuple):
 def _combine(
     base: np.ndarray, weights: np.ndarray, stages: np.ndarray, scale: float, out: np.ndarray
 ) -> None:
-    """out = scale·base + Σ weights[s]·stages[s]. Four cells at a time keep the units busy."""
+    """out = scale·base + Σ weights[s]·stages[s]. Four cells at a time hide the latency."""
     size, count = len(base), len(weights)
     for at in range(0, size, 4):
         a = add_scaled(zero(), scale, load(base, at))

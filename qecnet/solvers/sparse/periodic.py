@@ -1,7 +1,7 @@
 """A block that repeats in some rotating frame: one period's propagator, raised to a power.
 
-The period is found, not declared. A change of one frequency would break it, but to first order
-that only multiplies a coupling by 1 + i·δ·t, so every frequency still gets its true gradient.
+The period is detected from the frequencies. A change δ of one frequency would break it, but to
+first order that only multiplies a coupling by 1 + i·δ·t, so each frequency gets its true gradient.
 """
 
 import itertools
@@ -16,12 +16,14 @@ import scipy.sparse.csgraph
 import torch
 from torch import Tensor
 
+from qecnet.solvers.derivatives import needs_gradient
+from qecnet.solvers.matrices import squarings
 from qecnet.solvers.simd import LANES
 from qecnet.solvers.sparse import stepping
 from qecnet.solvers.sparse.generator import Block
 from qecnet.solvers.threads import one_blas_thread
 
-_MOST_HARMONIC = 12  # the slowest beat, over the fundamental
+_MOST_HARMONIC = 12  # the largest ratio of the slowest beat to the fundamental
 _MOST_STORED = 2**24  # numbers, for a gradient
 _LARGEST_SECTOR = 1500
 _ROUNDING = 1e-15  # of each period, and it builds up
@@ -34,7 +36,7 @@ class Period(NamedTuple):
 
 
 def find_period(block: Block, duration: float, tolerance: float) -> Period | None:
-    """For a block in the interaction picture. None unless there is a period that serves."""
+    """For a block in the interaction picture. None if no period would save time."""
     assert block.frequencies is not None
     frequencies, largest = block.frequencies.numpy(force=True), np.diff(block.edges).max()
     if largest > _LARGEST_SECTOR or duration * block.fastest_oscillation() < 2 * largest:
@@ -48,21 +50,16 @@ def find_period(block: Block, duration: float, tolerance: float) -> Period | Non
         fundamental = (beats @ multiples) / (multiples @ multiples) if multiples.any() else slowest
         if abs(beats - multiples * fundamental).max(initial=0) <= allowed:
             time = 2 * math.pi / fundamental
-            serves = max(1, largest / 3) < duration / time < tolerance / _ROUNDING
-            return Period(time, int(duration / time), frame) if serves else None
+            saves_time = max(1, largest / 3) < duration / time < tolerance / _ROUNDING
+            return Period(time, int(duration / time), frame) if saves_time else None
     return None
 
 
 def _potentials(block: Block, frequencies: np.ndarray) -> np.ndarray:
     """Frequencies of the elements for which the couplings of a spanning tree stand still."""
     size = len(block.diagonal)
-    steps = dict(
-        zip(
-            zip(block.rows.tolist(), block.columns.tolist(), strict=True),
-            frequencies.tolist(),
-            strict=True,
-        )
-    )
+    links = zip(block.rows.tolist(), block.columns.tolist(), strict=True)
+    steps = dict(zip(links, frequencies.tolist(), strict=True))
     graph = scipy.sparse.csr_array(
         (np.ones(len(block.rows)), (block.rows, block.columns)), (size, size)
     )
@@ -76,14 +73,12 @@ def _potentials(block: Block, frequencies: np.ndarray) -> np.ndarray:
 
 
 def propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
-    """See `Method`. Whatever is not whole periods is left to `stepping`."""
+    """See `Method`. The time left over after the whole periods goes to `stepping`."""
     turning, duration = block.in_interaction_picture(), float(times[-1])
     parts: list[Any] = [vectors, turning.diagonal.real, turning.amplitudes, turning.frequencies]
-    trained = torch.is_grad_enabled() and any(x.requires_grad for x in parts)
-    period = (
-        find_period(turning, duration, tolerance) if len(times) == 1 and vectors.is_cpu else None
-    )
-    if not period or (trained and period.repeats * vectors.numel() > _MOST_STORED):
+    may_repeat = len(times) == 1 and vectors.is_cpu
+    period = find_period(turning, duration, tolerance) if may_repeat else None
+    if not period or (needs_gradient(*parts) and period.repeats * vectors.numel() > _MOST_STORED):
         return stepping.propagate(block, vectors, times, tolerance)
     done, state = period.repeats * period.time, _Periods.apply(*parts, turning, period, tolerance)
     if duration - done > 1e-12 * duration:
@@ -124,14 +119,12 @@ class _Periods(torch.autograd.Function):
         ]
         columns = torch.cat(ends).numpy().T * np.exp(-1j * period.time * period.frame)[:, None]
         matrices = [columns[span, : span.stop - span.start].copy() for span in spans]
-        ctx.powers = [_squarings(matrix, period.repeats) for matrix in matrices]
+        ctx.powers = [list(squarings(m, period.repeats.bit_length() - 1)) for m in matrices]
         ctx.pilot, ctx.period, ctx.start = pilot, period, vectors.numpy(force=True).T.copy()
         pairs = zip(ctx.powers, spans, strict=True)
         end = np.vstack([_power(powers, period.repeats, ctx.start[span]) for powers, span in pairs])
-        ctx.tolerance, ctx.turn = (
-            tolerance,
-            np.exp(1j * period.repeats * period.time * period.frame),
-        )
+        ctx.tolerance = tolerance
+        ctx.turn = np.exp(1j * period.repeats * period.time * period.frame)
         return torch.from_numpy(end.T * ctx.turn)
 
     @staticmethod
@@ -139,13 +132,11 @@ class _Periods(torch.autograd.Function):
     def backward(ctx: Any, by_end: Tensor) -> tuple[Tensor | None, ...]:
         period, cotangent = ctx.period, (by_end.numpy(force=True) * ctx.turn.conj()).T
         sectors = list(zip(ctx.powers, ctx.spans, strict=True))
-        by_start = np.vstack(
-            [
-                _power([p.T for p in powers], period.repeats, cotangent[span].conj())
-                for powers, span in sectors
-            ]
-        )
-        by_vectors = torch.from_numpy(by_start.T.conj().copy())
+        by_start = [
+            _power([p.T for p in powers], period.repeats, cotangent[span].conj())
+            for powers, span in sectors
+        ]
+        by_vectors = torch.from_numpy(np.vstack(by_start).T.conj().copy())
         if not any(ctx.needs_input_grad[1:]):
             return by_vectors, *[None] * 6
         turn = np.exp(1j * period.time * period.frame[:, None])
@@ -187,23 +178,18 @@ def _condensed(
     return basis, plain, timed
 
 
-def _squarings(matrix: np.ndarray, count: int) -> list[np.ndarray]:
-    """matrix, matrix², matrix⁴, …, one for each binary digit of `count`."""
-    steps = range(count.bit_length() - 1)
-    return list(itertools.accumulate(steps, lambda power, _: power @ power, initial=matrix))
-
-
-def _power(squarings: list[np.ndarray], count: int, vectors: np.ndarray) -> np.ndarray:
-    for digit, power in enumerate(squarings):
+def _power(powers: list[np.ndarray], count: int, vectors: np.ndarray) -> np.ndarray:
+    """M^count @ vectors, from the `powers` M, M², M⁴, …"""
+    for digit, power in enumerate(powers):
         vectors = power @ vectors if count >> digit & 1 else vectors
     return vectors
 
 
-def _orbit(squarings: list[np.ndarray], count: int, vectors: np.ndarray) -> np.ndarray:
+def _orbit(powers: list[np.ndarray], count: int, vectors: np.ndarray) -> np.ndarray:
     """The columns of `vectors` after 0, 1, …, count − 1 periods, as rows."""
     rows, known = np.empty((count * vectors.shape[1], len(vectors)), complex), vectors.shape[1]
     rows[:known] = vectors.T
-    for power in squarings:
+    for power in powers:
         later = rows[known : 2 * known]
         np.matmul(rows[: len(later)], power.T, out=later)
         known *= 2

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from qecnet.errors import InputError, SolverError
 from qecnet.inputs import limits
+from qecnet.solvers.derivatives import needs_gradient
 from qecnet.solvers.simd import LANES, aligned_cells
 from qecnet.solvers.sparse import kernels
 from qecnet.solvers.sparse.generator import Block
@@ -23,14 +24,14 @@ _STABLE = 5.5  # the largest norm × step; the method is stable up to about 6
 _PHASE = 6.0  # of the fastest oscillation in one step, which gives an error near 1e-5
 _FINER = 1.25  # the ratio of the steps that are compared; their errors differ by 1.25⁸ = 6
 _MOST_REFINEMENTS = 8
-_CHUNK = 128  # steps between two looks at Ctrl-C, and between two stored states
+_CHUNK = 128  # steps between two checks for Ctrl-C, and between two stored states
 _TAPE_BYTES = 2**28
 
 
 def _first_count(block: Block, duration: float, tolerance: float) -> int:
     phase = _PHASE * min(1.0, tolerance / 1e-5) ** (1 / 8)
     count = duration * max(block.fastest_oscillation() / phase, block.norm() / _STABLE)
-    # On a ladder, so that a small change of the parameters leaves the steps as they are.
+    # Rounded up to a power of 1.1, so that a small change of the parameters keeps the same steps.
     return math.ceil(1.1 ** math.ceil(math.log(max(count, 4), 1.1)))
 
 
@@ -52,7 +53,7 @@ def propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float
         amplitudes = turning.amplitudes * torch.exp(1j * now * turning.frequencies)
         parts = turning.diagonal.real, amplitudes, turning.frequencies
         share = tolerance * (time - now) / times[-1]
-        trained = torch.is_grad_enabled() and any(x.requires_grad for x in (*parts, path[-1]))
+        trained = needs_gradient(*parts, path[-1])
         groups = [
             _Steps.apply(group, *parts, turning, time - now, share, trained)
             for group in path[-1].split(LANES)
@@ -182,6 +183,5 @@ def pack(vectors: Tensor) -> np.ndarray:
 
 def unpack(packed: np.ndarray, shape: torch.Size) -> Tensor:
     count, size = shape
-    return torch.from_numpy(
-        (packed[:size, :count] + 1j * packed[:size, LANES:][:, :count]).T.copy()
-    )
+    real, imaginary = packed[:size, :count], packed[:size, LANES : LANES + count]
+    return torch.from_numpy((real + 1j * imaginary).T.copy())

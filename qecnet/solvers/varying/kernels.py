@@ -232,7 +232,7 @@ def advance(
             if error > 1:
                 break
         proposal = step * min(5.0, max(0.2, 0.85 / (error + 1e-30) ** (1 / 7)))
-        # A step that a narrow panel cut short says nothing against a longer one.
+        # If a narrow panel cut this step short, keep the longer step proposed before.
         clock[1] = max(proposal, clock[1]) if error < 1e-3 else proposal
         if error <= 1:
             steps[count, 0], steps[count, 1] = clock[0], step

@@ -1,7 +1,7 @@
-"""Powers of a linear map that is dear to apply, from the small space in which its orbits lie.
+"""Powers of a linear map that is expensive to apply, in the Krylov space of the start vectors.
 
-The space grows until what the map throws out of it, summed over all repeats, is within tolerance.
-That is soon if most modes die out or hardly move.
+The space grows until what leaks out of it, summed over all repeats, is within the tolerance. It
+stays small if most modes decay or hardly change.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from qecnet.solvers.matrices import squarings
 
 _MARGIN = 10  # a leak is sampled, and may grow a little as it evolves
 _ROUNDING = 1e-15
@@ -24,7 +26,7 @@ class Orbits(NamedTuple):
 def find_orbits(
     apply: Callable[[Tensor], Tensor], starts: Tensor, repeats: int, tolerance: float, most: int
 ) -> Orbits | None:
-    """Of `starts`, by Arnoldi's method. None if that takes more than `most` vectors."""
+    """The Krylov space of `starts`, by Arnoldi's method. None if it needs over `most` vectors."""
     starts = starts / starts.norm(dim=1, keepdim=True).clamp(min=1e-300)
     basis, images, checked = starts[:0], starts[:0], 0
     fresh = _new_directions(starts, basis)
@@ -41,6 +43,7 @@ def find_orbits(
 
 
 def _new_directions(vectors: Tensor, basis: Tensor) -> Tensor:
+    """Unlike `liouvillian.new_directions`, this runs on any device and drops decayed vectors."""
     rest = vectors - vectors @ basis.T @ basis
     _, sizes, directions = torch.linalg.svd(rest - rest @ basis.T @ basis, full_matrices=False)
     directions = directions[sizes > _ROUNDING]
@@ -48,7 +51,7 @@ def _new_directions(vectors: Tensor, basis: Tensor) -> Tensor:
 
 
 def _lost(starts: Tensor, matrix: Tensor, leaks: Tensor, repeats: int) -> float:
-    """The sum of what leaks in each repeat, from looks at ever longer intervals."""
+    """The sum of what leaks in each repeat, sampled at ever longer intervals."""
     total, stride, done = (starts @ leaks).norm(), 1, 0
     while done < repeats:
         for _ in range(min(4, -(-(repeats - done) // stride))):
@@ -61,9 +64,8 @@ def _lost(starts: Tensor, matrix: Tensor, leaks: Tensor, repeats: int) -> float:
 def powers(vectors: Tensor, matrix: Tensor, counts: Sequence[int]) -> Tensor:
     """vectors @ matrix**count, for each count."""
     found = [vectors] * len(counts)
-    for digit in range(max(counts).bit_length()):
-        matrix = matrix @ matrix if digit else matrix
-        found = [x @ matrix if c >> digit & 1 else x for x, c in zip(found, counts, strict=True)]
+    for digit, power in enumerate(squarings(matrix, max(counts).bit_length() - 1)):
+        found = [x @ power if c >> digit & 1 else x for x, c in zip(found, counts, strict=True)]
     return torch.stack(found)
 
 

@@ -1,4 +1,4 @@
-"""Many periods of a periodic master equation, for the price of few."""
+"""Many periods of a periodic master equation, from the propagator of one."""
 
 import math
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from qecnet.errors import SolverError
 from qecnet.inputs import limits
+from qecnet.solvers.matrices import hermitian_matrices, real_vectors
 from qecnet.solvers.varying.orbits import Orbits, find_orbits, powers, pulled_back
 from qecnet.solvers.varying.timeline import Timeline
 
@@ -27,25 +28,25 @@ def repeat(timeline: Timeline, states: Tensor, times: np.ndarray, tolerance: flo
     counts = np.ceil(times / period * (1 - 1e-14)).astype(int) - 1
     rests = np.clip(times - counts * period, 1e-15 * period, period)
     distinct, place = np.unique(counts, return_inverse=True)
-    vectors, repeats = _real(states), distinct.tolist()
+    vectors, repeats = real_vectors(states), distinct.tolist()
     with torch.no_grad():
         most = _most_vectors(timeline, vectors, repeats[-1])
         orbits = most and find_orbits(
-            lambda x: _once(timeline, x), vectors, repeats[-1], tolerance, most
+            lambda x: _one_period(timeline, x), vectors, repeats[-1], tolerance, most
         )
     if orbits:
         ends = _InOrbits.apply(timeline, orbits, repeats, tolerance, vectors, *timeline.sources)
     else:
-        ends = _plainly(timeline, vectors, repeats)
-    return _finish(timeline, _hermitian(ends), place, rests)
+        ends = _directly(timeline, vectors, repeats)
+    return _finish(timeline, hermitian_matrices(ends), place, rests)
 
 
-def _once(timeline: Timeline, vectors: Tensor) -> Tensor:
-    return _real(timeline.run(_hermitian(vectors), np.array([timeline.span]))[0])
+def _one_period(timeline: Timeline, vectors: Tensor) -> Tensor:
+    return real_vectors(timeline.run(hermitian_matrices(vectors), np.array([timeline.span]))[0])
 
 
 def _whole_cost(timeline: Timeline, vectors: Tensor) -> float:
-    """Of the period's whole propagator, in periods of these vectors."""
+    """The cost of one period's full propagator, relative to one period of these vectors."""
     size = len(timeline.reached(vectors))
     if size * vectors.shape[1] > limits.MAX_ARRAY_BYTES / 2**10:
         return math.inf
@@ -53,23 +54,25 @@ def _whole_cost(timeline: Timeline, vectors: Tensor) -> float:
 
 
 def _most_vectors(timeline: Timeline, vectors: Tensor, repeats: int) -> int:
-    """A third of the work that a failure to find the orbits leaves."""
+    """The largest Krylov space to try: one that costs a third as much as `_directly`."""
     periods = min(_whole_cost(timeline, vectors), repeats) / 3
     most = int(min(len(vectors) * periods, 1000, limits.MAX_ARRAY_BYTES / 32 / vectors.shape[1]))
     return most if most >= _FEWEST_VECTORS else 0
 
 
-def _plainly(timeline: Timeline, vectors: Tensor, repeats: Sequence[int]) -> Tensor:
+def _directly(timeline: Timeline, vectors: Tensor, repeats: Sequence[int]) -> Tensor:
     """By powers of the period's whole propagator, or one period after another."""
     if repeats[-1] > _whole_cost(timeline, vectors):
         reached = torch.as_tensor(timeline.reached(vectors), device=vectors.device)
         basis = torch.nn.functional.one_hot(reached, vectors.shape[1]).to(vectors)
-        return powers(vectors[:, reached], _once(timeline, basis)[:, reached], repeats) @ basis
+        return (
+            powers(vectors[:, reached], _one_period(timeline, basis)[:, reached], repeats) @ basis
+        )
     timeline.check_work(repeats[-1])
     ends = []
     for count in np.diff(repeats, prepend=0):
         for _ in range(count):
-            vectors = _once(timeline, vectors)
+            vectors = _one_period(timeline, vectors)
         ends.append(vectors)
     return torch.stack(ends)
 
@@ -100,7 +103,7 @@ class _InOrbits(torch.autograd.Function):
             with torch.enable_grad():
                 if len(cotangents) not in pilots:
                     zeros = torch.zeros_like(cotangents, requires_grad=True)
-                    pilots[len(zeros)] = _once(still, zeros), zeros
+                    pilots[len(zeros)] = _one_period(still, zeros), zeros
                 return torch.autograd.grad(*pilots[len(cotangents)], cotangents, True)[0]
 
         pilots: dict[int, tuple[Tensor, Tensor]] = {}
@@ -113,9 +116,9 @@ class _InOrbits(torch.autograd.Function):
                 )
                 total = (vectors * by_start).sum()
                 if len(points) and any(x.requires_grad for x in leaves[1:]):
-                    total = total + (_once(timeline, points) * by_images).sum()
+                    total = total + (_one_period(timeline, points) * by_images).sum()
             else:
-                total = (_plainly(timeline, vectors, repeats) * by_ends).sum()
+                total = (_directly(timeline, vectors, repeats) * by_ends).sum()
         if total.requires_grad:
             total.backward()
         return None, None, None, None, *(leaf.grad for leaf in leaves)
@@ -130,12 +133,3 @@ def _finish(timeline: Timeline, starts: Tensor, place: np.ndarray, rests: np.nda
         path = timeline.run(starts[own].flatten(0, 1), stops)
         found.append(path.unflatten(1, (len(own), -1))[where, which])
     return torch.cat(found)
-
-
-def _real(matrices: Tensor) -> Tensor:
-    return (matrices.real + matrices.imag).flatten(-2)
-
-
-def _hermitian(vectors: Tensor) -> Tensor:
-    square = vectors.unflatten(-1, (math.isqrt(vectors.shape[-1]), -1))
-    return (1 + 1j) / 2 * square + (1 - 1j) / 2 * square.mT

@@ -12,12 +12,13 @@ from torch import Tensor
 
 from qecnet.errors import SolverError
 from qecnet.inputs import limits
+from qecnet.solvers.derivatives import needs_gradient
 from qecnet.solvers.varying import kernels
 from qecnet.solvers.varying.operators import Varying
 
-_CHUNK = 64  # steps between two looks at Ctrl-C, and between two stored states
+_CHUNK = 64  # steps between two checks for Ctrl-C, and between two stored states
 _CHUNK_ELEMENTS = 2**24  # large states take fewer, so that a chunk lasts seconds at most
-# A gradient integrates polynomials that the value may not feel, as behind an amplitude of zero.
+# A gradient needs more steps: it depends on a function even where its amplitude is zero.
 _STEPS_IN_A_PANEL = {False: 2, True: 6}
 
 
@@ -67,8 +68,7 @@ class Elements:
     def run(self, states: Tensor, legs: Sequence[Leg], tolerance: float) -> Tensor:
         """The Hermitian `states` after each wanted leg, with that error in each unit of time."""
         sources = states, self.series, self.amplitudes
-        trained = torch.is_grad_enabled() and any(x.requires_grad for x in sources)
-        return _Steps.apply(*sources, self.indices, legs, tolerance, trained)
+        return _Steps.apply(*sources, self.indices, legs, tolerance, needs_gradient(*sources))
 
 
 def _may_matter(values: Tensor) -> np.ndarray:
@@ -141,7 +141,7 @@ def _equation(indices: tuple[np.ndarray, ...], amplitudes: Tensor) -> kernels.Eq
 
 
 def _probe(n: int) -> np.ndarray:
-    """A matrix of every mode: a gradient passes through some that the states leave empty."""
+    """A random matrix. It excites every mode, as a gradient may where the states do not."""
     real, imaginary = np.random.default_rng(0).normal(size=(2, n, n)) / (2 * n)
     return np.array([[real + real.T, imaginary - imaginary.T]])
 

@@ -56,12 +56,12 @@ class Timeline:
         limits.check_work(spread, decay, repeats * self.span)
 
     def least_error(self) -> float:
-        """Of one run, however tight the tolerance. The factors are from closed forms."""
+        """The rounding error of one run. The factors were calibrated against closed forms."""
         work = sum(self._rates_on_average) * self.span
         return (10 + work) * (2e-16 if self._elements else 5e-15)
 
     def cost(self, states: int) -> float:
-        """Of a run of that many. In torch, small matrices cost little beside Python's own time."""
+        """The relative cost of a run of that many states. In torch, Python adds a fixed part."""
         n = self.sources[1].shape[-1]
         return states if self._elements else 1 + states * len(self._parts) * n**3 / 4e5
 
@@ -101,9 +101,8 @@ class Timeline:
             op = next(given)
             if part.function:
                 terms = None if part.operators is None else next(given).flatten(1)
-                own = values[
-                    ..., first : (first := first + (op.numel() if terms is None else len(terms)))
-                ]
+                count = op.numel() if terms is None else len(terms)
+                own, first = values[..., first : first + count], first + count
                 op = op + (own if terms is None else own @ terms).unflatten(-1, op.shape)
             found.append(op)
         return found
@@ -123,7 +122,7 @@ class Timeline:
         values = series.new_tensor(basis_at(time.real.item() / width)) @ series
         h, *jumps = self._operators(values, fixed)
         generator = sum((jump.mH @ jump / -2 for jump in jumps), -0.5j * (h + h.mH))
-        return adjoint.change_of(rho, generator, jumps)
+        return adjoint.apply_lindbladian(rho, generator, jumps)
 
     def reached(self, vectors: Tensor) -> np.ndarray:
         """The elements that flattened states can reach, or all if a gradient may need others."""

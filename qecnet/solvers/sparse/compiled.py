@@ -1,4 +1,4 @@
-"""The quickest of the compiled methods."""
+"""The compiled solver for a `SparseLindbladian`: it picks the quickest method for each block."""
 
 import numpy as np
 from torch import Tensor
@@ -11,15 +11,19 @@ _DENSE_ADVANTAGE = 4  # how much faster a multiplication is in a matrix product 
 _LARGEST_DENSE = 1200
 
 
-def quickest(
+def propagate(
     lindbladian: SparseLindbladian, states: Tensor, times: np.ndarray, tolerance: float
 ) -> Tensor:
     """See `Solver`."""
-    method = implicit.propagate if lindbladian.rough else _propagate
+    method = _ignoring_tolerance if lindbladian.rough else _to_tolerance
     return evolve_in_sectors(method, lindbladian, states, times, tolerance)
 
 
-def _propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
+def _ignoring_tolerance(block: Block, vectors: Tensor, times: np.ndarray, _: float) -> Tensor:
+    return implicit.rough_estimate(block, vectors, times)
+
+
+def _to_tolerance(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
     if block.frequencies is None and np.diff(block.edges).max() <= _LARGEST_DENSE:
         steps = stepping.operations(block, times, tolerance)
         if exponential.operations(block, times) < _DENSE_ADVANTAGE * steps:

@@ -1,10 +1,10 @@
-"""The frequencies of all modes that outlast a duration.
+"""The slow-mode scan: the frequencies of all modes that outlast a duration.
 
-Solves near zero frequency find the slow modes there, and take a slow mode that turns fast for one
-that has died: nothing in their result shows it. So random matrices, which hold every mode with an
-amplitude near one, are evolved by the series until the fast modes are gone. What is left is
-projected, and the integral of its residual bounds all that the projection has missed. That is
-small only once every lasting mode is in it.
+Resolvents near zero frequency miss a weakly damped mode that oscillates fast, and their result
+does not show it. So random matrices, which contain every mode with an amplitude near one, are
+evolved by the Chebyshev series until the fast modes have decayed. The rest is projected on a Krylov
+space. The integral of the residual bounds what that space misses, and is small only once the space
+contains every slow mode.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from qecnet.solvers.krylov.projection import Projection
 from qecnet.solvers.liouvillian import Liouvillian, Solve, as_matrices, as_real
 
 _PROBES = 4
-_MISSED = 0.15  # all probes hold less than this of a mode with a chance below 1e-4
+_MISSED = 0.15  # a mode is weaker than this in all probes with a probability below 1e-4
 _FIRST_WORK = 600.0  # ‖𝓛‖·t of the first stretch
 _MOST_WORK = 5e4
 _LASTING = 40.0  # rate × duration, up to which a mode may matter
@@ -27,7 +27,7 @@ _SOLVES = 8  # for each stretch
 def shifted_solves(
     liouvillian: Liouvillian, duration: float, tolerance: float
 ) -> dict[complex, Solve]:
-    """A resolvent beside each frequency at which a mode lasts."""
+    """A resolvent near the frequency of each slow mode."""
     pole = _POLE / duration
     solves: dict[complex, Solve] = {pole: liouvillian.resolvent(pole, tolerance / 100)}
     probes = np.random.default_rng(0).normal(size=(len(liouvillian.elements), _PROBES))
@@ -38,10 +38,11 @@ def shifted_solves(
         for count in range(1, _SOLVES + 1):
             grew = projection.grow(solves)
             if count % 2 == 0 or not grew:
-                if _missed(projection, duration) < _MISSED:
-                    return _with_lasting(liouvillian, solves, projection, duration, tolerance, True)
-                solves = _with_lasting(liouvillian, solves, projection, duration, tolerance, False)
-    raise SolverError("its fast modes take too long to die")
+                settled = _missed(projection, duration) < _MISSED
+                solves = _with_slow_modes(solves, projection, duration, tolerance, settled)
+                if settled:
+                    return solves
+    raise SolverError("the fast modes decay too slowly for a Krylov space")
 
 
 def _advanced(liouvillian: Liouvillian, vectors: np.ndarray, time: float) -> np.ndarray:
@@ -54,31 +55,30 @@ def _advanced(liouvillian: Liouvillian, vectors: np.ndarray, time: float) -> np.
 
 def _missed(projection: Projection, duration: float) -> float:
     """The integral of the residual's norm, on times that double."""
-    outside, total = projection.outside(), 0.0
+    residual, total = projection.residual(), 0.0
     with np.errstate(all="ignore"):
         for time, power in projection.doublings(duration / 4):
-            total += 0.7 * time * np.linalg.norm(outside @ power @ projection.start)
+            total += 0.7 * time * np.linalg.norm(residual @ power @ projection.start)
     return total if np.isfinite(total) else np.inf
 
 
-def _with_lasting(
-    liouvillian: Liouvillian,
+def _with_slow_modes(
     solves: dict[complex, Solve],
     projection: Projection,
     duration: float,
     tolerance: float,
     settled: bool,
 ) -> dict[complex, Solve]:
-    """`solves`, and one more for each lasting mode of the projection that is far from them all."""
+    """`solves`, and one more for each slow mode of the projection that is far from them all."""
     values, vectors = np.linalg.eig(projection.matrix)
-    residuals = np.linalg.norm(projection.outside() @ vectors, axis=0)
+    residuals = np.linalg.norm(projection.residual() @ vectors, axis=0)
     # Until the projection has settled, a mode's rate is known only to about its residual.
     lasting = (-values.real * duration < _LASTING) & (settled | (residuals < abs(values.imag) / 20))
     solves = dict(solves)
     for frequency in np.sort(values.imag[lasting & (values.imag > 0)]):
         if min(abs(frequency - shift.imag) for shift in solves) > 2 * _POLE / duration:
             if len(solves) == _MOST_SHIFTS:
-                raise SolverError("modes last that long at too many frequencies")
+                raise SolverError("there are slow modes at too many frequencies")
             shift = complex(_POLE / duration, frequency)
-            solves[shift] = liouvillian.resolvent(shift, tolerance / 100)
+            solves[shift] = projection.liouvillian.resolvent(shift, tolerance / 100)
     return solves
