@@ -6,13 +6,13 @@ import numpy as np
 import torch
 
 from qecnet.solvers.chebyshev import kernels
+from qecnet.solvers.chebyshev.helper_thread import Sharing, start_helper
 from qecnet.solvers.chebyshev.kernels import Sweep
 from qecnet.solvers.chebyshev.layout import aligned_cells
-from qecnet.solvers.chebyshev.team import Team, assisted
 
 
 def run_backwards(
-    sweep: Sweep, block: int, scratch: np.ndarray, team: Team | None = None
+    sweep: Sweep, block: int, scratch: np.ndarray, sharing: Sharing | None = None
 ) -> np.ndarray:
     """The packed gradient for the start of the series. `block` is that of the tape."""
     terms, ring = len(sweep.coefficients), aligned_cells(2, sweep.layout.cells)
@@ -20,8 +20,8 @@ def run_backwards(
     sweep = sweep._replace(ring=ring)
     if block <= terms:
         _while_recomputing(sweep, block, scratch)
-    elif team:
-        _in_parts(sweep, scratch, team)
+    elif sharing:
+        _in_parts(sweep, scratch, sharing)
     else:
         kernels.reverse_series(sweep, 0, terms, scratch, True)
     return ring[0]
@@ -42,11 +42,11 @@ def _while_recomputing(sweep: Sweep, block: int, scratch: np.ndarray) -> None:
             job.result()
 
 
-def _in_parts(sweep: Sweep, scratch: np.ndarray, team: Team) -> None:
+def _in_parts(sweep: Sweep, scratch: np.ndarray, sharing: Sharing) -> None:
     sums = np.zeros_like(sweep.gradients[0]), np.zeros_like(sweep.gradients[1])
-    offered = sweep._replace(gradients=sums, part=(0, team.split))
-    own = sweep._replace(part=(team.split, len(sweep.layout.origins)))
-    with assisted(team, kernels.assist_reverse, offered) as working:
+    offered = sweep._replace(gradients=sums, part=(0, sharing.split))
+    own = sweep._replace(part=(sharing.split, len(sweep.layout.origins)))
+    with start_helper(sharing, kernels.help_with_reverse, offered) as working:
         kernels.reverse_in_parts(own, offered, scratch, working)
     for total, part in zip(sweep.gradients, sums, strict=True):
         total += part

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qecnet.solvers.chebyshev import helper_thread
+from qecnet.solvers.chebyshev.helper_thread import CLOSED, Sharing
 from qecnet.solvers.chebyshev.layout import Layout, aligned_cells, cell
 from qecnet.solvers.chebyshev.stencil import END, Stencil
-from qecnet.solvers.chebyshev.team import CLOSED, Team, dismiss, next_job, offer, take_back
 from qecnet.solvers.simd import (
     HAS_AVX512,
     TILE,
@@ -189,12 +190,12 @@ def _add_term(summands: tuple, k: int, part: tuple[int, int], scratch: np.ndarra
 
 
 @kernel
-def assist_sum(summands: tuple, team: Team) -> None:
+def help_with_sum(summands: tuple, sharing: Sharing) -> None:
     """The helper thread's side of `sum_series`."""
-    k = next_job(team, CLOSED)
+    k = helper_thread.next_job(sharing, CLOSED)
     while k != CLOSED:
-        _add_term(summands, k, (0, team.split), team.scratch)
-        k = next_job(team, k)
+        _add_term(summands, k, (0, sharing.split), sharing.scratch)
+        k = helper_thread.next_job(sharing, k)
 
 
 @kernel
@@ -208,7 +209,7 @@ def sum_series(
     tape: np.ndarray,
     slots: np.ndarray,
     scratch: np.ndarray,
-    team: Team | None = None,
+    sharing: Sharing | None = None,
 ) -> tuple[np.ndarray, int, float]:
     """Sum the series in `tape[-1]`, leaving φₖ in `tape[slots[k + 1]]`.
 
@@ -223,13 +224,13 @@ def sum_series(
     scale = max(norm(x), 1e-150)
     peak, small_in_a_row, terms = 0.0, 0, 0
     for k in range(1, len(coefficients)):
-        if team is None:
+        if sharing is None:
             _add_term(summands, k, _ALL, scratch)
         else:
-            offer(team, k)
-            _add_term(summands, k, (team.split, _ALL[1]), scratch)
-            if take_back(team, k):
-                _add_term(summands, k, (0, team.split), scratch)
+            helper_thread.offer(sharing, k)
+            _add_term(summands, k, (sharing.split, _ALL[1]), scratch)
+            if helper_thread.take_back(sharing, k):
+                _add_term(summands, k, (0, sharing.split), scratch)
         if k < least_terms and k % 8:  # term sizes vary smoothly: a few samples find the peak
             continue
         size = abs(coefficients[k]) * norm(tape[slots[k + 1]]) / scale
@@ -240,8 +241,8 @@ def sum_series(
         if small_in_a_row == 2:
             terms = k + 1
             break
-    if team is not None:
-        dismiss(team)
+    if sharing is not None:
+        helper_thread.dismiss(sharing)
     for panel in range(len(layout.origins)):
         _mirror_panel(layout, panel, result)
     kept = aligned_cells(1, len(x))[0]
@@ -370,19 +371,19 @@ def _reverse_part(sweep: Sweep, k: int, scratch: np.ndarray) -> None:
 
 
 @kernel
-def reverse_in_parts(own: Sweep, offered: Sweep, scratch: np.ndarray, team: Team) -> None:
+def reverse_in_parts(own: Sweep, offered: Sweep, scratch: np.ndarray, sharing: Sharing) -> None:
     """All of `reverse_series`. Its last gradient is that of φ₋₁ = 0."""
     for k in range(len(own.coefficients) - 1, -1, -1):
-        offer(team, k)
+        helper_thread.offer(sharing, k)
         _reverse_part(own, k, scratch)
-        if take_back(team, k):
+        if helper_thread.take_back(sharing, k):
             _reverse_part(offered, k, scratch)
-    dismiss(team)
+    helper_thread.dismiss(sharing)
 
 
 @kernel
-def assist_reverse(offered: Sweep, team: Team) -> None:
-    k = next_job(team, CLOSED)
+def help_with_reverse(offered: Sweep, sharing: Sharing) -> None:
+    k = helper_thread.next_job(sharing, CLOSED)
     while k != CLOSED:
-        _reverse_part(offered, k, team.scratch)
-        k = next_job(team, k)
+        _reverse_part(offered, k, sharing.scratch)
+        k = helper_thread.next_job(sharing, k)

@@ -18,6 +18,7 @@ from qecnet.errors import SolverError
 from qecnet.inputs import limits
 from qecnet.solvers.chebyshev import kernels
 from qecnet.solvers.chebyshev.backward import run_backwards
+from qecnet.solvers.chebyshev.helper_thread import plan_sharing, start_helper
 from qecnet.solvers.chebyshev.layout import aligned_cells, make_layout
 from qecnet.solvers.chebyshev.preparation import (
     coefficients,
@@ -28,7 +29,6 @@ from qecnet.solvers.chebyshev.preparation import (
 )
 from qecnet.solvers.chebyshev.stencil import make_stencil
 from qecnet.solvers.chebyshev.tape import MAX_BYTES, Tape, tape_bytes
-from qecnet.solvers.chebyshev.team import assisted, team_for
 from qecnet.solvers.lindbladian import Support
 from qecnet.solvers.simd import TILE
 
@@ -76,7 +76,8 @@ class Series:
         self.stencil = make_stencil(self.operators, self.layout, False)
         panel_cells = len(self.layout.origins) * TILE * TILE
         self.scratch = aligned_cells(1, len(self.operators) * panel_cells)[0]
-        self.team = team_for(self.layout, len(self.stencil.values) / len(hamiltonian), self.scratch)
+        row_length = len(self.stencil.values) / len(hamiltonian)
+        self.sharing = plan_sharing(self.layout, row_length, self.scratch)
         self.longest_step = self._first_guess()
         self.halvings = self.terms = 0
         self._spread, self._covered = spread, np.zeros(0, complex)
@@ -148,10 +149,10 @@ class Series:
         self.release_tape()
         tape = self._tape = Tape(len(weights), self.layout.cells, self.differentiable)
         terms, memory = (self.stencil, self.layout, weights, least), (tape.arrays, tape.slots)
-        if not self.team:
+        if not self.sharing:
             return kernels.sum_series(*terms, allowed, x, *memory, self.scratch, None)
-        with assisted(self.team, kernels.assist_sum, terms + memory) as team:
-            return kernels.sum_series(*terms, allowed, x, *memory, self.scratch, team)
+        with start_helper(self.sharing, kernels.help_with_sum, terms + memory) as sharing:
+            return kernels.sum_series(*terms, allowed, x, *memory, self.scratch, sharing)
 
     def release_tape(self) -> None:
         if self._tape:
@@ -168,7 +169,7 @@ class Series:
             assert tape is not None
             parts = (self.stencil, adjoint, self.layout, step.coefficients, tape.arrays, tape.slots)
             sweep = kernels.Sweep(*parts, cotangent, tape.arrays[:0], self.entries, self.gradients)
-            cotangent = run_backwards(sweep, tape.block, self.scratch, self.team)
+            cotangent = run_backwards(sweep, tape.block, self.scratch, self.sharing)
         return cotangent
 
     def take_gradients(self) -> tuple[np.ndarray, np.ndarray]:

@@ -10,16 +10,16 @@ import pytest
 import torch
 
 from qecnet import evolve
-from qecnet.solvers.chebyshev import team
+from qecnet.solvers.chebyshev import helper_thread
 from tests.reference import hard_systems, random_matrix
 from tests.solvers.test_evolve import assert_matches_exact, value_and_gradients
 
 
 @pytest.fixture
-def eager_assistant(monkeypatch):
+def eager_helper(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    monkeypatch.setattr(team, "_CROWDED", np.inf)
-    monkeypatch.setattr(team._assistant(os.getpid()), "rests_until", 0.0)
+    monkeypatch.setattr(helper_thread, "_CROWDED", np.inf)
+    monkeypatch.setattr(helper_thread._helper(os.getpid()), "paused_until", 0.0)
 
 
 def banded_problem(n, reach):
@@ -31,33 +31,33 @@ def banded_problem(n, reach):
 
 
 @pytest.mark.parametrize("name", ["standard", "dense jumps", "nothing"])
-def test_a_series_in_two_parts_is_exact(monkeypatch, eager_assistant, name):
-    monkeypatch.setattr(team, "_WORTH_SHARING", 0)
+def test_a_series_in_two_parts_is_exact(monkeypatch, eager_helper, name):
+    monkeypatch.setattr(helper_thread, "_WORTH_SHARING", 0)
     h, jumps, duration = hard_systems()[name]
     rho0, weight = random_matrix(np.random.default_rng(0), 2, *h.shape)
     assert_matches_exact("chebyshev", h, jumps, rho0, [duration], weight)
 
 
 @pytest.mark.parametrize(("n", "reach"), [(41, 3), (30, 29)])
-def test_the_assistant_works_and_changes_no_bit(monkeypatch, eager_assistant, n, reach):
-    solve, boards, assist = banded_problem(n, reach), [], team._Assistant._assist
+def test_the_helper_works_and_changes_no_bit(monkeypatch, eager_helper, n, reach):
+    solve, all_flags, work = banded_problem(n, reach), [], helper_thread._HelperThread._run
     with monkeypatch.context() as patch:
         patch.setattr(torch, "get_num_threads", lambda: 1)
         alone = solve()
 
-    def recorded(self, kernel, arguments, members):
-        boards.append(members.board)
-        assist(self, kernel, arguments, members)
+    def recorded(self, kernel, arguments, sharing):
+        all_flags.append(sharing.flags)
+        work(self, kernel, arguments, sharing)
 
-    monkeypatch.setattr(team._Assistant, "_assist", recorded)
+    monkeypatch.setattr(helper_thread._HelperThread, "_run", recorded)
     for _ in range(200):  # on a busy machine, it may take a while to get a turn
         assert all(map(torch.equal, alone, solve()))
-        if sum(board[team._DONE] >= 0 for board in boards) > 8:
+        if sum(flags[helper_thread._DONE] >= 0 for flags in all_flags) > 8:
             return
-    pytest.fail("the assistant took no job")
+    pytest.fail("the helper took no job")
 
 
-def test_several_threads_may_solve_at_once(eager_assistant):
+def test_several_threads_may_solve_at_once(eager_helper):
     solve = banded_problem(41, 3)
     expected = solve()
     with ThreadPoolExecutor(3) as threads:
@@ -65,13 +65,13 @@ def test_several_threads_may_solve_at_once(eager_assistant):
             assert all(map(torch.equal, expected, result.result()))
 
 
-def test_the_assistant_rests_once_a_thread_has_gone_without_a_core(monkeypatch):
-    assistant = team._assistant(os.getpid())
-    monkeypatch.setattr(assistant, "rests_until", 0.0)
+def test_the_helper_pauses_once_a_thread_has_gone_without_a_core(monkeypatch):
+    helper = helper_thread._helper(os.getpid())
+    monkeypatch.setattr(helper, "paused_until", 0.0)
     start = time.perf_counter()
-    with assistant.watching():
+    with helper.watching():
         time.sleep(0.01)
-    assert assistant.rests_until > start + 0.2
+    assert helper.paused_until > start + 0.2
 
 
 @pytest.mark.slow
