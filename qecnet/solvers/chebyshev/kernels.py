@@ -9,18 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qecnet.solvers.chebyshev import helper_thread
+from qecnet.solvers.chebyshev.helper_thread import CLOSED, Sharing
 from qecnet.solvers.chebyshev.layout import Layout, aligned_cells, cell
 from qecnet.solvers.chebyshev.stencil import END, Stencil
-from qecnet.solvers.chebyshev.team import CLOSED, Team, dismiss, next_job, offer, take_back
 from qecnet.solvers.simd import (
-    ROOMY,
+    HAS_AVX512,
     TILE,
     Strip,
     add_gathered,
+    add_imaginary,
     add_overlap,
     add_product,
     add_scaled,
-    add_turned,
     conjugate,
     conjugate_overlap,
     helper,
@@ -67,13 +68,13 @@ def _add_row(
     sign, crossed = 1.0 if stride == ROW else -1.0, zero()
     while cells[e] != END:
         strip = load(x, at + cells[e], stride)
-        if ROOMY:
+        if HAS_AVX512:
             total = add_scaled(total, values[e].real, strip)
             crossed = add_scaled(crossed, values[e].imag, strip)
         else:
             total = add_product(total, values[e].real, sign * values[e].imag, strip)
         e += _ONE
-    return add_turned(total, sign, crossed) if ROOMY else total
+    return add_imaginary(total, sign, crossed) if HAS_AVX512 else total
 
 
 @inline
@@ -176,17 +177,8 @@ def norm(x: np.ndarray) -> float:
 
 
 @inline
-def _add_term(
-    stencil: Stencil,
-    layout: Layout,
-    coefficients: np.ndarray,
-    least_terms: int,
-    tape: np.ndarray,
-    slots: np.ndarray,
-    k: int,
-    part: tuple[int, int],
-    scratch: np.ndarray,
-) -> None:
+def _add_term(summands: tuple, k: int, part: tuple[int, int], scratch: np.ndarray) -> None:
+    stencil, layout, coefficients, least_terms, tape, slots = summands
     before, last, out = tape[slots[k - 1]], tape[slots[k]], tape[slots[k + 1]]
     upcoming = tape[slots[min(k + 2, len(slots) - 1)]]
     weights = _UNWEIGHTED  # adding three terms at once spares two passes over the sum
@@ -198,12 +190,12 @@ def _add_term(
 
 
 @kernel
-def assist_sum(summands: tuple, team: Team) -> None:
-    """`summands` are the leading arguments of `_add_term`."""
-    k = next_job(team, CLOSED)
+def help_with_sum(summands: tuple, sharing: Sharing) -> None:
+    """The helper thread's side of `sum_series`."""
+    k = helper_thread.next_job(sharing, CLOSED)
     while k != CLOSED:
-        _add_term(*summands, k, (0, team.split), team.scratch)
-        k = next_job(team, k)
+        _add_term(summands, k, (0, sharing.split), sharing.scratch)
+        k = helper_thread.next_job(sharing, k)
 
 
 @kernel
@@ -217,7 +209,7 @@ def sum_series(
     tape: np.ndarray,
     slots: np.ndarray,
     scratch: np.ndarray,
-    team: Team | None = None,
+    sharing: Sharing | None = None,
 ) -> tuple[np.ndarray, int, float]:
     """Sum the series in `tape[-1]`, leaving φₖ in `tape[slots[k + 1]]`.
 
@@ -232,13 +224,13 @@ def sum_series(
     scale = max(norm(x), 1e-150)
     peak, small_in_a_row, terms = 0.0, 0, 0
     for k in range(1, len(coefficients)):
-        if team is None:
-            _add_term(*summands, k, _ALL, scratch)
+        if sharing is None:
+            _add_term(summands, k, _ALL, scratch)
         else:
-            offer(team, k)
-            _add_term(*summands, k, (team.split, _ALL[1]), scratch)
-            if take_back(team, k):
-                _add_term(*summands, k, (0, team.split), scratch)
+            helper_thread.offer(sharing, k)
+            _add_term(summands, k, (sharing.split, _ALL[1]), scratch)
+            if helper_thread.take_back(sharing, k):
+                _add_term(summands, k, (0, sharing.split), scratch)
         if k < least_terms and k % 8:  # term sizes vary smoothly: a few samples find the peak
             continue
         size = abs(coefficients[k]) * norm(tape[slots[k + 1]]) / scale
@@ -249,8 +241,8 @@ def sum_series(
         if small_in_a_row == 2:
             terms = k + 1
             break
-    if team is not None:
-        dismiss(team)
+    if sharing is not None:
+        helper_thread.dismiss(sharing)
     for panel in range(len(layout.origins)):
         _mirror_panel(layout, panel, result)
     kept = aligned_cells(1, len(x))[0]
@@ -379,19 +371,19 @@ def _reverse_part(sweep: Sweep, k: int, scratch: np.ndarray) -> None:
 
 
 @kernel
-def reverse_in_parts(own: Sweep, offered: Sweep, scratch: np.ndarray, team: Team) -> None:
+def reverse_in_parts(own: Sweep, offered: Sweep, scratch: np.ndarray, sharing: Sharing) -> None:
     """All of `reverse_series`. Its last gradient is that of φ₋₁ = 0."""
     for k in range(len(own.coefficients) - 1, -1, -1):
-        offer(team, k)
+        helper_thread.offer(sharing, k)
         _reverse_part(own, k, scratch)
-        if take_back(team, k):
+        if helper_thread.take_back(sharing, k):
             _reverse_part(offered, k, scratch)
-    dismiss(team)
+    helper_thread.dismiss(sharing)
 
 
 @kernel
-def assist_reverse(offered: Sweep, team: Team) -> None:
-    k = next_job(team, CLOSED)
+def help_with_reverse(offered: Sweep, sharing: Sharing) -> None:
+    k = helper_thread.next_job(sharing, CLOSED)
     while k != CLOSED:
-        _reverse_part(offered, k, team.scratch)
-        k = next_job(team, k)
+        _reverse_part(offered, k, sharing.scratch)
+        k = helper_thread.next_job(sharing, k)

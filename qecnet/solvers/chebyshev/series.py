@@ -4,8 +4,8 @@ The spectrum of 𝓛 lies near −c ± if, with c about half the fastest decay a
 of H. With S = 2(𝓛 + c)/f, the recurrence of `kernels` generates Chebyshev polynomials of the
 second kind, and exp(𝓛t) = e^(−ct) Σ 2(k + 1) Jₖ₊₁(ft)/(ft) · φₖ.
 
-𝓛 is not normal, so no choice of c and f is safe for every system. The series is therefore
-watched as it is summed. If its terms do not die out, or grow so large that their cancellation
+𝓛 is not normal, so no choice of c and f is safe for every system. The terms are therefore
+checked as they are summed. If they do not die out, or grow so large that their cancellation
 would cost the tolerance, the step is halved. Short steps always work, as a Taylor series does.
 """
 
@@ -18,6 +18,7 @@ from qecnet.errors import SolverError
 from qecnet.inputs import limits
 from qecnet.solvers.chebyshev import kernels
 from qecnet.solvers.chebyshev.backward import run_backwards
+from qecnet.solvers.chebyshev.helper_thread import plan_sharing, start_helper
 from qecnet.solvers.chebyshev.layout import aligned_cells, make_layout
 from qecnet.solvers.chebyshev.preparation import (
     coefficients,
@@ -28,7 +29,6 @@ from qecnet.solvers.chebyshev.preparation import (
 )
 from qecnet.solvers.chebyshev.stencil import make_stencil
 from qecnet.solvers.chebyshev.tape import MAX_BYTES, Tape, tape_bytes
-from qecnet.solvers.chebyshev.team import assisted, team_for
 from qecnet.solvers.lindbladian import Support
 from qecnet.solvers.simd import TILE
 
@@ -70,15 +70,14 @@ class Series:
         self.duration, self.tolerance, self.jump_ops = duration, tolerance, jump_ops
         self.differentiable = support is not None
         self.entries = _gradient_entries(support, jump_ops)
-        self.gradients = (
-            np.zeros(len(self.entries[0]), complex),
-            np.zeros(len(self.entries[1]), complex),
-        )
+        by_generator, by_jumps = (np.zeros(len(entries), complex) for entries in self.entries)
+        self.gradients = by_generator, by_jumps
         self.layout = make_layout(self.operators, *self.entries)
         self.stencil = make_stencil(self.operators, self.layout, False)
         panel_cells = len(self.layout.origins) * TILE * TILE
         self.scratch = aligned_cells(1, len(self.operators) * panel_cells)[0]
-        self.team = team_for(self.layout, len(self.stencil.values) / len(hamiltonian), self.scratch)
+        row_length = len(self.stencil.values) / len(hamiltonian)
+        self.sharing = plan_sharing(self.layout, row_length, self.scratch)
         self.longest_step = self._first_guess()
         self.halvings = self.terms = 0
         self._spread, self._covered = spread, np.zeros(0, complex)
@@ -150,10 +149,10 @@ class Series:
         self.release_tape()
         tape = self._tape = Tape(len(weights), self.layout.cells, self.differentiable)
         terms, memory = (self.stencil, self.layout, weights, least), (tape.arrays, tape.slots)
-        if not self.team:
+        if not self.sharing:
             return kernels.sum_series(*terms, allowed, x, *memory, self.scratch, None)
-        with assisted(self.team, kernels.assist_sum, terms + memory) as team:
-            return kernels.sum_series(*terms, allowed, x, *memory, self.scratch, team)
+        with start_helper(self.sharing, kernels.help_with_sum, terms + memory) as sharing:
+            return kernels.sum_series(*terms, allowed, x, *memory, self.scratch, sharing)
 
     def release_tape(self) -> None:
         if self._tape:
@@ -170,7 +169,7 @@ class Series:
             assert tape is not None
             parts = (self.stencil, adjoint, self.layout, step.coefficients, tape.arrays, tape.slots)
             sweep = kernels.Sweep(*parts, cotangent, tape.arrays[:0], self.entries, self.gradients)
-            cotangent = run_backwards(sweep, tape.block, self.scratch, self.team)
+            cotangent = run_backwards(sweep, tape.block, self.scratch, self.sharing)
         return cotangent
 
     def take_gradients(self) -> tuple[np.ndarray, np.ndarray]:
