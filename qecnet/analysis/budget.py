@@ -1,7 +1,7 @@
 """The error budget: the fidelity and the lifetime with each source of error taken away in turn.
 
-The entries need not add up. Errors compound, and a channel that does the correcting costs less
-than nothing.
+The entries need not add up. Errors compound, and removing a channel that does the correcting
+lowers the fidelity.
 """
 
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.scheme import Scheme
 
-_FOLLOWED = 20  # lifetimes of the whole scheme
+_FOLLOWED = 20  # how far an entry is followed, in lifetimes of the unchanged scheme
 
 
 class BudgetEntry(NamedTuple):
@@ -35,10 +35,10 @@ def budget_entries(scheme: Scheme, lifetime: float | None) -> dict[str, BudgetEn
     for name, protection in scheme.protection.without_each_error():
         path = Trajectory(scheme.replace(protection=protection))
         fidelity = path.fidelity(scheme.duration)
-        time, reached = (
-            path.for_lifetime().lifetime(_FOLLOWED * lifetime) if lifetime else (None, 1)
-        )
-        entries[name] = BudgetEntry(fidelity, *((time, None) if reached else (None, time)))
+        time, reached = None, True
+        if lifetime:
+            time, reached = path.for_lifetime().lifetime(_FOLLOWED * lifetime)
+        entries[name] = BudgetEntry(fidelity, time if reached else None, None if reached else time)
     return dict(sorted(entries.items(), key=lambda item: -item[1].fidelity_without))
 
 

@@ -1,4 +1,4 @@
-"""A fidelity again, by a method that shares no approximation with the one that gave it."""
+"""Cross-checks: the fidelity recomputed by a method that shares no approximation with ours."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ class CrossCheck(NamedTuple):
     allowed: float
 
     def warnings(self) -> list[str]:
-        """One, if the check has failed."""
+        """A warning if the check has failed, and otherwise none."""
         text = f"{self.method} differs by {self.difference:.1e}: do not trust this result"
         return [] if abs(self.difference) <= self.allowed else [text]
 
@@ -41,20 +41,18 @@ def qutip_fidelity(scheme: Scheme, objective: str | Objective | None = None) -> 
 def cross_check(
     scheme: Scheme, objective: Objective | None = None, solver: str = "auto"
 ) -> CrossCheck | None:
-    """Against the reference of the scheme's protection, if that has one."""
+    """Compare the fidelity with the protection's independent reference, if it has one."""
     if not (reference := scheme.protection.reference(scheme.duration, len(scheme.code))):
         return None
-    time, theirs = (
-        reference.dynamics.period,
-        float(value_under(reference.dynamics, scheme, objective)),
-    )
+    time = reference.dynamics.period
+    theirs = float(value_under(reference.dynamics, scheme, objective))
     difference = theirs - float(value_under(scheme.dynamics(solver), scheme, objective, time))
     return CrossCheck(reference.method, time, theirs, difference, reference.allowed)
 
 
 @torch.no_grad()
 def cross_check_training(model: AQECModel) -> CrossCheck | None:
-    """The model that was trained, by the solver "adjoint"; or if that is slow, its scheme."""
+    """Check the trained model with the solver "adjoint"; if that is too slow, check its scheme."""
     scheme, measure, knobs = model.to_scheme(), needs_of(model.objective).reported, model.knobs
     solver = "auto" if model.solver == "adjoint" else model.solver
     if not knobs.adjoint_is_quick(model.duration, model.logical_dim):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qecnet.analysis.fidelity import populations
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.errors import InputError, LimitError, SolverError
 from qecnet.objectives import Objective, scheme_fidelity
@@ -14,9 +15,9 @@ from qecnet.scheme import Scheme
 from qecnet.systems.cropping import shared_states
 from qecnet.systems.operators import level_steps, mode_levels
 
-_NO_WEIGHT = 1e-8  # so little that no continuation of the operators could matter
+_NO_WEIGHT = 1e-8  # a population so small that the operators on higher levels cannot matter
 _TOO_MUCH_CHANGE = 1e-5
-# Uneven, so that no oscillation has its nodes at all of them.
+# Fractions of the duration. They are uneven, so that no oscillation has its nodes at all of them.
 _SHARES = [0.0, 0.004, 0.017, 0.06, 0.13, 0.23, 0.31, 0.43, 0.5, 0.61, 0.71, 0.83, 0.9, 1.0]
 
 
@@ -68,34 +69,27 @@ def cutoff_check(
     """
     scheme = scheme.replace(rebuild=rebuild) if rebuild else scheme
     trajectory = trajectory or Trajectory(scheme)
-    path = (trajectory.at(share * scheme.duration).operators.numpy() for share in _SHARES)
-    weights = np.array([np.einsum("iinn->n", ops).real for ops in path]) / len(scheme.code)
-    tops = (_top_weight(scheme, mode, weights, 1) for mode in range(len(scheme.dims)))
-    rules = {
-        m: rule for m, top in enumerate(tops) if (rule := scheme.protection.truncation(m, top))
-    }
+    weights = populations(trajectory.at(share * scheme.duration) for share in _SHARES)
+    rules = {}
+    for mode in range(len(scheme.dims)):
+        if rule := scheme.protection.truncation(mode, _top_weight(scheme, mode, weights, 1)):
+            rules[mode] = rule
     if not rules:
         return CutoffCheck()
-    fidelity = (
-        scheme_fidelity(scheme, objective) if objective else trajectory.fidelity(scheme.duration)
-    )
-    checks = tuple(
-        _check_mode(scheme, *rule, weights, fidelity, objective) for rule in rules.items()
-    )
-    worst = max(
-        checks,
-        key=lambda c: (
-            bool(c.warnings),
-            c.change is None,
-            abs(c.change or 0) > 1e-7 and abs(c.change or 0),
-        ),
-    )
-    closed = (
-        worst.closed if all(check.closed for check in checks) or worst.closed is None else False
-    )
-    check = CutoffCheck(max(c.top_weight for c in checks), *worst[3:6])._replace(closed=closed)
-    check.modes = checks
+    own = scheme_fidelity(scheme, objective) if objective else trajectory.fidelity(scheme.duration)
+    checks = [_check_mode(scheme, *item, weights, own, objective) for item in rules.items()]
+    worst = max(checks, key=_severity)
+    closed = None if worst.closed is None else all(each.closed for each in checks)
+    figures = worst.larger_cutoff, worst.larger_fidelity, worst.change
+    check = CutoffCheck(max(each.top_weight for each in checks), *figures, closed)
+    check.modes = tuple(checks)
     return check
+
+
+def _severity(check: ModeCutoff) -> tuple[bool, bool, float]:
+    """Warnings rank first, then modes that could not be checked, then changes above rounding."""
+    change = abs(check.change or 0)
+    return bool(check.warnings), check.change is None, change if change > 1e-7 else 0
 
 
 def _top_weight(scheme: Scheme, mode: int, weights: np.ndarray, depth: int) -> float:
@@ -122,7 +116,7 @@ def with_cutoff(scheme: Scheme, cutoff: int, mode: int = 0) -> Scheme:
 def _enlarged(
     scheme: Scheme, mode: int, levels: int, any_guess: bool
 ) -> tuple[Scheme | None, bool]:
-    """The scheme with more levels in a mode, if one can be made; and whether that is no guess."""
+    """The scheme with more levels in a mode, if one can be made; and whether it is exact."""
     dims = (*scheme.dims[:mode], levels, *scheme.dims[mode + 1 :])
     if made := scheme.protection.resized(dims):
         return scheme.moved_to(made), True

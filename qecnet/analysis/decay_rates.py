@@ -2,8 +2,8 @@
 
 The slowest modes of 𝓛 can be leakage, so modes are chosen by the logical operators that they
 carry. 𝓛 is projected on a rational Krylov space that starts from those operators. Their weights
-over all modes of the projection add up to one, so a mode that is not yet found shows as a heavy
-one that has not converged, and the next shift goes there, at whatever frequency it turns.
+over all modes of the projection add up to one, so a mode that is not yet found shows as an
+unconverged mode of large weight. The next shift is placed beside it, at whatever frequency.
 A schedule has no constant 𝓛, and its propagator over whole periods is projected instead.
 """
 
@@ -33,7 +33,7 @@ _UNSETTLED = "the logical information does not settle into a few decaying modes"
 
 class _Rates(NamedTuple):
     rates: np.ndarray  # in 1/µs
-    weights: np.ndarray  # the share that each carries; near 1 if it alone tells the decay
+    weights: np.ndarray  # the share that each carries; near 1 if it alone describes the decay
 
 
 class LogicalDecay(_Rates):
@@ -64,9 +64,8 @@ def logical_decay(scheme: Scheme) -> LogicalDecay:
         raise InputError("a single state holds no logical information to decay")
     if not scheme.protection.is_explicit:
         raise InputError("only ideal drives have constant decay modes: use analysis.lifetime_us")
-    logical = as_real(
-        scheme.code.T @ modes.logical_operators(len(scheme.code)) @ scheme.code.conj()
-    )
+    operators = modes.logical_operators(len(scheme.code))
+    logical = as_real(scheme.code.T @ operators @ scheme.code.conj())
     if scheme.is_constant:
         return _of_generator(scheme, logical)
     return _of_schedule(scheme, logical, _periods(scheme))
@@ -108,45 +107,33 @@ def _of_generator(scheme: Scheme, logical: np.ndarray) -> LogicalDecay:
                     block = solve(block, adjoint)
                     parts = np.hstack([block.real, block.imag]) if shift.imag else block
                     basis = np.hstack([basis, new_directions(parts, np.hstack([trace, basis]))])
-        if round_ > 1 and len(basis) <= _SMALL:  # many undamped modes are quicker had all at once
+        if round_ > 1 and len(basis) <= _SMALL:  # take the whole space, which is quicker
             basis = np.hstack([basis, scipy.linalg.null_space(np.hstack([trace, basis]).T)])
         image = liouvillian.apply(basis)
         found = modes.clusters(basis.T @ image, 1e-15 * norm)
         residues = np.array([cluster.residue(count) for cluster in found])
-        rates = -np.array([cluster.value.real for cluster in found])
+        values = np.array([cluster.value for cluster in found])
+        rates = -values.real
         chosen = modes.choose(residues, rates)
         needed = {choice.cluster for choice in chosen}
         notable = np.flatnonzero(np.linalg.norm(residues, axis=(1, 2)) > _NOTABLE)
-        errors = {
-            i: _residual(liouvillian, basis, trace, found[i], count) for i in needed | set(notable)
-        }
-        open_ = [
-            i
-            for i, error in errors.items()
-            if error > max((_SETTLED if i in needed else 1e-2) * rates[i], 1e-13 * norm)
-        ]
-        if not open_ or (round_ > 5 and not needed.intersection(open_)):
-            refined = [
-                m
-                for i in needed
-                for m in _refined(
-                    liouvillian, basis, found[i], [c for c in chosen if c.cluster == i]
-                )
-            ]
-            values = np.array([cluster.value for cluster in found])
+        errors, unsettled = {}, []
+        for i in needed | set(notable):
+            errors[i] = _residual(liouvillian, basis, trace, found[i], count)
+            if errors[i] > max((_SETTLED if i in needed else 1e-2) * rates[i], 1e-13 * norm):
+                unsettled.append(i)
+        if not unsettled or (round_ > 5 and not needed.intersection(unsettled)):
+            refined = []
+            for i in needed:
+                own = [choice for choice in chosen if choice.cluster == i]
+                refined += _refined(liouvillian, basis, found[i], own)
             return _summary(refined, values, residues, 1e-16 * norm, len(scheme.code))
-        open_.sort(key=lambda i: (i not in needed, rates[i]))
-        beside = [
-            found[i].value
-            + max(min(errors[i], abs(rates[i]) / 20), 1e-3 * abs(rates[i]), 1e-9 * norm)
-            for i in open_
-        ]
-        shifts = list(
-            dict.fromkeys(
-                complex(np.round(s.real / norm, 13), np.round(abs(s.imag) / norm, 10)) * norm
-                for s in beside
-            )
-        )[:3]
+        shifts = []
+        for i in sorted(unsettled, key=lambda i: (i not in needed, rates[i])):
+            offset = max(min(errors[i], abs(rates[i]) / 20), 1e-3 * abs(rates[i]), 1e-9 * norm)
+            real, imag = (values[i].real + offset) / norm, abs(values[i].imag) / norm
+            shifts.append(complex(np.round(real, 13), np.round(imag, 10)) * norm)
+        shifts = list(dict.fromkeys(shifts))[:3]
     raise SolverError(_UNSETTLED)
 
 
@@ -176,9 +163,8 @@ def _refined(
         return [_Mode(cluster.value, c.axis, c.weight) for c in chosen]
     right = basis @ (cluster.right @ (cluster.left[:, :count] @ axes))
     left = basis @ (axes.conj().T @ cluster.right[:count] @ cluster.left).conj().T
-    values, turns = scipy.linalg.eig(
-        liouvillian.precise_elements(left, right, cluster.value.imag), left.conj().T @ right
-    )
+    elements = liouvillian.precise_elements(left, right, cluster.value.imag)
+    values, turns = scipy.linalg.eig(elements, left.conj().T @ right)
     turned = (axes @ turns / np.linalg.norm(axes @ turns, axis=0)).T
     return [
         _Mode(value + 1j * cluster.value.imag, axis, np.vdot(axis, cluster.residue(count) @ axis))
@@ -198,9 +184,8 @@ def _summary(
     for mode, rate in zip(found, rates, strict=True):
         # What the other modes leave on this axis, half way to its lifetime and at it.
         shares = np.einsum("i,cij,j->c", mode.axis.conj(), residues, mode.axis)
-        relative = (
-            np.delete(values, own := abs(values - mode.value).argmin()) - 1j * mode.value.imag
-        )
+        own = abs(values - mode.value).argmin()
+        relative = np.delete(values, own) - 1j * mode.value.imag
         turns = np.exp(np.outer([0.5, 1], np.minimum(relative.real, 0) + 1j * relative.imag) / rate)
         others = abs(turns @ np.delete(shares, own)) * np.exp([0.5, 1])
         single.append(max(abs(mode.weight - 1), *others) < _SINGLE)
@@ -209,7 +194,7 @@ def _summary(
 
 
 def _periods(scheme: Scheme) -> int:
-    """About as many as pass before an error, so that only slow modes outlast one step."""
+    """The periods in one step: about the time between errors, which only slow modes outlast."""
     hamiltonian, jump_ops = scheme.slices()[0]
     fastest = 2 * np.linalg.norm(hamiltonian, 2) + sum(np.linalg.norm(j, 2) ** 2 for j in jump_ops)
     slowest = max(_error_rate(scheme), fastest / _MOST_WORK)
@@ -221,9 +206,8 @@ def _of_schedule(scheme: Scheme, logical: np.ndarray, periods: int) -> LogicalDe
     basis, block, count = logical, logical, logical.shape[1]
     images = np.zeros((len(basis), 0))
     for blocks in range(1, _MOST_BLOCKS + 1):
-        latest = as_real(
-            equation.advance(torch.from_numpy(as_matrices(block)), 0, step, step).numpy()
-        )
+        states = torch.from_numpy(as_matrices(block))
+        latest = as_real(equation.advance(states, 0, step, step).numpy())
         images, block = np.hstack([images, latest]), new_directions(latest, basis, 1e-10)
         if blocks % 4 == 0 or not block.shape[1]:
             found = modes.clusters(basis.T @ images, 1e-12)

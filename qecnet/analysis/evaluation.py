@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from qecnet.analysis import calibration, structure
 from qecnet.analysis.budget import BudgetEntry, budget_entries
-from qecnet.analysis.calibration import CalibrationSheet
+from qecnet.analysis.calibration import CalibrationSheet, find_limits
 from qecnet.analysis.cross_checks import CrossCheck, cross_check
 from qecnet.analysis.cutoffs import cutoff_check
 from qecnet.analysis.fidelity import decoded_channel
 from qecnet.analysis.parameter_sensitivities import Sensitivity, sensitivities
 from qecnet.analysis.sensitivity import amplitude_sensitivity
+from qecnet.analysis.structure import code_facts
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.objectives import Objective, best_unprotected, break_even, scheme_fidelity
 from qecnet.protection.registry import kind_of
@@ -122,7 +122,7 @@ class Results:
     def calibration(self) -> CalibrationSheet | None:
         """How far each tone may be off, if the scheme has any."""
         lifetime = self._affordable_lifetime
-        return calibration.find_limits(self.scheme, lifetime) if lifetime else None
+        return find_limits(self.scheme, lifetime) if lifetime else None
 
     def summary(self) -> dict[str, Any]:
         """The keys that `evaluate` shares with a run's `summary.json`."""
@@ -133,9 +133,7 @@ class Results:
         """What `evaluate` gives. Without `budget`, the three slowest parts are None."""
         scheme, errors = self.scheme, [-AMPLITUDE_ERROR, AMPLITUDE_ERROR]
         times, axes = [scheme.duration * share for share in self.curve_times], self.axis_times
-        names = [
-            f"{whose}_{axis}_us" for whose in ("logical", "break_even") for axis in ("t1", "t2")
-        ]
+        names = "logical_t1_us", "logical_t2_us", "break_even_t1_us", "break_even_t2_us"
         data = {
             "format_version": FORMAT_VERSION,
             **self.summary(),
@@ -150,7 +148,7 @@ class Results:
                 "fidelity": [self.trajectory.fidelity(time) for time in times],
                 "break_even": [self.unprotected.fidelity(time) for time in times],
             },
-            **structure.code_facts(scheme),
+            **code_facts(scheme),
             "cross_check": self.cross_check and self.cross_check._asdict(),
             "sensitivity": {
                 "amplitude_error": AMPLITUDE_ERROR,
@@ -167,7 +165,7 @@ class Results:
 
 
 def _axis_times(path: Trajectory, lifetime: float | None) -> AxisTimes:
-    """From how far a qubit's decoded axes have shrunk at its lifetime."""
+    """A qubit's T₁ and T₂, from how far its decoded axes have shrunk at its lifetime."""
     if not lifetime or len(path.scheme.code) != 2:
         return None, None
     channel = decoded_channel(path.at(lifetime))

@@ -1,18 +1,13 @@
 """Fidelity against time, and over the Bloch sphere."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from qecnet.errors import InputError
 from qecnet.inputs.arrays import ArrayLike
-from qecnet.objectives import (
-    Evolution,
-    Objective,
-    best_decoder,
-    best_unprotected,
-    evolve_scheme,
-    get_objective,
-    needs_of,
-)
+from qecnet.objectives import Evolution, Objective, best_decoder, get_objective, needs_of
+from qecnet.objectives.scheme_values import best_unprotected, evolve_scheme
 from qecnet.scheme import Scheme
 
 
@@ -48,9 +43,8 @@ def bloch_fidelity(scheme: Scheme, time: float, theta: ArrayLike, phi: ArrayLike
     if len(scheme.code) != 2:
         raise InputError(f"the Bloch sphere needs 2 code words, not {len(scheme.code)}")
     evolution = next(evolve_scheme(scheme, [time]))
-    channel = (
-        decoded_channel(evolution) if scheme.measure == "decoded" else evolution.channel.numpy()
-    )
+    is_decoded = scheme.measure == "decoded"
+    channel = decoded_channel(evolution) if is_decoded else evolution.channel.numpy()
     polar, azimuth = np.meshgrid(theta, phi, indexing="ij")
     start = np.array([np.cos(polar / 2), np.exp(1j * azimuth) * np.sin(polar / 2)])
     target = np.array([start[0], start[1] * np.exp(1j * np.angle(channel[1, 0, 1, 0]))])
@@ -60,7 +54,9 @@ def bloch_fidelity(scheme: Scheme, time: float, theta: ArrayLike, phi: ArrayLike
 
 def occupations(scheme: Scheme) -> np.ndarray:
     """The population of each basis state, over the code, at nine times across the duration."""
-    path = evolve_scheme(scheme, np.linspace(0, scheme.duration, 9))
-    return np.array([np.einsum("iinn->n", e.operators.numpy()).real for e in path]) / len(
-        scheme.code
-    )
+    return populations(evolve_scheme(scheme, np.linspace(0, scheme.duration, 9)))
+
+
+def populations(path: Iterable[Evolution]) -> np.ndarray:
+    """[time, basis state], averaged over the code words."""
+    return np.array([np.einsum("iinn->n", e.operators.numpy()).real / len(e.code) for e in path])

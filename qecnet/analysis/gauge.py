@@ -1,4 +1,4 @@
-"""Taking out the phases that mean nothing: where the clock of each storage mode started."""
+"""Removing the phases that have no physical meaning: the phase reference of each storage mode."""
 
 import numpy as np
 
@@ -11,9 +11,9 @@ _SAME = 2e-6
 
 
 def without_needless_phases(scheme: Scheme) -> Scheme:
-    """The storage modes turned so that the words are as real as can be, if F stays as it is.
+    """The storage modes rotated so that the words are as real as can be, if F stays as it is.
 
-    Ideal drives turn with them. Tones stay, so that they remain those to play.
+    Ideal drives rotate with them. Tones are left as they are played.
     """
     code, turn = scheme.code, np.ones(scheme.size, complex)
     for levels in mode_levels(scheme.dims)[list(scheme.storage)]:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.csgraph
 
-_HEAVY = 0.5  # the weight from which on the slowest mode is taken, not the heaviest
+_HEAVY = 0.5  # among modes of at least this weight, the slowest is chosen, not the heaviest
 
 
 class Cluster(NamedTuple):

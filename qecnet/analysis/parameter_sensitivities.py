@@ -29,7 +29,7 @@ def sensitivities(scheme: Scheme, lifetime: float) -> list[Sensitivity]:
     per_lifetime = fidelity_per_lifetime(smooth, lifetime)
     for name, group in grouped(smooth.protection.parameters(), "group").items():
         retune = any(parameter.calibrated for parameter in group.values())
-        with suppress(InputError):  # the knobs mean nothing after such a change
+        with suppress(InputError):  # the knobs are not valid after such a change
             less, more = (
                 smooth.with_values({k: np.multiply(p.value, x) for k, p in group.items()}, retune)
                 for x in (1 - _STEP, 1 + _STEP)
@@ -52,12 +52,12 @@ def smoothed(scheme: Scheme) -> Scheme:
 
 
 def fidelity_at(scheme: Scheme, time: float, values: Values | None = None) -> Tensor:
-    """By the measure that gives the lifetime."""
+    """The fidelity at `time`, by the measure that defines the lifetime."""
     path = scheme.dynamics(values=values).follow(torch.from_numpy(scheme.code), scheme.dims, [time])
     return get_objective(scheme.protection.lifetime_measure)(next(path))
 
 
 def fidelity_per_lifetime(scheme: Scheme, lifetime: float) -> float:
-    """How much the fidelity at that time gains, for each fraction that the lifetime does."""
+    """−t·dF/dt at the lifetime, which turns a change of F into a relative change of lifetime."""
     earlier, later = (float(fidelity_at(scheme, lifetime * x)) for x in (1 - _SPAN, 1 + _SPAN))
     return max((earlier - later) / (2 * _SPAN), 1e-9)

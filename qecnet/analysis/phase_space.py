@@ -50,9 +50,7 @@ def photon_distributions(
     """The probability of each number of quanta in the `storage` modes, for each word."""
     quanta, rows = stored_quanta(dims, storage), _as_rows(words, dims)
     if len(rows) == len(quanta) and not np.allclose(np.linalg.norm(rows, axis=1), 1, atol=1e-5):
-        rows = (
-            np.linalg.norm(rows, axis=0)[None] / len(rows) ** 0.5
-        )  # a density matrix is one state
+        rows = np.linalg.norm(rows, axis=0)[None] / len(rows) ** 0.5  # a density matrix: one row
     return np.array([np.bincount(quanta, abs(word) ** 2) for word in rows])
 
 

@@ -49,14 +49,10 @@ class Sections:
 
     def hardware(self) -> list[Table]:
         """What the scheme runs on."""
-        scheme, channels = self.scheme, []
-        modes = [
-            {
-                "mode": name + " (storage)" * (index in scheme.storage),
-                "levels": str(scheme.dims[index]),
-            }
-            for index, name in enumerate(scheme.mode_names())
-        ]
+        scheme, modes, channels = self.scheme, [], []
+        for index, name in enumerate(scheme.mode_names()):
+            role = " (storage)" if index in scheme.storage else ""
+            modes.append({"mode": name + role, "levels": str(scheme.dims[index])})
         for name, jump in zip(scheme.channel_names(), scheme.slices()[0][1], strict=True):
             rate = abs(first_element(jump)) ** 2
             time = show_time(1 / rate) if rate else "∞"

@@ -41,10 +41,8 @@ def phase_space_overlap(
 ) -> float:
     """d·Tr[ρ₁ρ₂] of two codes' oscillator states, at the best rotation and displacement."""
     levels = max(first_dims[0], second_dims[0])
-    one, other = (
-        centred_state(first, first_dims, levels),
-        centred_state(second, second_dims, levels),
-    )
+    one = centred_state(first, first_dims, levels)
+    other = centred_state(second, second_dims, levels)
     best = scipy.optimize.minimize(
         lambda shift: -rotated_overlap(_displaced(one, complex(*shift)), other),
         [0.0, 0.0],

@@ -31,9 +31,8 @@ def knill_laflamme(scheme: Scheme) -> dict[int, float]:
         damaged = jump @ code.T
         rate = np.linalg.norm(damaged) ** 2 / len(code)
         if rate > 1e-4 * np.linalg.norm(jump, 2) ** 2:
-            blocks = np.array(
-                [code.conj() @ damaged / rate**0.5, damaged.conj().T @ damaged / rate]
-            )
+            linear, quadratic = code.conj() @ damaged / rate**0.5, damaged.conj().T @ damaged / rate
+            blocks = np.array([linear, quadratic])
             blocks -= np.einsum("bii,jk->bjk", blocks, np.eye(len(code))) / len(code)
             violations[index] = float(np.linalg.norm(blocks) / len(code) ** 0.5)
     return violations
@@ -83,12 +82,9 @@ def code_facts(scheme: Scheme) -> dict[str, Any]:
     """The keys of `evaluate` that describe the code alone."""
     photons = photon_distributions(scheme.code, scheme.dims, scheme.storage)
     levels = np.arange(photons.shape[1])
-    means, (mode, *others), nearest = photons @ levels, scheme.storage, None
-    if (
-        len(scheme.code) == 2
-        and not others
-        and is_oscillator(scheme.dims, scheme.idle_jump_ops, mode)
-    ):
+    means, mode, nearest = photons @ levels, scheme.storage[0], None
+    is_qubit_in_one_mode = len(scheme.code) == 2 and len(scheme.storage) == 1
+    if is_qubit_in_one_mode and is_oscillator(scheme.dims, scheme.idle_jump_ops, mode):
         name, overlap = nearest_named_code(*mode_first(scheme.code, scheme.dims, mode))
         nearest = {"name": name, "overlap": overlap}
     names = scheme.unprotected().channel_names()

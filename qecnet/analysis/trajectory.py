@@ -10,6 +10,7 @@ from torch import Tensor
 
 from qecnet.errors import InputError, SolverError
 from qecnet.objectives import Evolution, Objective, get_objective, hermitian_states
+from qecnet.objectives.lifetime import contraction
 from qecnet.scheme import Scheme
 
 _KEPT_BYTES = 2**28
@@ -37,7 +38,7 @@ class Trajectory:
         self._kept = {0.0: hermitian_states(self._code)}
 
     def for_lifetime(self) -> "Trajectory":
-        """The same evolution, seen by the fidelity whose decay gives the lifetime."""
+        """The same evolution, measured by the fidelity whose decay gives the lifetime."""
         seen = copy.copy(self)
         seen.measure = get_objective(self.scheme.protection.lifetime_measure)
         return seen
@@ -72,7 +73,7 @@ class Trajectory:
         return np.array(values)
 
     def lifetime(self, longest: float | None = None) -> Lifetime:
-        """When the fidelity has gone 1 − 1/e of its way from 1 to 1/d, not to come back."""
+        """When the fidelity has fallen 1 − 1/e of the way from 1 to 1/d, and stays below that."""
         words, duration = len(self._code), self.scheme.duration
         if words < 2:
             raise InputError("a single state holds no logical information to decay")
@@ -82,7 +83,7 @@ class Trajectory:
             while (value := self.ripple(high, level)[-1]) > level:
                 if high > (longest or _LONGEST * duration):
                     return Lifetime(high, False)
-                used = -math.log(min(1 - 1e-15, (words * value - 1) / (words - 1)))
+                used = -math.log(min(1 - 1e-15, contraction(value, words)))
                 low, high = high, high * min(2.0, 1.03 / used)
         except (InputError, SolverError):  # too much work
             return Lifetime(low, False)

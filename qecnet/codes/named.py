@@ -10,7 +10,6 @@ from qecnet.errors import InputError
 from qecnet.inputs import arrays
 
 _ROOT3, _ROOT17 = math.sqrt(3), math.sqrt(17)
-_SQRT3_ZERO = {0: math.sqrt(1 - 1 / _ROOT3), 3: 3**-0.25}
 
 
 def _words(cutoff: int, *words: Mapping[int, float]) -> np.ndarray:
@@ -62,16 +61,18 @@ def sqrt17(*, cutoff: int = 20) -> np.ndarray:
 
 def sqrt3(*, cutoff: int = 20) -> np.ndarray:
     """The paper's distance-2 code, on {0, 3} and {1, 4, 6}."""
-    weights = 4 * (6 - _ROOT3), (_ROOT3 - 1) * (6 - _ROOT3), 3 - _ROOT3
-    one = dict(zip((1, 4, 6), np.sqrt(weights) * [1, -1, 1], strict=True))
-    return _words(cutoff, _SQRT3_ZERO, one)
+    return _sqrt3_family(6, cutoff)
 
 
 def sqrt3_variant(*, cutoff: int = 20) -> np.ndarray:
     """The paper's other distance-2 code, on {0, 3} and {1, 4, 7}."""
-    weights = 4 * (7 - _ROOT3), (_ROOT3 - 1) * (7 - _ROOT3), 3 - _ROOT3
-    one = dict(zip((1, 4, 7), np.sqrt(weights) * [1, -1, 1], strict=True))
-    return _words(cutoff, _SQRT3_ZERO, one)
+    return _sqrt3_family(7, cutoff)
+
+
+def _sqrt3_family(top: int, cutoff: int) -> np.ndarray:
+    weights = 4 * (top - _ROOT3), (_ROOT3 - 1) * (top - _ROOT3), 3 - _ROOT3
+    one = dict(zip((1, 4, top), np.sqrt(weights) * [1, -1, 1], strict=True))
+    return _words(cutoff, {0: math.sqrt(1 - 1 / _ROOT3), 3: 3**-0.25}, one)
 
 
 _FAMILIES: dict[str, Callable[..., np.ndarray]] = {

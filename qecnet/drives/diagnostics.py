@@ -1,4 +1,4 @@
-"""Warnings that a system's figures, though computed rightly, may not mean what they seem to."""
+"""Warnings that a result of ideal drives, though correctly computed, may be misleading."""
 
 import numpy as np
 
@@ -38,14 +38,12 @@ def baseline_warnings(scheme: Scheme) -> list[str]:
             f"{turned:.5f}. "
             'Give the System a `reference` of eigenstates, or use the objective "unitary"'
         )
-    plain = bare.replace(
-        hamiltonian=0 * bare.drift, jump_ops=_plain_noise(scheme), idle_jump_ops=None
-    )
+    noise = _plain_noise(scheme)
+    plain = bare.replace(hamiltonian=0 * bare.drift, jump_ops=noise, idle_jump_ops=None)
     if rate := np.linalg.norm(plain.jump_ops @ plain.code.T) ** 2:
         time = min(scheme.duration, _SHORT / rate)
-        whole, least = (
-            1 - scheme_fidelity(s.replace(duration=time), "unitary") for s in (bare, plain)
-        )
+        whole = 1 - scheme_fidelity(bare.replace(duration=time), "unitary")
+        least = 1 - scheme_fidelity(plain.replace(duration=time), "unitary")
         if whole > _FAR_FASTER * least + 1e-7:
             found.append(
                 f"the unprotected states decay {whole / max(least, 1e-8):.0f} times as fast as "

@@ -118,9 +118,8 @@ def _slow_rate_warnings(scheme: Scheme, decay: LogicalDecay) -> list[str]:
         dims[mode] += 4 if mode in scheme.storage else 1
         with suppress(InputError, SolverError):
             larger = scheme.protection.resized(tuple(dims))
-            ratio = (
-                logical_decay(scheme.moved_to(larger)).rates[0] / decay.rates[0] if larger else 1.0
-            )
+            slowest = (logical_decay(scheme.moved_to(larger)) if larger else decay).rates[0]
+            ratio = slowest / decay.rates[0]
             if abs(math.log(ratio)) > _RATE_MAY_CHANGE:
                 found.append(
                     f"the slowest decay rate leans on the cutoff of {scheme.mode_names()[mode]}: "
@@ -133,13 +132,12 @@ def _axis_times(decay: LogicalDecay | None) -> AxisTimes:
     """A qubit's logical T₁ and T₂, where its modes lie near those axes and are resolved."""
     if not decay or len(decay.rates) != 3:
         return None, None
-    t1, t2 = (
-        float(1 / decay.rates[modes].mean())
-        if modes.sum() == count and not decay.bounds[modes].all()
-        else None
-        for count, modes in ((1, decay.diagonal > 0.75), (2, decay.diagonal < 0.25))
-    )
-    return t1, t2
+
+    def time(modes: np.ndarray, count: int) -> float | None:
+        is_known = modes.sum() == count and not decay.bounds[modes].all()
+        return float(1 / decay.rates[modes].mean()) if is_known else None
+
+    return time(decay.diagonal > 0.75, 1), time(decay.diagonal < 0.25, 2)
 
 
 def _sensitivity(scheme: Scheme) -> dict[str, Any]:

@@ -30,10 +30,8 @@ class DriveSections(Sections):
 
     def facts(self, results: dict[str, Any]) -> dict[str, str]:
         facts, curve = {}, results["curve"]
-        if results["gate_fidelity"] is not None:
-            facts["Gate fidelity"] = (
-                f"{results['gate_fidelity']:.6f}; all else judges it as a memory"
-            )
+        if (gate := results["gate_fidelity"]) is not None:
+            facts["Gate fidelity"] = f"{gate:.6f}; all else judges it as a memory"
         if results["slices"] > 1:
             facts["Schedule"] = f"{results['slices']} slices, which repeat in each duration"
         facts["Drives"] = (
@@ -41,17 +39,13 @@ class DriveSections(Sections):
             f"(all of H: {results['hamiltonian_distance']})"
         )
         if results["decay_rates"] is not None:
-            gain = results["gain"]
-            facts["Lifetime gain"] = (
-                "undefined: no decay is resolved"
-                if gain is None
-                else f"{gain:.2f}, by the decay rates"
-            )
-            rates = zip(
-                *(results[f"decay_{key}"] for key in ("rates", "is_bound", "labels")), strict=True
-            )
+            facts["Lifetime gain"] = "undefined: no decay is resolved"
+            if results["gain"] is not None:
+                facts["Lifetime gain"] = f"{results['gain']:.2f}, by the decay rates"
+            columns = results["decay_rates"], results["decay_is_bound"], results["decay_labels"]
             facts["Decay rates"] = "; ".join(
-                f"{'below ' * bound}{rate:.4g}/µs of {axis}" for rate, bound, axis in rates
+                f"{'below ' * bound}{rate:.4g}/µs of {axis}"
+                for rate, bound, axis in zip(*columns, strict=True)
             )
         later = zip(*(curve[key][2::2] for key in ("times", "fidelity", "break_even")), strict=True)
         return facts | {

@@ -1,1 +1,1 @@
-"""The doors: users' numbers, limits and files, checked once."""
+"""Input validation: users' numbers and files, and the limits on their size."""

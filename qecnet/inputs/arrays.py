@@ -61,7 +61,7 @@ def _note_gradient(value: Any, name: str) -> None:
 def check_qobj_dims(
     declared: tuple[int, ...] | None, dims: Sequence[int] | None, name: str
 ) -> None:
-    """Catch swapped tensor factors, which no shape can show. A single factor says nothing."""
+    """Catch swapped tensor factors, which no shape can show. A single factor always passes."""
     if declared and dims and min(len(declared), len(dims)) > 1 and declared != tuple(dims):
         raise InputError(f"{name} has QuTiP dims {list(declared)}, but {list(dims)} are expected")
 
@@ -144,9 +144,8 @@ def _is_only_rounding(matrix: np.ndarray, skew: np.ndarray) -> bool:
         return False
     if (matrix.astype(np.complex64) == matrix).all():
         return True
-    one_signed = (
-        abs(np.einsum("...ii", skew)).max() > 0.9 * np.linalg.norm(skew, axis=(-2, -1)).max()
-    )
+    trace = abs(np.einsum("...ii", skew)).max()
+    one_signed = trace > 0.9 * np.linalg.norm(skew, axis=(-2, -1)).max()
     one_sided = abs(matrix[matrix.swapaxes(-1, -2) == 0]).max(initial=0) > 1e-13 * couplings
     return not (one_signed or one_sided)
 
@@ -194,7 +193,7 @@ def to_generators(
 
 
 def to_unitary(value: ArrayLike, name: str, size: int | None = None) -> np.ndarray:
-    matrix = to_operator(value, name, (size and [size]) or None)
+    matrix = to_operator(value, name, [size] if size else None)
     if abs(matrix @ matrix.conj().T - np.eye(len(matrix))).max() > 1e-6:
         raise InputError(f"{name} must be unitary")
     return matrix

@@ -35,7 +35,7 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
 
 
 def remove_drafts(folder: Path) -> None:
-    """Clear what a kill in mid-save has left. Only for a folder that nothing else writes to."""
+    """Delete the drafts of interrupted saves. Only for a folder that nothing else writes to."""
     for draft in folder.glob(".*.qecnet-draft"):
         draft.unlink()
 

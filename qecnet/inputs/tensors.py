@@ -1,4 +1,4 @@
-"""Users' tensors: found at any depth, kept in the graph, and read under any transform."""
+"""Validation of users' tensors, which keeps their gradients and works under `torch.func`."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -36,7 +36,7 @@ def largest(tensor: Tensor) -> float:
 
 
 def values_of(tensor: Tensor, what: str) -> np.ndarray:
-    """For a step that is done outside torch, at an optimum where it needs no first derivative."""
+    """The values as a NumPy array, for an inner optimisation that needs no gradient."""
     if is_wrapped(tensor):
         raise InputError(
             f"{what} works with backward() and torch.autograd, but not under torch.func"
@@ -48,9 +48,8 @@ def to_tensor(value: Any, name: str, device: torch.device | None) -> Tensor:
     """A finite complex128 tensor, whose gradient reaches every tensor within `value`."""
     if isinstance(value, Tensor):
         limits.check_array_size(value.numel(), name)
-        tensor = (value if value.layout == torch.strided else value.to_dense()).to(
-            device, torch.complex128
-        )
+        dense = value if value.layout == torch.strided else value.to_dense()
+        tensor = dense.to(device, torch.complex128)
         if tensor.numel() and largest((~torch.isfinite(tensor)).double()):
             raise InputError(f"{name} contains NaN or infinity")
         return tensor

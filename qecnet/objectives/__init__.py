@@ -23,3 +23,36 @@ from qecnet.objectives.scheme_values import (
 )
 from qecnet.protection.dynamics import MasterEquation
 from qecnet.protection.evolution import Evolution, hermitian_states, observe, outer_products
+
+__all__ = [
+    "OBJECTIVES",
+    "Biased",
+    "Decoder",
+    "Evolution",
+    "Gate",
+    "LifetimeEstimate",
+    "MasterEquation",
+    "Miscalibration",
+    "Needs",
+    "Objective",
+    "Penalty",
+    "PhotonPenalty",
+    "TonePenalty",
+    "average_fidelity",
+    "best_decoder",
+    "best_unprotected",
+    "break_even",
+    "decoded_fidelity",
+    "entanglement_fidelity",
+    "evolve_scheme",
+    "get_objective",
+    "hermitian_states",
+    "modified_fidelity",
+    "needs",
+    "needs_of",
+    "observe",
+    "outer_products",
+    "scheme_fidelity",
+    "traced_fidelity",
+    "unitary_fidelity",
+]

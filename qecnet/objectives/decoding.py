@@ -18,6 +18,7 @@ from qecnet.protection.evolution import Evolution
 from qecnet.solvers.derivatives import first_order
 from qecnet.solvers.threads import one_blas_thread
 
+_NAME = 'the objective "decoded"'
 _MOST_ITERATIONS = 1500
 _BETWEEN_BOUNDS = 4
 
@@ -32,15 +33,13 @@ class Decoder(NamedTuple):
 def decoded_fidelity(evolution: Evolution) -> Tensor:
     """The average fidelity after the best decoder, with the other modes traced out."""
     stored = evolution.stored()
-    values = values_of(stored, 'the objective "decoded"')
+    values = values_of(stored, _NAME)
     if not np.isfinite(values).all():
         return stored.real.sum() * math.nan
     # At a maximum the decoder's own change does not enter the gradient, so it needs none.
     kraus = torch.from_numpy(_best(values, 1e-8).kraus).to(stored)
     restored = torch.einsum("kia,ijab,kjb->", kraus, stored, kraus.conj()).real
-    return first_order(
-        _average(restored / len(stored) ** 2, len(stored)), 'the objective "decoded"', stored
-    )
+    return first_order(_average(restored / len(stored) ** 2, len(stored)), _NAME, stored)
 
 
 def best_decoder(evolution: Evolution, tolerance: float = 1e-8) -> Decoder:
@@ -65,11 +64,10 @@ def _best(stored: np.ndarray, tolerance: float) -> Decoder:
         image_before, image = image, positive @ factor
         earlier, value = value, np.vdot(factor, image).real
         streak = streak + 1 if value >= earlier - 1e-15 else 0
-        if (
-            iteration % _BETWEEN_BOUNDS == 0
-            and (gap := _gap(positive, factor, image, words)) < tolerance
-        ):
-            break
+        if iteration % _BETWEEN_BOUNDS == 0:
+            gap = _gap(positive, factor, image, words)
+            if gap < tolerance:
+                break
     kraus = factor.conj().reshape(levels, words, -1).T.copy()
     fidelity = _average(np.vdot(factor, choi @ factor).real, words)
     return Decoder(kraus, float(fidelity), gap * words / (words + 1))

@@ -38,10 +38,8 @@ def unitary_fidelity(evolution: Evolution) -> Tensor:
         return (left @ right).ravel()
 
     if words == 2 and np.isfinite(choi).all():  # a unit quaternion, and so an eigenvector
-        best = (
-            _QUATERNIONS
-            @ np.linalg.eigh((_QUATERNIONS.conj().T @ choi @ _QUATERNIONS).real)[1][:, -1]
-        )
+        in_quaternions = (_QUATERNIONS.conj().T @ choi @ _QUATERNIONS).real
+        best = _QUATERNIONS @ np.linalg.eigh(in_quaternions)[1][:, -1]
     else:
         best = _ascend(choi, nearest_unitary, _best_phases(channel).ravel())
     return first_order(_against(channel, best.reshape(words, words)), what, channel)
@@ -59,7 +57,7 @@ def _entanglement_up_to_phases(evolution: Evolution) -> Tensor:
     return torch.einsum("ijij->ij", phases.mH @ evolution.channel @ phases).real.mean()
 
 
-# Unprotected storage is not charged for turning at its own frequency.
+# Unprotected storage is not penalised for rotating at its own frequency.
 @needs(baseline=_entanglement_up_to_phases)
 def entanglement_fidelity(evolution: Evolution) -> Tensor:
     """The fidelity of a maximally entangled state, one half of which is stored."""

@@ -2,8 +2,8 @@
 
 It is the average fidelity up to a known logical rotation. The horizon is kept where the logical
 axes have shrunk to between about a half and three quarters. Much sooner, the error that is being
-corrected at that instant would count for more than the decay. Much later, a classical bit, whose
-axes keep a third on average for ever, would win.
+corrected at that instant would count for more than the decay. Much later, a classical bit would
+win, because it keeps one of its three axes for ever.
 """
 
 import math
@@ -45,7 +45,7 @@ def fidelity_of(contraction: Any, words: int) -> Any:
 def sooner(fidelity: Tensor, share: float, words: int) -> Tensor:
     """What the same exponential decay leaves after that share of the time.
 
-    Where next to nothing is left, it goes on along its tangent, so that there is still a gradient.
+    Where almost nothing is left, the curve continues along its tangent, which keeps a gradient.
     """
     left = contraction(fidelity, words)
     held = left.clamp(min=_LITTLE)

@@ -4,17 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from qecnet.errors import InputError
+from qecnet.objectives import fidelities
 from qecnet.objectives.decoding import decoded_fidelity
-from qecnet.objectives.fidelities import (
-    Biased,
-    Gate,
-    LifetimeEstimate,
-    average_fidelity,
-    entanglement_fidelity,
-    modified_fidelity,
-    traced_fidelity,
-    unitary_fidelity,
-)
 from qecnet.objectives.interface import Objective
 from qecnet.objectives.lifetime import lifetime_fidelity
 
@@ -29,21 +20,21 @@ GATES: dict[str, list[list[complex]]] = {
 }
 
 OBJECTIVES: dict[str, Objective] = {
-    "modified": modified_fidelity,
-    "average": average_fidelity,
-    "entanglement": entanglement_fidelity,
-    "traced": traced_fidelity,
-    "unitary": unitary_fidelity,
+    "modified": fidelities.modified_fidelity,
+    "average": fidelities.average_fidelity,
+    "entanglement": fidelities.entanglement_fidelity,
+    "traced": fidelities.traced_fidelity,
+    "unitary": fidelities.unitary_fidelity,
     "decoded": decoded_fidelity,
     "lifetime": lifetime_fidelity,
-    "lifetime-estimate": LifetimeEstimate(),
+    "lifetime-estimate": fidelities.LifetimeEstimate(),
 }
 
 
 # Objectives that a config makes from one more key: that key, and how.
 FAMILIES: dict[str, tuple[str, Callable[[Any], Objective]]] = {
-    "gate": ("gate", lambda name: Gate(GATES[name])),
-    "biased": ("bias", Biased),
+    "gate": ("gate", lambda name: fidelities.Gate(GATES[name])),
+    "biased": ("bias", fidelities.Biased),
 }
 
 

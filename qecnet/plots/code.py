@@ -19,6 +19,10 @@ _DASHES = {-1: "-", 1: "--", 2: ":", -2: "-."}
 _COLOUR_ORDER = [-1, 1, 2, -2, 0]  # the paper's three types of coupling come first
 
 
+def _ket(word: int) -> str:
+    return rf"$|\psi_{{{word}}}\rangle$"
+
+
 def _levels_in_use(scheme: Scheme) -> int:
     photons = photon_distributions(scheme.code, scheme.dims, scheme.storage).max(0)
     return int(np.flatnonzero(photons > 1e-3 * photons.max()).max()) + 1
@@ -36,16 +40,12 @@ def plot_wigner(
     ax = axes_or_new(ax)
     axis = phase_space_axis(_levels_in_use(scheme) + 2)
     axis *= (reach or axis[-1]) / axis[-1]
-    values = wigner(
-        scheme.code if word is None else scheme.code[[word]], scheme.dims, axis, scheme.storage[0]
-    )
+    words = scheme.code if word is None else scheme.code[[word]]
+    values = wigner(words, scheme.dims, axis, scheme.storage[0])
     limit, edge = abs(values).max(), axis[-1] + (axis[1] - axis[0]) / 2
-    image = ax.imshow(
-        values, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=(-edge, edge, -edge, edge)
-    )
-    ax.set(
-        xlabel="$x$", ylabel="$p$", title="code" if word is None else rf"$|\psi_{{{word}}}\rangle$"
-    )
+    extent = -edge, edge, -edge, edge
+    image = ax.imshow(values, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent)
+    ax.set(xlabel="$x$", ylabel="$p$", title="code" if word is None else _ket(word))
     for side in (ax.xaxis, ax.yaxis):
         side.set_major_locator(MaxNLocator(5, integer=True, symmetric=True))
     shown, coarse = "code" if word is None else f"word {word}", axis[::2].round(4)
@@ -62,8 +62,7 @@ def plot_photons(scheme: Scheme, ax: Axes | None = None, compare: np.ndarray | N
     width, shown = 0.8 / len(photons), min(photons.shape[1], _levels_in_use(scheme) + 1)
     for index, distribution in enumerate(photons):
         places = np.arange(shown) + (index - (len(photons) - 1) / 2) * width
-        label = rf"$|\psi_{{{index}}}\rangle$"
-        ax.bar(places, distribution[:shown], width, color=colour(index), label=label)
+        ax.bar(places, distribution[:shown], width, color=colour(index), label=_ket(index))
         record(ax, word=index, level=np.arange(len(distribution)), probability=distribution)
         if compare is not None:
             weights = abs(compare[index, :shown]) ** 2
@@ -98,9 +97,8 @@ def plot_levels(scheme: Scheme, ax: Axes | None = None) -> Axes:
         heights = y0 + (y1 - y0) * along + 4 * bow * along * (1 - along)
         width = 0.3 + 2.2 * abs(amplitude) / strongest
         ax.plot(x0 + (x1 - x0) * along, heights, lw=width, marker="o" * (first == second), **style)
-    for first, second, z in couplings:
         ket, bra = (basis_label(scheme.dims, state) for state in (first, second))
-        record(ax, ket=ket, bra=bra, modulus_hz=abs(z) / HZ, phase_rad=np.angle(z))
+        record(ax, ket=ket, bra=bra, modulus_hz=abs(amplitude) / HZ, phase_rad=np.angle(amplitude))
     names = [basis_label(scheme.dims, state).partition(",")[2] for state in range(rest)]
     ax.set(xlabel="level $n$", ylim=(-0.4, rest - 0.6))
     ax.set_yticks(range(rest), [rf"$|{name}\rangle$" if name else "" for name in names])
@@ -128,9 +126,8 @@ def plot_tones(scheme: Scheme, drive: str, ax: Axes | None = None) -> Axes:
     ax, bound = axes_or_new(ax), 1e3 * device.drive(drive).max_rate / MHZ
     lines, tones = device.transitions[drive], [t for t in scheme.tones if t.drive == drive]
     excitations = lines.sources - device.at_rest[lines.sources]
-    shown = np.isin(
-        excitations, [excitations[addressed(device, t)] for t in tones] or excitations.min()
-    )
+    in_use = [excitations[addressed(device, tone)] for tone in tones]
+    shown = np.isin(excitations, in_use or excitations.min())
     centre = round(lines.frequencies[shown].mean() / MHZ)
     places = lines.frequencies[shown] / MHZ - centre
     ax.vlines(places, 0, 1.1 * bound, "0.8", lw=3, label="transitions")

@@ -6,12 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from qecnet.analysis import (
-    amplitude_sensitivity,
-    bloch_fidelity,
-    break_even_curve,
-    fidelity_curve,
-)
+from qecnet.analysis import amplitude_sensitivity, bloch_fidelity, break_even_curve, fidelity_curve
 from qecnet.plots.data import record
 from qecnet.plots.style import axes_or_new, colour
 from qecnet.scheme import Scheme

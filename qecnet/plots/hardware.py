@@ -69,7 +69,7 @@ def plot_sweep(
 
 
 def plot_sweep_map(axes: Sequence[SweepAxis], margins: np.ndarray, ax: Axes | None = None) -> Axes:
-    """F less break-even, [first key, second key], with a dashed contour where it is zero."""
+    """F − break-even, [first key, second key], with a dashed contour where it is zero."""
     ax, (across, up) = axes_or_new(ax), (np.argsort(axis.places) for axis in axes)
     values = np.ma.masked_invalid(margins[across][:, up].T)
     limit = abs(values.filled(0)).max() or 1.0
@@ -86,7 +86,7 @@ def plot_sweep_map(axes: Sequence[SweepAxis], margins: np.ndarray, ax: Axes | No
 
 
 def _label(side: Any, axis: SweepAxis) -> bool:
-    """Returns whether the places want a logarithmic scale."""
+    """Label one axis, and return whether its values call for a logarithmic scale."""
     side.set_label_text(axis.label, parse_math=False)
     if axis.names:
         side.set_ticks(axis.places, axis.names, parse_math=False)

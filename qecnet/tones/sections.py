@@ -43,9 +43,8 @@ class ToneSections(Sections):
         elif results.get("model") == "averaged":
             training = "the averaged one, which gives these figures too"
         else:
-            training = (
-                f"the averaged one differs by {difference:+.1e}; the fidelity is the full model's"
-            )
+            training = f"the averaged one differs by {difference:+.1e}; "
+            training += "the fidelity is the full model's"
         return {
             "Ripple": f"F swings from {low:.4f} to {high:.4f} with the dispersive shifts",
             "Training model": training,
