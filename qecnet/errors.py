@@ -2,11 +2,26 @@
 
 
 class QecnetError(Exception):
-    """Base of every error whose message is meant for the user."""
+    """Base of every error whose message is meant for the user.
+
+    Example:
+        >>> from qecnet import QecnetError, SolverError
+        >>> issubclass(SolverError, QecnetError)
+        True
+    """
 
 
 class InputError(QecnetError, ValueError):
-    """An argument, a config or a file cannot be used; the message names the cause."""
+    """An argument, a config or a file cannot be used; the message names the cause.
+
+    Example:
+        >>> from qecnet import InputError, codes
+        >>> try:
+        ...     codes.binomial(cutoff=3)
+        ... except InputError as error:
+        ...     print(error)
+        this code needs a cutoff of at least 5, but it is 3
+    """
 
 
 class LimitError(InputError):

@@ -43,10 +43,26 @@ def budget_entries(scheme: Scheme, lifetime: float | None) -> dict[str, BudgetEn
 
 
 def error_budget(scheme: Scheme, lifetime: float | None = None) -> dict[str, dict[str, Any]]:
-    """For names such as "cavity.dephasing": `fidelity_without` and `lifetime_without_us`.
+    """The fidelity and the lifetime with each source of error removed in turn.
 
-    The worst source comes first. A lifetime is None if it was followed to `followed_to_us`, 20
-    times the scheme's own `lifetime`, without ending.
+    Args:
+        scheme: the scheme.
+        lifetime: the scheme's own, in µs, if it is known already. With 0, no lifetimes are
+            computed.
+
+    Returns:
+        For each name, such as "cavity.dephasing", the `fidelity_without` it and the
+        `lifetime_without_us`. The worst source comes first. A lifetime is None if it was followed
+        to `followed_to_us`, 20 times the scheme's own, without ending.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> budget = analysis.error_budget(qubit, lifetime=0)
+        >>> round(budget["storage.loss"]["fidelity_without"], 6)
+        1.0
     """
     if lifetime is None and len(scheme.code) > 1:
         lifetime = Trajectory(scheme).for_lifetime().lifetime().time

@@ -1,8 +1,8 @@
 """The calibration sheet: how far each tone may be off before 5% of the lifetime is gone.
 
 The fidelity at the end of the lifetime is expanded to second order in the tones' frequencies, and
-in their rates. That gives the combinations, and a guess of each limit, which is then found in the
-model itself. The decoder is taken to be tuned on the tones as they are played.
+in their rates. That gives the most sensitive combinations, and a first estimate of each limit,
+which a root search in the model refines. The decoder is optimised for the tones as they are played.
 """
 
 import math
@@ -71,7 +71,18 @@ class CalibrationSheet(NamedTuple):
 
 
 def calibration_sheet(scheme: Scheme, lifetime: float) -> dict[str, Any]:
-    """`tones`, `drives` and `combinations`: how far each may be off, for 5% of the lifetime."""
+    """How far each tone may be off before 5% of the lifetime is lost.
+
+    Args:
+        scheme: one with tones.
+        lifetime: the scheme's own, in µs, as `lifetime_us` gives it.
+
+    Returns:
+        The limits of each of the `tones`, and of all tones of each of the `drives`, as
+        `frequency_hz` and `rate_fraction`; the `combinations` of frequencies that matter most; the
+        `lifetime_share`; and the `model` that was used. A limit is a pair, down and up, with None
+        where none was found.
+    """
     if not (sheet := find_limits(scheme, lifetime)):
         raise InputError("a calibration sheet is of the tones of a device")
     return sheet.as_data()

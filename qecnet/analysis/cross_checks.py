@@ -34,7 +34,23 @@ class CrossCheck(NamedTuple):
 
 
 def qutip_fidelity(scheme: Scheme, objective: str | Objective | None = None) -> float:
-    """The fidelity at the scheme's duration, from QuTiP's own master-equation solver."""
+    """The fidelity at the scheme's duration, from QuTiP's own master-equation solver.
+
+    Args:
+        scheme: the scheme.
+        objective: the name of a fidelity, or an objective; by default the scheme's `measure`.
+
+    Returns:
+        A value that shares no solver with `scheme_fidelity`.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> round(analysis.qutip_fidelity(qubit), 5)  # (3 + exp(-t) + 2 exp(-t/2))/6
+        0.96788
+    """
     return float(value_under(scheme.protection.by_qutip(scheme.duration), scheme, objective))
 
 

@@ -59,13 +59,28 @@ def cutoff_check(
     objective: str | Objective | None = None,
     trajectory: Trajectory | None = None,
 ) -> CutoffCheck:
-    """Check every mode that is, or may be, a truncated oscillator.
+    """Check whether the fidelity depends on the cutoff of any mode that may be an oscillator.
 
     Args:
+        scheme: the scheme.
         rebuild: makes the scheme's `System`, or the whole `Scheme`, for any dims. By default the
             scheme's own recipe or device is used.
-        objective: the fidelity that is compared.
-        trajectory: the scheme's evolution, if it is at hand.
+        objective: the name of a fidelity, or an objective; by default the scheme's `measure`.
+        trajectory: the scheme's evolution, if it has been computed already.
+
+    Returns:
+        The largest population of the top levels (`top_weight`), and for the worst mode the
+        `larger_cutoff` that was tried, the `larger_fidelity` there, and the `change`. `closed` says
+        that no operator leads above a cutoff. `modes` has these for each mode, and `warnings()`
+        puts any problem in words.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> idle = Scheme([6], 0.1, codes.fock(cutoff=6), qutip.qzero(6), [qutip.destroy(6)])
+        >>> check = analysis.cutoff_check(idle)  # loss never leads upward
+        >>> check.closed, check.warnings()
+        (True, [])
     """
     scheme = scheme.replace(rebuild=rebuild) if rebuild else scheme
     trajectory = trajectory or Trajectory(scheme)
@@ -100,8 +115,22 @@ def _top_weight(scheme: Scheme, mode: int, weights: np.ndarray, depth: int) -> f
 def with_cutoff(scheme: Scheme, cutoff: int, mode: int = 0) -> Scheme:
     """The same scheme with more levels in one mode, rebuilt from its device or its recipe.
 
-    Without either, polynomials in a and a† are continued and all else stays as it is. That draws
-    a warning, because a matrix does not define the operator on higher levels.
+    Without either, polynomials in a and a† are continued and all else stays as it is. That draws a
+    warning, because a matrix does not define the operator on higher levels.
+
+    Args:
+        scheme: the scheme.
+        cutoff: the new number of levels, no fewer than now.
+        mode: the index of the mode to enlarge.
+
+    Returns:
+        A new scheme, whose words are zero on the new levels.
+
+    Example:
+        >>> from qecnet import AQECModel, analysis, oscillator_with_ancilla
+        >>> scheme = AQECModel(oscillator_with_ancilla(cutoff=4), 0.5).to_scheme()
+        >>> analysis.with_cutoff(scheme, 6).dims
+        (6, 2)
     """
     if cutoff < scheme.dims[mode]:
         raise InputError(f"the new cutoff {cutoff} is below the scheme's {scheme.dims[mode]}")

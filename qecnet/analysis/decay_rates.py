@@ -60,6 +60,24 @@ class _Mode(NamedTuple):
 
 @one_blas_thread()
 def logical_decay(scheme: Scheme) -> LogicalDecay:
+    """The decay rates of the logical operators, from the eigenvalues of the Liouvillian.
+
+    Args:
+        scheme: one of ideal drives, with d ≥ 2 words.
+
+    Returns:
+        The d² − 1 modes that carry the logical information, slowest first. They have `rates` in
+        1/µs, `weights` that are near 1 where one mode describes the decay, and `labels` that name
+        their logical axes.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> analysis.logical_decay(qubit).rates.round(6).tolist()  # 1/T₂ twice, and 1/T₁
+        [0.5, 0.5, 1.0]
+    """
     if len(scheme.code) < 2:
         raise InputError("a single state holds no logical information to decay")
     if not scheme.protection.is_explicit:
@@ -72,9 +90,22 @@ def logical_decay(scheme: Scheme) -> LogicalDecay:
 
 
 def lifetime_gain(scheme: Scheme) -> float:
-    """How much longer the code lives than unprotected storage: the ratio of summed rates.
+    """How many times as long the code lives as unprotected storage, by their decay rates.
 
-    It is infinite if no decay of the code can be resolved, and NaN if none of the reference either.
+    Args:
+        scheme: one of ideal drives, with at least two words.
+
+    Returns:
+        The sum of the unprotected rates over that of the code's. It is infinite if no decay of the
+        code can be resolved, and NaN if none of the reference can either.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> round(analysis.lifetime_gain(qubit), 6)  # it is its own reference
+        1.0
     """
     return gain_of(logical_decay(scheme), logical_decay(best_unprotected(scheme)))
 

@@ -29,13 +29,16 @@ AxisTimes = tuple[float | None, float | None]
 
 
 class Results:
-    """The numbers about one scheme. `assess` makes them, of the subclass that its kind names.
+    """The numbers about one scheme. `assess` makes them, of the subclass for its kind of protection.
 
     The attributes are computed at once. Each property is computed when it is first read, and may
     then add to `warnings`.
 
     Args:
-        scheme, objective, solver, tolerance: as for `assess`.
+        scheme: of any kind.
+        objective: the fidelity to report, if not the scheme's `measure`.
+        solver: for that fidelity, as for `evolve`.
+        tolerance: of the solver; by default the protection's.
 
     Attributes:
         fidelity, break_even: at the scheme's duration, with and without protection.
@@ -43,6 +46,15 @@ class Results:
         cutoff_check: whether they depend on where the oscillators are truncated.
         warnings: sentences on why a number may not mean what it seems to.
         trajectory, unprotected: the two evolutions, which can be read at any time.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> results = analysis.Results(qubit)
+        >>> round(results.budget["storage.loss"].fidelity_without, 6)
+        1.0
     """
 
     curve_times: tuple[float, ...] = (1, 2, 4, 10, 20)  # in durations
@@ -125,12 +137,23 @@ class Results:
         return find_limits(self.scheme, lifetime) if lifetime else None
 
     def summary(self) -> dict[str, Any]:
-        """The keys that `evaluate` shares with a run's `summary.json`."""
+        """The main figures and their checks.
+
+        Returns:
+            The keys that `evaluate` shares with a run's `summary.json`.
+        """
         checks = {"cutoff_check": self.cutoff_check.as_data(), "warnings": self.warnings}
         return {key: getattr(self, key) for key in HEADLINE} | checks
 
     def as_data(self, budget: bool = True) -> dict[str, Any]:
-        """What `evaluate` gives. Without `budget`, the three slowest parts are None."""
+        """All the results as plain data.
+
+        Args:
+            budget: as for `evaluate`.
+
+        Returns:
+            What `evaluate` returns.
+        """
         scheme, errors = self.scheme, [-AMPLITUDE_ERROR, AMPLITUDE_ERROR]
         times, axes = [scheme.duration * share for share in self.curve_times], self.axis_times
         names = "logical_t1_us", "logical_t2_us", "break_even_t1_us", "break_even_t2_us"
@@ -180,20 +203,47 @@ def assess(
     solver: str = "auto",
     tolerance: float | None = None,
 ) -> Results:
-    """The numbers about a scheme, as an object.
+    """The numbers about a scheme, as an object that computes the slow ones on demand.
 
     Args:
-        scheme: of any kind.
+        scheme: the scheme.
         objective: the fidelity to report, if not the scheme's `measure`. Tones ignore it.
-        solver, tolerance: for that fidelity.
+        solver: for that fidelity, as for `evolve`.
+        tolerance: of the solver; by default the protection's.
+
+    Returns:
+        `Results`, of the subclass that belongs to the scheme's kind of protection.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> results = analysis.assess(qubit)
+        >>> round(results.fidelity, 5), round(results.lifetime_us, 1)
+        (0.96788, 1.6)
     """
     return (kind_of(scheme.protection).results or Results)(scheme, objective, solver, tolerance)
 
 
 def evaluate(scheme: Scheme, budget: bool = True) -> dict[str, Any]:
-    """The numbers about a scheme, as plain data. The manual explains each key.
+    """The numbers about a scheme, as plain data that JSON can hold.
 
-    Rates are in 1/µs or rad/µs, and times in µs. Without `budget`, the error budget, the
-    sensitivities and the calibration sheet are None.
+    Args:
+        scheme: the scheme.
+        budget: whether to compute the error budget, the parameter sensitivities and the calibration
+            sheet, which take longest. Otherwise they are None.
+
+    Returns:
+        A dictionary whose keys the manual explains. Rates are in 1/µs or rad/µs, and times in µs.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> results = analysis.evaluate(qubit, budget=False)
+        >>> round(results["logical_t1_us"], 6), round(results["logical_t2_us"], 6)
+        (1.0, 2.0)
     """
     return assess(scheme).as_data(budget)

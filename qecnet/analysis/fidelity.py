@@ -14,7 +14,25 @@ from qecnet.scheme import Scheme
 def fidelity_curve(
     scheme: Scheme, times: ArrayLike, objective: str | Objective | None = None
 ) -> np.ndarray:
-    """The fidelity, by default the scheme's own `measure`, at each of the sorted `times`, in µs."""
+    """The fidelity against time.
+
+    Args:
+        scheme: the scheme.
+        times: sorted times in µs, shape (m,).
+        objective: the name of a fidelity, or an objective; by default the scheme's `measure`.
+
+    Returns:
+        Its value at each time, shape (m,).
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> curve = analysis.fidelity_curve(qubit, [0, 1, 30])  # (3 + exp(-t) + 2 exp(-t/2))/6
+        >>> curve.round(4).tolist()
+        [1.0, 0.7635, 0.5]
+    """
     measure = get_objective(objective or scheme.measure)
     if needs_of(measure).earlier_times:
         raise InputError("this objective looks at several times, and so has no curve")
@@ -24,7 +42,24 @@ def fidelity_curve(
 def break_even_curve(
     scheme: Scheme, times: ArrayLike, objective: str | Objective | None = None
 ) -> np.ndarray:
-    """The fidelity of the same device's unprotected storage."""
+    """The fidelity against time of the same hardware's best unprotected storage.
+
+    Args:
+        scheme: the scheme.
+        times: sorted times in µs, shape (m,).
+        objective: the name of a fidelity, or an objective; by default the scheme's `measure`.
+
+    Returns:
+        Its value at each time, shape (m,).
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> analysis.break_even_curve(qubit, [0, 1]).round(4).tolist()
+        [1.0, 0.7635]
+    """
     measure = needs_of(get_objective(objective or scheme.measure)).baseline
     return fidelity_curve(best_unprotected(scheme, measure), times, measure)
 
@@ -36,9 +71,28 @@ def decoded_channel(evolution: Evolution) -> np.ndarray:
 
 
 def bloch_fidelity(scheme: Scheme, time: float, theta: ArrayLike, phi: ArrayLike) -> np.ndarray:
-    """F[θ, φ] of cos(θ/2)ψ₀ + e^(iφ) sin(θ/2)ψ₁ at `time`, after undoing the mean Z rotation.
+    """The fidelity of each logical state cos(θ/2)ψ₀ + e^(iφ) sin(θ/2)ψ₁.
 
-    On a device, it is after the best decoder. Its mean over the sphere is the scheme's fidelity.
+    The mean Z rotation is undone first, and on a device the best decoder is applied. The mean over
+    the sphere is the scheme's fidelity.
+
+    Args:
+        scheme: one with two words.
+        time: in µs.
+        theta: polar angles in rad, shape (a,).
+        phi: azimuths in rad, shape (b,).
+
+    Returns:
+        F[θ, φ], shape (a, b).
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> poles = analysis.bloch_fidelity(qubit, 1.0, theta=[0, 3.14159], phi=[0])
+        >>> poles.round(4).tolist()  # |0⟩ stays, and |1⟩ decays as exp(-t)
+        [[1.0], [0.3679]]
     """
     if len(scheme.code) != 2:
         raise InputError(f"the Bloch sphere needs 2 code words, not {len(scheme.code)}")

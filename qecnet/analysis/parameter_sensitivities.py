@@ -40,9 +40,25 @@ def sensitivities(scheme: Scheme, lifetime: float) -> list[Sensitivity]:
 
 
 def parameter_sensitivity(scheme: Scheme, lifetime: float) -> list[dict[str, Any]]:
-    """`parameter` and `lifetime_change_us`, for 10% more of it, the largest change first.
+    """The change of lifetime for 10% more of each parameter, to first order.
 
     Nothing is trained again. Tones follow their transitions when a χ changes, and stay otherwise.
+
+    Args:
+        scheme: the scheme.
+        lifetime: the scheme's own, in µs, as `lifetime_us` gives it.
+
+    Returns:
+        Rows with the keys `parameter` and `lifetime_change_us`, the largest change first.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> (row,) = analysis.parameter_sensitivity(qubit, lifetime=1.6)
+        >>> row["parameter"], round(row["lifetime_change_us"], 2)  # 10% more loss, 10% less time
+        ('storage.loss', -0.16)
     """
     return [row._asdict() for row in sensitivities(scheme, lifetime)]
 

@@ -47,7 +47,21 @@ def mode_state(words: ArrayLike, dims: Sequence[int], mode: int = 0) -> np.ndarr
 def photon_distributions(
     words: ArrayLike, dims: Sequence[int], storage: Sequence[int] = (0,)
 ) -> np.ndarray:
-    """The probability of each number of quanta in the `storage` modes, for each word."""
+    """The probability of each total number of quanta in the storage modes.
+
+    Args:
+        words: kets as rows, shape (d, n); or a density matrix, shape (n, n).
+        dims: the number of levels of each mode, with product n.
+        storage: the indices of the modes whose quanta are counted.
+
+    Returns:
+        An array indexed by word and number of quanta. A density matrix gives one row.
+
+    Example:
+        >>> from qecnet import analysis, codes
+        >>> analysis.photon_distributions(codes.binomial(cutoff=5), [5]).round(6).tolist()
+        [[0.5, 0.0, 0.0, 0.0, 0.5], [0.0, 0.0, 1.0, 0.0, 0.0]]
+    """
     quanta, rows = stored_quanta(dims, storage), _as_rows(words, dims)
     if len(rows) == len(quanta) and not np.allclose(np.linalg.norm(rows, axis=1), 1, atol=1e-5):
         rows = np.linalg.norm(rows, axis=0)[None] / len(rows) ** 0.5  # a density matrix: one row
@@ -61,7 +75,24 @@ def phase_space_axis(levels: int, points: int = 161) -> np.ndarray:
 
 
 def wigner(words: ArrayLike, dims: Sequence[int], axis: np.ndarray, mode: int = 0) -> np.ndarray:
-    """W[p, x] of `mode_state`, with x = (a + a†)/√2 and p = i(a† − a)/√2."""
+    """The Wigner function of one mode, with x = (a + a†)/√2 and p = i(a† − a)/√2.
+
+    Args:
+        words: kets as rows, shape (d, n), which are mixed evenly; or a density matrix.
+        dims: the number of levels of each mode, with product n.
+        axis: the values of both x and p, shape (m,).
+        mode: the index of the mode. The others are traced out.
+
+    Returns:
+        W indexed by p and then x, shape (m, m).
+
+    Example:
+        >>> import numpy as np
+        >>> from qecnet import analysis
+        >>> values = analysis.wigner([[0, 1, 0]], [3], np.array([-1.0, 0.0, 1.0]))
+        >>> round(float(np.pi * values[1, 1]), 6)  # one photon has W(0, 0) = -1/π
+        -1.0
+    """
     import qutip
 
     return qutip.wigner(qutip.Qobj(mode_state(words, dims, mode)), axis, axis)

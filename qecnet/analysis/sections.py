@@ -12,7 +12,13 @@ from qecnet.units import show_rate, show_time, show_value
 
 
 class Table(NamedTuple):
-    """Text to show: a `title`, a `note` below it, and `rows` that map each column to its cell."""
+    """A table of text, for the terminal and the report.
+
+    Attributes:
+        title: above it.
+        note: below it.
+        rows: each maps the name of a column to its cell.
+    """
 
     title: str
     note: str
@@ -42,13 +48,26 @@ class Sections:
 
     Args:
         scheme: that is reported on.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> modes, channels = analysis.Sections(qubit).hardware()
+        >>> channels.rows
+        [{'channel': 'storage.loss', 'rate/2π': '159.2 kHz', '1/rate': '1 µs'}]
     """
 
     def __init__(self, scheme: Scheme) -> None:
         self.scheme = scheme
 
     def hardware(self) -> list[Table]:
-        """What the scheme runs on."""
+        """Describe the hardware.
+
+        Returns:
+            Tables of its modes and its decay channels.
+        """
         scheme, modes, channels = self.scheme, [], []
         for index, name in enumerate(scheme.mode_names()):
             role = " (storage)" if index in scheme.storage else ""
@@ -61,29 +80,59 @@ class Sections:
         return [Table("Modes", "", modes), Table("Channels", note, channels)]
 
     def knobs(self) -> Table:
-        """What to play."""
+        """Describe the settings to apply to the hardware.
+
+        Returns:
+            A table with a row for each knob.
+        """
         roles = grouped(self.scheme.protection.parameters(), "role")
         knobs = [item for role in roles if role != "hardware" for item in roles[role].items()]
         rows = [{"knob": key, "value": show_value(p.value, p.unit)} for key, p in knobs]
         return Table("Knobs", "", rows)
 
     def plots(self) -> list[Plot]:
-        """Figures of what is played."""
+        """Draw the settings.
+
+        Returns:
+            The figures that this kind adds to the report.
+        """
         return []
 
     def export(self, folder: Path) -> None:
-        """Write what a laboratory needs into a run's or a report's `folder`."""
+        """Write the files that a laboratory needs to run the scheme.
+
+        Args:
+            folder: of the run or the report.
+        """
 
     def lines(self) -> dict[str, str]:
-        """What is played, in words, for a terminal."""
+        """Describe the settings for a terminal.
+
+        Returns:
+            Lines of text, by their labels.
+        """
         return {}
 
     def facts(self, results: dict[str, Any]) -> dict[str, str]:
-        """The kind's own `results` of `evaluate`, in words."""
+        """Describe the results that only this kind has.
+
+        Args:
+            results: of `evaluate`.
+
+        Returns:
+            Lines of text, by their labels.
+        """
         return {}
 
     def checks(self, results: dict[str, Any]) -> dict[str, str]:
-        """The kind's own checks in words, from the `results` of `evaluate` or a run's summary."""
+        """Describe the checks that only this kind has.
+
+        Args:
+            results: of `evaluate`, or a run's summary.
+
+        Returns:
+            Lines of text, by their labels.
+        """
         return {}
 
 

@@ -19,17 +19,69 @@ def _with_errors(scheme: Scheme, draws: Iterable[Callable[[tuple[int, ...]], Any
 
 
 def amplitude_sensitivity(scheme: Scheme, errors: Iterable[float]) -> np.ndarray:
-    """The fidelity with all drives off by the same fraction, for each of `errors`."""
+    """The fidelity with all drive amplitudes off by the same fraction.
+
+    Args:
+        scheme: the scheme.
+        errors: the relative errors, such as 0.05 for 5% too strong.
+
+    Returns:
+        The fidelity for each error.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> drive = 0.5 * qutip.sigmax()  # turns a qubit by 1 rad about X in 1 µs
+        >>> turned = Scheme([2], 1.0, codes.fock(cutoff=2), drive, [])
+        >>> values = analysis.amplitude_sensitivity(turned, [-1, 0])  # (2 + cos θ)/3
+        >>> values.round(4).tolist()
+        [1.0, 0.8468]
+    """
     return _with_errors(scheme, (partial(np.full, fill_value=error) for error in errors))
 
 
 def scatter_fidelity(scheme: Scheme, spread: float, samples: int = 32, seed: int = 0) -> np.ndarray:
-    """Sampled fidelities, with each drive off by its own Gaussian fraction of size `spread`."""
+    """The fidelity with each drive amplitude off by its own random fraction.
+
+    Args:
+        scheme: the scheme.
+        spread: the standard deviation of the Gaussian relative errors.
+        samples: the number of draws.
+        seed: of those draws.
+
+    Returns:
+        The fidelity for each draw, shape (samples,).
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> drive = 0.5 * qutip.sigmax()  # turns a qubit by 1 rad about X in 1 µs
+        >>> turned = Scheme([2], 1.0, codes.fock(cutoff=2), drive, [])
+        >>> analysis.scatter_fidelity(turned, spread=0.05, samples=4).shape
+        (4,)
+    """
     return _with_errors(scheme, [partial(np.random.default_rng(seed).normal, 0, spread)] * samples)
 
 
 def detuning_sensitivity(scheme: Scheme, detunings: Iterable[float], mode: int = 0) -> np.ndarray:
-    """The fidelity with δ·n̂ of one mode added to H, for each δ in rad/µs."""
+    """The fidelity with δ·n̂ of one mode added to the Hamiltonian.
+
+    Args:
+        scheme: the scheme.
+        detunings: the values of δ, in rad/µs.
+        mode: the index of the mode.
+
+    Returns:
+        The fidelity for each δ.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> analysis.detuning_sensitivity(qubit, [0, 5]).round(5).tolist()  # Z rotations are free
+        [0.96788, 0.96788]
+    """
     key = f"modes.{scheme.mode_names()[mode]}.frequency"
     own = scheme.protection.parameter(key).value
     return np.array([scheme_fidelity(scheme.with_values({key: own + d})) for d in detunings])

@@ -39,7 +39,24 @@ def rotated_overlap(first: np.ndarray, second: np.ndarray) -> float:
 def phase_space_overlap(
     first: np.ndarray, first_dims: Sequence[int], second: np.ndarray, second_dims: Sequence[int]
 ) -> float:
-    """d·Tr[ρ₁ρ₂] of two codes' oscillator states, at the best rotation and displacement."""
+    """How alike two codes are in their first mode, at the best rotation and displacement.
+
+    Args:
+        first: one code's words as rows, shape (d, n).
+        first_dims: the number of levels of each of its modes.
+        second: the other code's words.
+        second_dims: the number of levels of each of its modes.
+
+    Returns:
+        d·Tr(ρ₁ρ₂) of the codes' maximally mixed states, which is 1 for the same code.
+
+    Example:
+        >>> from qecnet import analysis, codes
+        >>> code = codes.binomial(cutoff=5)
+        >>> rotated = code * [1, 1, 1, 1, -1]  # by π/4, up to the words' phases
+        >>> round(analysis.phase_space_overlap(code, [5], rotated, [5]), 4)
+        1.0
+    """
     levels = max(first_dims[0], second_dims[0])
     one = centred_state(first, first_dims, levels)
     other = centred_state(second, second_dims, levels)
@@ -53,7 +70,15 @@ def phase_space_overlap(
 
 
 def nearest_named_code(code: np.ndarray, dims: Sequence[int]) -> tuple[str, float]:
-    """The name of the known qubit code that this one overlaps most, and that overlap."""
+    """The known qubit code that is most like this one.
+
+    Args:
+        code: two words as rows, shape (2, n). The first mode is the oscillator.
+        dims: the number of levels of each mode, with product n.
+
+    Returns:
+        Its name, as `named_code` takes it, and the `phase_space_overlap` with it.
+    """
     levels = max(dims[0], 12)
     names = ["sqrt3", "sqrt3-variant", "sqrt17"]
     names += [f"fock:{m},{n}" for m, n in itertools.combinations(range(min(levels, 20)), 2)]

@@ -21,10 +21,25 @@ class Coupling(NamedTuple):
 
 
 def knill_laflamme(scheme: Scheme) -> dict[int, float]:
-    """For each idle jump operator L that acts on the code, how far {1, L} is from correctable.
+    """How far the code is from the Knill–Laflamme conditions, for each error {1, L}.
 
-    With L scaled so that ⟨L†L⟩ = 1 on the code, it is the root mean square of the traceless
-    parts of L and L†L within the code: 0 if the conditions hold, and √2 for (|0⟩, |1⟩).
+    L is scaled so that ⟨L†L⟩ = 1 on the code. The violation is the root mean square of the
+    traceless parts of L and L†L within the code: 0 if the conditions hold, and √2 for (|0⟩, |1⟩)
+    under loss.
+
+    Args:
+        scheme: the scheme.
+
+    Returns:
+        The violation for the index of each idle jump operator that acts on the code.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> round(analysis.knill_laflamme(qubit)[0], 4)
+        1.4142
     """
     code, violations = scheme.code, {}
     for index, jump in enumerate(scheme.idle_jump_ops):
@@ -50,7 +65,23 @@ def _peak(matrices: np.ndarray) -> np.ndarray:
 
 
 def hamiltonian_distance(scheme: Scheme, couplings: list[Coupling] | None = None) -> int:
-    """The most quanta of the storage that one element of H, or of `couplings`, spans."""
+    """The largest change in the number of stored quanta that one element of H makes.
+
+    Args:
+        scheme: one of ideal drives.
+        couplings: the elements to consider, as from `couplings_in_use`; by default all of H.
+
+    Returns:
+        That number of quanta.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> drive = 0.5 * qutip.sigmax()  # turns a qubit by 1 rad about X in 1 µs
+        >>> turned = Scheme([2], 1.0, codes.fock(cutoff=2), drive, [])
+        >>> analysis.hamiltonian_distance(turned)
+        1
+    """
     _check_explicit(scheme)
     if couplings is None:
         sizes = abs(_peak(scheme.hamiltonian))
@@ -66,9 +97,23 @@ def couplings_in_use(
 ) -> list[Coupling]:
     """The drives that matter, strongest first.
 
-    Training leaves arbitrary values on levels that are never reached. A drive is in use if one of
-    its two states holds over `emptiest` of the population, and it is over `weakest` of the
-    strongest such drive.
+    Training leaves arbitrary values on levels that are never reached, and these are left out.
+
+    Args:
+        scheme: one of ideal drives.
+        weakest: a drive must exceed this fraction of the strongest one in use.
+        emptiest: one of its two states must at some time hold more than this population.
+
+    Returns:
+        The `row`, `column` and `amplitude` (in rad/µs) of each term amplitude·|row⟩⟨column| + h.c.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> drive = 0.5 * qutip.sigmax()  # turns a qubit by 1 rad about X in 1 µs
+        >>> turned = Scheme([2], 1.0, codes.fock(cutoff=2), drive, [])
+        >>> analysis.couplings_in_use(turned)
+        [Coupling(row=0, column=1, amplitude=(0.5+0j))]
     """
     _check_explicit(scheme)
     reached = occupations(scheme).max(0) > emptiest

@@ -97,6 +97,22 @@ class Trajectory:
 
 
 def lifetime_us(scheme: Scheme, objective: str | Objective | None = None) -> float:
-    """See `Trajectory.lifetime`. It is infinite if the fidelity is not seen to fall so far."""
+    """The time at which the fidelity falls below 1/d + (1 − 1/d)/e and stays there.
+
+    Args:
+        scheme: one with d ≥ 2 words.
+        objective: the name of a fidelity, or an objective; by default the scheme's `measure`.
+
+    Returns:
+        The lifetime in µs. It is infinite if the fidelity is not seen to fall so far.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> paulis = [0.5 * op for op in (qutip.sigmax(), qutip.sigmay(), qutip.sigmaz())]
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), paulis)
+        >>> round(analysis.lifetime_us(qubit), 2)  # each axis decays as exp(-t)
+        1.0
+    """
     time, reached = Trajectory(scheme, objective).lifetime()
     return time if reached else math.inf

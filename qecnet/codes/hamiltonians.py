@@ -10,16 +10,45 @@ from qecnet.units import MHZ
 
 
 def with_ancilla(coupling: ArrayLike, max_drive: float = 10 * MHZ) -> np.ndarray:
-    """H̃ ⊗ |g⟩⟨e| + h.c., scaled so that its largest element has modulus `max_drive`."""
+    """The Hamiltonian H̃ ⊗ |g⟩⟨e| + h.c. of an oscillator and a two-level ancilla.
+
+    Args:
+        coupling: H̃, shape (cutoff, cutoff).
+        max_drive: the modulus to which the largest element is scaled, in rad/µs.
+
+    Returns:
+        The Hamiltonian in rad/µs, shape (2·cutoff, 2·cutoff).
+
+    Example:
+        >>> from qecnet import codes
+        >>> drive = codes.with_ancilla([[0, 1], [0, 0]], max_drive=3)
+        >>> float(drive[0, 3].real)  # couples |0, g⟩ to |1, e⟩
+        3.0
+    """
     matrix = arrays.to_operator(coupling, "coupling")
     drive = np.kron(matrix, destroy(2)) * max_drive / (abs(matrix).max() or 1)
     return drive + drive.conj().T
 
 
 def error_to_code(code: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Σ |ψᵢ⟩⟨χᵢ|, where χᵢ is the part of error·ψᵢ outside the code, made orthonormal.
+    """The operator Σ |ψᵢ⟩⟨χᵢ|, which takes each error state back to its word.
 
-    Words that the error annihilates, or leaves within the code, are left out.
+    χᵢ is the part of error·ψᵢ outside the code, made orthonormal. Words that the error annihilates,
+    or leaves within the code, are left out.
+
+    Args:
+        code: orthonormal words as rows, shape (d, n).
+        error: shape (n, n).
+
+    Returns:
+        A matrix of shape (n, n).
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import codes
+        >>> back = codes.error_to_code(codes.fock(1, 3, cutoff=4), qutip.destroy(4).full())
+        >>> abs(back).diagonal(-1).round(6).tolist()  # |1⟩⟨0| + |3⟩⟨2|
+        [1.0, 0.0, 1.0]
     """
     damaged = code @ error.T
     outside = damaged - damaged @ code.conj().T @ code
@@ -29,11 +58,20 @@ def error_to_code(code: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 
 def recovery_coupling(code: ArrayLike, error: ArrayLike | None = None) -> np.ndarray:
-    """The textbook H̃ = Σ |χᵢ⟩⟨ψᵢ|, which turns each error state back into its word.
+    """The textbook H̃ = Σ |χᵢ⟩⟨ψᵢ|, with which an ancilla turns each error state into its word.
 
     Args:
         code: d kets of the oscillator, or an array (d, cutoff).
         error: shape (cutoff, cutoff). By default, photon loss.
+
+    Returns:
+        H̃ for `with_ancilla`, shape (cutoff, cutoff).
+
+    Example:
+        >>> from qecnet import codes
+        >>> coupling = codes.recovery_coupling(codes.fock(1, 3, cutoff=4))
+        >>> abs(coupling).diagonal(1).round(6).tolist()  # |0⟩⟨1| + |2⟩⟨3|
+        [1.0, 0.0, 1.0]
     """
     cutoff = arrays.to_numpy(code, "code").shape[1]
     words = arrays.orthonormalise(arrays.to_kets(code, "code", [cutoff]), "the code words")
@@ -45,8 +83,21 @@ def sqrt3_coupling(stabilised: bool = True, *, cutoff: int = 20) -> np.ndarray:
     """The paper's distance-2 H̃ for the √3 code.
 
     It is the textbook recovery, plus terms between unused states that cancel each element beyond
-    distance 2. The stabilising terms also hold the words against their drift to fewer photons
-    while none is lost.
+    distance 2.
+
+    Args:
+        stabilised: whether to add the terms that hold the words against their drift to fewer
+            photons while none is lost.
+        cutoff: the number of levels of the oscillator.
+
+    Returns:
+        H̃ for `with_ancilla`, shape (cutoff, cutoff).
+
+    Example:
+        >>> from qecnet import codes
+        >>> rows, columns = codes.sqrt3_coupling().nonzero()
+        >>> int(abs(rows - columns).max())
+        2
     """
     code = sqrt3(cutoff=cutoff).real
     a1, a4, a6 = code[1, [1, 4, 6]]

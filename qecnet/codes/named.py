@@ -24,13 +24,44 @@ def _words(cutoff: int, *words: Mapping[int, float]) -> np.ndarray:
 
 
 def fock(first: int = 0, second: int = 1, *others: int, cutoff: int = 20) -> np.ndarray:
-    """Each word is one Fock state."""
+    """The code in which each word is one Fock state.
+
+    Args:
+        first: the level of the first word.
+        second: the level of the second.
+        *others: the levels of any further words.
+        cutoff: the number of levels of the oscillator.
+
+    Returns:
+        The d words as rows, shape (d, cutoff).
+
+    Example:
+        >>> from qecnet import codes
+        >>> abs(codes.fock(1, 3, cutoff=4)).tolist()
+        [[0.0, 1.0, 0.0, 0.0], [0.0, 0.0, 0.0, 1.0]]
+    """
     levels = (arrays.to_count(n, "a Fock level", least=0) for n in (first, second, *others))
     return _words(cutoff, *({level: 1} for level in levels))
 
 
 def binomial(order: int = 1, spacing: int = 1, *, cutoff: int = 20) -> np.ndarray:
-    """The binomial code (N, S), on levels S + 1 apart. By default (|0⟩ + |4⟩)/√2 and |2⟩."""
+    """The binomial code (N, S); by default (|0⟩ + |4⟩)/√2 and |2⟩.
+
+    Its words are Σ √C(N + 1, k) |k(S + 1)⟩/√2ᴺ, over even k and over odd k.
+
+    Args:
+        order: N.
+        spacing: S. The levels in use are S + 1 apart.
+        cutoff: the number of levels of the oscillator.
+
+    Returns:
+        The words as rows, shape (2, cutoff).
+
+    Example:
+        >>> from qecnet import codes
+        >>> (abs(codes.binomial(cutoff=5)) ** 2).round(6).tolist()
+        [[0.5, 0.0, 0.0, 0.0, 0.5], [0.0, 0.0, 1.0, 0.0, 0.0]]
+    """
     top, step = arrays.to_count(order, "order") + 1, arrays.to_count(spacing, "spacing", 0) + 1
     arrays.to_dims(top * step)
     weights = np.sqrt(scipy.special.binom(top, range(top + 1)) / 2.0**top)
@@ -38,9 +69,21 @@ def binomial(order: int = 1, spacing: int = 1, *, cutoff: int = 20) -> np.ndarra
 
 
 def cat(alpha: float = 1.54, legs: int = 4, *, cutoff: int = 20) -> np.ndarray:
-    """A coherent state's parts on the levels 0 and legs/2, modulo `legs`.
+    """The cat code: a coherent state's parts on the levels 0 and legs/2, modulo `legs`.
 
-    The default α is where the four-legged words have nearly the same photon number.
+    Args:
+        alpha: the coherent amplitude. At the default, the four-legged words have nearly the same
+            photon number.
+        legs: the number of coherent states, which is even.
+        cutoff: the number of levels of the oscillator.
+
+    Returns:
+        The words as rows, shape (2, cutoff).
+
+    Example:
+        >>> from qecnet import codes
+        >>> (abs(codes.cat(cutoff=12)[1]) > 1e-9).nonzero()[0].tolist()
+        [2, 6, 10]
     """
     mean = arrays.to_number(alpha, "alpha") ** 2
     if arrays.to_count(legs, "legs", least=2) % 2:
@@ -54,18 +97,54 @@ def cat(alpha: float = 1.54, legs: int = 4, *, cutoff: int = 20) -> np.ndarray:
 
 
 def sqrt17(*, cutoff: int = 20) -> np.ndarray:
-    """The code with the fewest photons that corrects one loss exactly."""
+    """The code with the fewest photons that corrects one loss exactly.
+
+    Args:
+        cutoff: the number of levels of the oscillator.
+
+    Returns:
+        The words as rows, shape (2, cutoff).
+
+    Example:
+        >>> from qecnet import codes
+        >>> (abs(codes.sqrt17()) ** 2 @ range(20)).round(4).tolist()  # (√17 - 1)/2 photons
+        [1.5616, 1.5616]
+    """
     zero = {0: math.sqrt(7 - _ROOT17), 3: math.sqrt(_ROOT17 - 1)}
     return _words(cutoff, zero, {1: math.sqrt(9 - _ROOT17), 4: -math.sqrt(_ROOT17 - 3)})
 
 
 def sqrt3(*, cutoff: int = 20) -> np.ndarray:
-    """The paper's distance-2 code, on {0, 3} and {1, 4, 6}."""
+    """The paper's distance-2 code, on the levels {0, 3} and {1, 4, 6}.
+
+    Args:
+        cutoff: the number of levels of the oscillator.
+
+    Returns:
+        The words as rows, shape (2, cutoff).
+
+    Example:
+        >>> from qecnet import codes
+        >>> (abs(codes.sqrt3()) ** 2 @ range(20)).round(4).tolist()  # √3 photons
+        [1.7321, 1.7321]
+    """
     return _sqrt3_family(6, cutoff)
 
 
 def sqrt3_variant(*, cutoff: int = 20) -> np.ndarray:
-    """The paper's other distance-2 code, on {0, 3} and {1, 4, 7}."""
+    """The paper's other distance-2 code, on the levels {0, 3} and {1, 4, 7}.
+
+    Args:
+        cutoff: the number of levels of the oscillator.
+
+    Returns:
+        The words as rows, shape (2, cutoff).
+
+    Example:
+        >>> from qecnet import codes
+        >>> (abs(codes.sqrt3_variant()[1]) > 1e-9).nonzero()[0].tolist()
+        [1, 4, 7]
+    """
     return _sqrt3_family(7, cutoff)
 
 
@@ -86,7 +165,20 @@ _FAMILIES: dict[str, Callable[..., np.ndarray]] = {
 
 
 def named_code(name: str, cutoff: int = 20) -> np.ndarray:
-    """A code from text, such as "sqrt3", "fock:1,3", "binomial:2,2" or "cat:1.8"."""
+    """Make a known code from its name.
+
+    Args:
+        name: a family and its arguments, such as "sqrt3", "fock:1,3", "binomial:2,2" or "cat:1.8".
+        cutoff: the number of levels of the oscillator.
+
+    Returns:
+        The d words as rows, shape (d, cutoff).
+
+    Example:
+        >>> from qecnet import codes
+        >>> codes.named_code("fock:0,2,4", cutoff=6).shape
+        (3, 6)
+    """
     family, _, listed = name.lower().replace("√", "sqrt").replace("_", "-").partition(":")
     if family.strip() not in _FAMILIES:
         raise InputError(f"{name!r} is not a named code: choose from {', '.join(_FAMILIES)}")

@@ -29,7 +29,12 @@ _DECAY_KEYS = {
 
 
 class DriveResults(analysis.Results):
-    """`Results` of ideal drives. Their `gain` and their T₁ and T₂ come from the decay rates."""
+    """`Results` of ideal drives. Their `gain` and their T₁ and T₂ come from the decay rates.
+
+    Args:
+        scheme: one of ideal drives.
+        *measuring: the objective, the solver and the tolerance, as for `assess`.
+    """
 
     def __init__(self, scheme: Scheme, *measuring: Any) -> None:
         super().__init__(scheme, *measuring)

@@ -24,6 +24,14 @@ _BETWEEN_BOUNDS = 4
 
 
 class Decoder(NamedTuple):
+    """The channel that best restores the logical state from the storage modes.
+
+    Attributes:
+        kraus: its Kraus operators, shape (k, d, m), from m storage states to d logical ones.
+        fidelity: the average fidelity that it gives.
+        gap: no decoder gives more than fidelity + gap.
+    """
+
     kraus: np.ndarray  # (k, d, m): from the storage modes to the logical space
     fidelity: float  # the average fidelity that it gives
     gap: float  # no decoder gives more than fidelity + gap
@@ -31,7 +39,22 @@ class Decoder(NamedTuple):
 
 @needs(reads_operators=True)
 def decoded_fidelity(evolution: Evolution) -> Tensor:
-    """The average fidelity after the best decoder, with the other modes traced out."""
+    """The average fidelity after the best decoder, with all but the storage modes traced out.
+
+    Args:
+        evolution: what became of the code.
+
+    Returns:
+        The fidelity, as a real scalar tensor.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, codes, objectives
+        >>> drive = 0.5 * qutip.sigmax()  # turns a qubit by 1 rad about X in 1 µs
+        >>> turned = Scheme([2], 1.0, codes.fock(cutoff=2), drive, [])
+        >>> round(objectives.scheme_fidelity(turned, objectives.decoded_fidelity), 6)
+        1.0
+    """
     stored = evolution.stored()
     values = values_of(stored, _NAME)
     if not np.isfinite(values).all():
@@ -43,7 +66,24 @@ def decoded_fidelity(evolution: Evolution) -> Tensor:
 
 
 def best_decoder(evolution: Evolution, tolerance: float = 1e-8) -> Decoder:
-    """The decoder, refined until its `gap` is below `tolerance` or stops falling."""
+    """Find the decoder that gives the highest average fidelity.
+
+    Args:
+        evolution: what became of the code.
+        tolerance: the iteration ends when the decoder's `gap` is below this, or after 1500 steps.
+
+    Returns:
+        The decoder, with its fidelity and a bound on what a better one could gain.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, codes, objectives
+        >>> drive = 0.5 * qutip.sigmax()  # turns a qubit by 1 rad about X in 1 µs
+        >>> turned = Scheme([2], 1.0, codes.fock(cutoff=2), drive, [])
+        >>> (evolution,) = objectives.evolve_scheme(turned, [1.0])
+        >>> round(objectives.best_decoder(evolution).fidelity, 6)  # it undoes the rotation
+        1.0
+    """
     return _best(evolution.stored().numpy(force=True), tolerance)
 
 

@@ -20,7 +20,25 @@ _OF_QUDITS = 'the objective "modified" of over two words'
 
 
 def modified_fidelity(evolution: Evolution) -> Tensor:
-    """The average fidelity, up to a phase on each code word: for a qubit, a Z rotation."""
+    """The average fidelity, up to a phase on each code word: for a qubit, a Z rotation.
+
+    This is the objective of the paper, and the default for ideal drives.
+
+    Args:
+        evolution: what became of the code.
+
+    Returns:
+        The fidelity, as a real scalar tensor.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, codes, objectives
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> (evolution,) = objectives.evolve_scheme(qubit, [1.0])
+        >>> round(objectives.modified_fidelity(evolution).item(), 4)  # (3 + 1/e + 2/√e)/6
+        0.7635
+    """
     channel = evolution.channel
     if len(channel) <= 2:
         return _average(channel.abs())
@@ -28,7 +46,22 @@ def modified_fidelity(evolution: Evolution) -> Tensor:
 
 
 def unitary_fidelity(evolution: Evolution) -> Tensor:
-    """The average fidelity, up to whichever logical unitary fits best."""
+    """The average fidelity, up to whichever logical unitary fits best.
+
+    Args:
+        evolution: what became of the code.
+
+    Returns:
+        The fidelity, as a real scalar tensor.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, codes, objectives
+        >>> drive = 0.5 * qutip.sigmax()  # turns a qubit by 1 rad about X in 1 µs
+        >>> turned = Scheme([2], 1.0, codes.fock(cutoff=2), drive, [])
+        >>> round(objectives.scheme_fidelity(turned, objectives.unitary_fidelity), 6)
+        1.0
+    """
     channel, what = evolution.channel, 'the objective "unitary"'
     words = len(channel)
     choi = values_of(channel, what).transpose(2, 0, 3, 1).reshape(words**2, -1)
@@ -60,13 +93,47 @@ def _entanglement_up_to_phases(evolution: Evolution) -> Tensor:
 # Unprotected storage is not penalised for rotating at its own frequency.
 @needs(baseline=_entanglement_up_to_phases)
 def entanglement_fidelity(evolution: Evolution) -> Tensor:
-    """The fidelity of a maximally entangled state, one half of which is stored."""
+    """The fidelity of a maximally entangled state, one half of which is stored.
+
+    F = Σᵢⱼ ⟨ψᵢ|ℰ(|ψᵢ⟩⟨ψⱼ|)|ψⱼ⟩/d².
+
+    Args:
+        evolution: what became of the code.
+
+    Returns:
+        The fidelity, as a real scalar tensor.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, codes, objectives
+        >>> drive = 0.5 * qutip.sigmax()  # turns a qubit by 1 rad about X in 1 µs
+        >>> turned = Scheme([2], 1.0, codes.fock(cutoff=2), drive, [])
+        >>> value = objectives.scheme_fidelity(turned, objectives.entanglement_fidelity)
+        >>> round(value, 4)  # cos²(θ/2)
+        0.7702
+    """
     return torch.einsum("ijij->ij", evolution.channel).real.mean()
 
 
 @needs(baseline=modified_fidelity)
 def average_fidelity(evolution: Evolution) -> Tensor:
-    """⟨ψ|ℰ(|ψ⟩⟨ψ|)|ψ⟩, averaged over all logical states. Leakage counts as failure."""
+    """⟨ψ|ℰ(|ψ⟩⟨ψ|)|ψ⟩, averaged over all logical states. Leakage counts as failure.
+
+    Args:
+        evolution: what became of the code.
+
+    Returns:
+        The fidelity, as a real scalar tensor.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, codes, objectives
+        >>> drive = 0.5 * qutip.sigmax()  # turns a qubit by 1 rad about X in 1 µs
+        >>> turned = Scheme([2], 1.0, codes.fock(cutoff=2), drive, [])
+        >>> value = objectives.scheme_fidelity(turned, objectives.average_fidelity)
+        >>> round(value, 4)  # (2 + cos θ)/3
+        0.8468
+    """
     return _average(evolution.channel.real)
 
 
@@ -75,15 +142,41 @@ def traced_fidelity(evolution: Evolution) -> Tensor:
     """The modified fidelity of the storage modes alone, with all others traced out.
 
     Only the words' parts with those others in level 0 count as the code.
+
+    Args:
+        evolution: what became of the code.
+
+    Returns:
+        The fidelity, as a real scalar tensor.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, codes, objectives
+        >>> drive = qutip.qeye(2) & qutip.sigmax()  # acts on the ancilla alone
+        >>> scheme = Scheme([2, 2], 1.0, codes.fock(cutoff=2), drive, [])
+        >>> round(objectives.scheme_fidelity(scheme, objectives.traced_fidelity), 6)
+        1.0
     """
     code = evolution.code[:, arrays.storage_states(evolution.dims, evolution.storage)]
     return modified_fidelity(observe(code, evolution.stored(), (code.shape[1],)))
 
 
 class Gate:
-    """The average fidelity of performing `target` (d × d, unitary) on the code in one duration.
+    """The average fidelity of performing a logical gate on the code in one duration.
 
     Its break-even is that of mere storage, up to any rotation that the undriven device makes.
+
+    Args:
+        target: the gate, a unitary of shape (d, d).
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, codes, objectives
+        >>> drive = 0.5 * qutip.sigmax()  # turns a qubit by 1 rad about X in 1 µs
+        >>> turned = Scheme([2], 1.0, codes.fock(cutoff=2), drive, [])
+        >>> gate = objectives.Gate((-0.5j * qutip.sigmax()).expm())
+        >>> round(objectives.scheme_fidelity(turned, gate), 6)
+        1.0
     """
 
     baseline = staticmethod(unitary_fidelity)
@@ -97,7 +190,21 @@ class Gate:
 
 
 class Biased:
-    """A qubit whose bit flips cost `bias` times as much as its phase flips."""
+    """The modified fidelity of a qubit, with its bit flips weighted more than its phase flips.
+
+    It is F − (2/3)(bias − 1)p, where p is the mean probability of a bit flip.
+
+    Args:
+        bias: the cost of a bit flip, in phase flips.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, codes, objectives
+        >>> drive = 0.5 * qutip.sigmax()  # turns a qubit by 1 rad about X in 1 µs
+        >>> turned = Scheme([2], 1.0, codes.fock(cutoff=2), drive, [])
+        >>> round(objectives.scheme_fidelity(turned, objectives.Biased(2)), 4)  # p = sin²(θ/2)
+        0.6935
+    """
 
     reported = staticmethod(modified_fidelity)
 
@@ -113,13 +220,26 @@ class Biased:
 
 
 class LifetimeEstimate:
-    """About exp(−ΓT), with Γ the mean decay rate of the logical axes once the start has settled.
+    """About exp(−ΓT), with Γ the mean decay rate of the logical axes after the initial transient.
 
-    The fidelity at a short time mostly counts the error that is being corrected at that instant:
-    a drop that comes once. This takes the shrinking of the logical axes at T, finds that drop by
-    extrapolating from T/2 and T, and forgives the `share` of it, for a drop of up to `most`.
-    Without those limits, training would find codes that first collapse and then recover.
-    The duration should span a few errors.
+    At short times the fidelity is dominated by the error that is being corrected at that instant,
+    which lowers it only once. This objective takes the contraction of the logical axes at T,
+    estimates that initial drop by extrapolating from T/2 and T, and discounts it. The discount is
+    limited, or training would find codes that first collapse and then recover. The duration T
+    should span a few errors.
+
+    Args:
+        share: the fraction of the initial drop that is discounted.
+        most: the largest drop that is discounted.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, codes, objectives
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> estimate = objectives.LifetimeEstimate()
+        >>> round(objectives.scheme_fidelity(qubit, estimate), 4)  # Γ = (1 + 1/2 + 1/2)/3
+        0.9355
     """
 
     earlier_times = (0.5,)

@@ -13,7 +13,7 @@ _Objective = TypeVar("_Objective", bound=Objective)
 
 
 class Needs(NamedTuple):
-    """An objective states these as its attributes, of these names. A plain function has none.
+    """What an objective needs or implies, which it states as attributes of the same names.
 
     Attributes:
         baseline: the objective that gives its break-even; by default itself.
@@ -33,12 +33,40 @@ class Needs(NamedTuple):
 
 
 def needs_of(objective: Objective) -> Needs:
+    """What an objective needs besides the final `Evolution`.
+
+    Args:
+        objective: any function of an `Evolution`.
+
+    Returns:
+        The `Needs` that it states as attributes, with defaults for the rest.
+
+    Example:
+        >>> from qecnet.objectives import LifetimeEstimate, needs_of
+        >>> needs_of(LifetimeEstimate()).earlier_times
+        (0.5,)
+    """
     defaults: dict[str, Any] = Needs(objective, objective)._asdict()
     return Needs._make(getattr(objective, name, value) for name, value in defaults.items())
 
 
 def needs(**stated: Any) -> Callable[[_Objective], _Objective]:
-    """A decorator by which a function states its `Needs`."""
+    """A decorator by which a function states its `Needs`.
+
+    Args:
+        **stated: any fields of `Needs`.
+
+    Returns:
+        A decorator that sets them as attributes of the function.
+
+    Example:
+        >>> from qecnet.objectives import modified_fidelity, needs, needs_of
+        >>> @needs(earlier_times=(0.5,))
+        ... def halfway(evolution):
+        ...     return modified_fidelity(evolution.earlier[0])
+        >>> needs_of(halfway).earlier_times
+        (0.5,)
+    """
 
     def state(objective: _Objective) -> _Objective:
         needs_of(objective)._replace(**stated)  # refuses an unknown name

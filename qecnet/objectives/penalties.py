@@ -13,7 +13,18 @@ _HALF_A_TONE = 0.1  # of the bound
 
 @dataclass(frozen=True)
 class PhotonPenalty:
-    """`weight` for each photon in the code, on average."""
+    """A cost for the mean number of photons in the code, which is subtracted from the objective.
+
+    Attributes:
+        weight: the cost of one photon.
+
+    Example:
+        >>> from qecnet import AQECModel, codes, objectives, oscillator_with_ancilla
+        >>> model = AQECModel(oscillator_with_ancilla(cutoff=5), 0.5)
+        >>> model.set_code(codes.binomial(cutoff=5))  # two photons on average
+        >>> round(objectives.PhotonPenalty(0.01)(model).item(), 6)
+        0.02
+    """
 
     weight: float
 
@@ -23,7 +34,13 @@ class PhotonPenalty:
 
 @dataclass(frozen=True)
 class TonePenalty:
-    """`weight` for each drive that is on. The count is smooth: a faint drive is part of a tone."""
+    """A cost for the number of drives that are on, which is subtracted from the objective.
+
+    The count is smooth. A drive at the fraction r of its bound counts as r²/(r² + 0.01).
+
+    Attributes:
+        weight: the cost of one drive.
+    """
 
     weight: float
 

@@ -39,6 +39,19 @@ FAMILIES: dict[str, tuple[str, Callable[[Any], Objective]]] = {
 
 
 def get_objective(objective: str | Objective) -> Objective:
+    """Look up an objective by name.
+
+    Args:
+        objective: a key of `OBJECTIVES`, in any case; or a callable, which is returned as it is.
+
+    Returns:
+        A function from an `Evolution` to a real scalar tensor.
+
+    Example:
+        >>> from qecnet.objectives import average_fidelity, get_objective
+        >>> get_objective("average") is average_fidelity
+        True
+    """
     if callable(objective):
         return objective
     if not isinstance(objective, str) or objective.lower() not in OBJECTIVES:

@@ -36,7 +36,24 @@ def plot_wigner(
     colorbar: bool = True,
     reach: float | None = None,
 ) -> Axes:
-    """The Wigner function of one word, or of the code's maximally mixed state, out to ±`reach`."""
+    """Draw the Wigner function of the first storage mode.
+
+    Args:
+        scheme: the scheme.
+        word: the index of a code word; by default the code's maximally mixed state.
+        ax: the axes to draw on; by default those of a new figure.
+        colorbar: whether to add one.
+        reach: the largest x and p shown; by default enough for the levels in use.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from qecnet import Scheme, plots
+        >>> ax = plots.new_figure(4, 3).subplots()
+        >>> plots.plot_wigner(Scheme.load("distance2"), ax=ax).get_title()
+        'code'
+    """
     ax = axes_or_new(ax)
     axis = phase_space_axis(_levels_in_use(scheme) + 2)
     axis *= (reach or axis[-1]) / axis[-1]
@@ -56,7 +73,22 @@ def plot_wigner(
 
 
 def plot_photons(scheme: Scheme, ax: Axes | None = None, compare: np.ndarray | None = None) -> Axes:
-    """Each word's photon distribution; and as rings that of `compare`, an array (d, levels)."""
+    """Draw each word's photon distribution as bars.
+
+    Args:
+        scheme: the scheme.
+        ax: the axes to draw on; by default those of a new figure.
+        compare: other words, shape (d, levels), whose distributions are drawn as rings.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from qecnet import Scheme, codes, plots
+        >>> ax = plots.new_figure(4, 3).subplots()
+        >>> plots.plot_photons(Scheme.load("distance2"), ax, compare=codes.sqrt3()).get_ylabel()
+        'probability'
+    """
     ax = axes_or_new(ax)
     photons = photon_distributions(scheme.code, scheme.dims, scheme.storage)
     width, shown = 0.8 / len(photons), min(photons.shape[1], _levels_in_use(scheme) + 1)
@@ -76,9 +108,16 @@ def plot_photons(scheme: Scheme, ax: Axes | None = None, compare: np.ndarray | N
 
 
 def plot_levels(scheme: Scheme, ax: Axes | None = None) -> Axes:
-    """The levels, with a line for each drive in use, as thick as it is strong.
+    """Draw the levels, with a line for each drive in use, as thick as the drive is strong.
 
     The first mode runs to the right, and the states of the others upward.
+
+    Args:
+        scheme: one of ideal drives.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
     ax = axes_or_new(ax)
     rest, couplings = scheme.size // scheme.dims[0], couplings_in_use(scheme)
@@ -120,7 +159,16 @@ def plot_levels(scheme: Scheme, ax: Axes | None = None) -> Axes:
 
 
 def plot_tones(scheme: Scheme, drive: str, ax: Axes | None = None) -> Axes:
-    """The rates of one drive's tones, over the transitions that they may address."""
+    """Draw the rates of one drive's tones, over the transitions that they may address.
+
+    Args:
+        scheme: one on a device.
+        drive: the name of the drive.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     if not (device := scheme.device):
         raise InputError("only a scheme on a device has tones: use plot_levels")
     ax, bound = axes_or_new(ax), 1e3 * device.drive(drive).max_rate / MHZ

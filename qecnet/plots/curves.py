@@ -34,7 +34,27 @@ def plot_fidelity(
     break_even: bool = True,
     **line: Any,
 ) -> Axes:
-    """Fidelity against time, over the region at or below break-even. `line` styles the curve."""
+    """Draw the fidelity against time.
+
+    Args:
+        scheme: the scheme.
+        ax: the axes to draw on; by default those of a new figure.
+        until: the last time, in µs; by default 20 durations for ideal drives, and 4 for tones.
+        break_even: whether to shade the region at or below break-even.
+        **line: Matplotlib's properties for the curve, such as `color` and `label`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, codes, plots
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> ax = plots.new_figure(4, 3).subplots()
+        >>> plots.plot_fidelity(qubit, ax, until=2, label="bare qubit").get_xlabel()
+        'time (µs)'
+    """
     ax = axes_or_new(ax)
     times = np.linspace(0, until or long_time(scheme), 101)
     values = fidelity_curve(scheme, times)
@@ -50,7 +70,24 @@ def plot_fidelity(
 
 
 def plot_bloch(scheme: Scheme, ax: Axes | None = None, *, time: float | None = None) -> Axes:
-    """Each logical state's fidelity, with a dashed contour where it crosses average break-even."""
+    """Draw the fidelity of each logical state, with a dashed contour at break-even.
+
+    Args:
+        scheme: one with two words.
+        ax: the axes to draw on; by default those of a new figure.
+        time: in µs; by default the last time of `plot_fidelity`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, codes, plots
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> plots.plot_bloch(qubit, plots.new_figure(4, 3).subplots(), time=1).get_title()
+        '1 µs; dashed: break-even, 0.763'
+    """
     ax = axes_or_new(ax)
     time = time or long_time(scheme)
     theta, phi = np.linspace(0, 1, 91), np.linspace(0, 2, 181)
@@ -72,7 +109,22 @@ def plot_bloch(scheme: Scheme, ax: Axes | None = None, *, time: float | None = N
 def plot_learning_curve(
     history: Sequence[float], break_even: float, ax: Axes | None = None
 ) -> Axes:
-    """Infidelity against training step."""
+    """Draw the infidelity against the training step, on a logarithmic scale.
+
+    Args:
+        history: the fidelity at each step.
+        break_even: the fidelity at which a dashed line is drawn.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from qecnet import plots
+        >>> ax = plots.new_figure(4, 3).subplots()
+        >>> plots.plot_learning_curve([0.7, 0.9, 0.99], 0.9, ax).get_yscale()
+        'log'
+    """
     ax = axes_or_new(ax)
     ax.semilogy(np.arange(1, len(history) + 1), 1 - np.asarray(history), color=colour(0))
     record(ax, step=np.arange(1, len(history) + 1), fidelity=history)
@@ -83,7 +135,23 @@ def plot_learning_curve(
 
 
 def plot_sensitivity(scheme: Scheme, ax: Axes | None = None) -> Axes:
-    """Fidelity against an error that all drive amplitudes share."""
+    """Draw the fidelity against an error of up to ±30% that all drive amplitudes share.
+
+    Args:
+        scheme: the scheme.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, codes, plots
+        >>> drive = 0.5 * qutip.sigmax()  # turns a qubit by 1 rad about X in 1 µs
+        >>> turned = Scheme([2], 1.0, codes.fock(cutoff=2), drive, [])
+        >>> plots.plot_sensitivity(turned, plots.new_figure(4, 3).subplots()).get_ylabel()
+        'fidelity at 1 µs'
+    """
     ax = axes_or_new(ax)
     errors = np.linspace(-0.3, 0.3, 25 if scheme.protection.is_explicit else 7)
     values = amplitude_sensitivity(scheme, errors)

@@ -18,7 +18,21 @@ def record(ax: Axes, **columns: Any) -> None:
 
 
 def figure_data(figure: Figure) -> tuple[list[str], list[dict[str, Any]]]:
-    """The names of the columns, and the rows, of all that was recorded on a figure's axes."""
+    """The numbers that qecnet's plots have drawn on a figure.
+
+    Args:
+        figure: with any number of axes.
+
+    Returns:
+        The names of the columns, which carry their units, and a dictionary for each row.
+
+    Example:
+        >>> from qecnet import plots
+        >>> figure = plots.new_figure(4, 3)
+        >>> ax = plots.plot_learning_curve([0.7, 0.9], 0.8, figure.subplots())
+        >>> plots.figure_data(figure)[1]
+        [{'step': 1, 'fidelity': 0.7}, {'step': 2, 'fidelity': 0.9}]
+    """
     rows = [row for ax in figure.axes for row in _RECORDED.get(ax, ())]
     columns = list(dict.fromkeys(name for row in rows for name in row))
     return columns, [{name: _short(row.get(name)) for name in columns} for row in rows]

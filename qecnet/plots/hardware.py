@@ -17,7 +17,22 @@ class SweepAxis(NamedTuple):
 
 
 def plot_budget(budget: dict[str, dict[str, Any]], fidelity: float, ax: Axes | None = None) -> Axes:
-    """What each source of error costs in fidelity. Those that do the correcting are left out."""
+    """Draw what each source of error costs in fidelity. Channels that correct are left out.
+
+    Args:
+        budget: as `error_budget` gives it.
+        fidelity: of the scheme with all its errors.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from qecnet import plots
+        >>> budget = {"cavity.loss": {"fidelity_without": 0.99}}
+        >>> plots.plot_budget(budget, 0.9, plots.new_figure(4, 3).subplots()).get_xlabel()
+        'fidelity gained without it'
+    """
     ax = axes_or_new(ax)
     costs = {name: entry["fidelity_without"] - fidelity for name, entry in budget.items()}
     _bars(ax, {name: cost for name, cost in costs.items() if cost > -0.1 * max(costs.values())})
@@ -27,7 +42,21 @@ def plot_budget(budget: dict[str, dict[str, Any]], fidelity: float, ax: Axes | N
 
 
 def plot_parameter_sensitivity(rows: Sequence[dict[str, Any]], ax: Axes | None = None) -> Axes:
-    """The change of lifetime for 10% more of each parameter."""
+    """Draw the change of lifetime for 10% more of each parameter.
+
+    Args:
+        rows: as `parameter_sensitivity` gives them.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from qecnet import plots
+        >>> rows = [{"parameter": "modes.cavity.t1", "lifetime_change_us": 25.0}]
+        >>> plots.plot_parameter_sensitivity(rows, plots.new_figure(4, 3).subplots()).get_xlabel()
+        'change of lifetime (µs) for +10%'
+    """
     ax, changes = axes_or_new(ax), {row["parameter"]: row["lifetime_change_us"] for row in rows}
     _bars(ax, changes)
     ax.set(xlabel="change of lifetime (µs) for +10%")

@@ -28,12 +28,32 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """A figure, in inches, that needs no display and leaves pyplot's state alone."""
+    """Make a figure that needs no display and leaves pyplot's state alone.
+
+    Args:
+        width: in inches.
+        height: in inches.
+
+    Returns:
+        An empty Matplotlib figure with constrained layout.
+
+    Example:
+        >>> from qecnet import plots
+        >>> left, right = plots.new_figure(8, 3).subplots(1, 2)
+    """
     return Figure((width, height), layout="constrained")
 
 
 def save_figure(figure: Figure, stem: files.PathLike) -> bytes:
-    """Write `stem`.png and `stem`.pdf, and return the PNG."""
+    """Write a figure as PNG and as PDF.
+
+    Args:
+        figure: to save.
+        stem: the path of both files, without the extension.
+
+    Returns:
+        The contents of the PNG file.
+    """
     for kind in ("pdf", "png"):
         buffer = BytesIO()
         with matplotlib.rc_context({"pdf.fonttype": _FONT_TYPE}):

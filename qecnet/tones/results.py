@@ -19,6 +19,12 @@ _MODELS_MAY_DIFFER = 0.02  # of the infidelity, beyond the ripple
 class ToneResults(Results):
     """`Results` of steady tones. The fidelity is always that after the best decoder.
 
+    Args:
+        scheme: one of steady tones.
+        objective: ignored.
+        solver: ignored.
+        tolerance: ignored.
+
     Attributes:
         decoder: the best one.
         ripple: the least and the most fidelity within one period of the shifts.
