@@ -29,7 +29,7 @@ AxisTimes = tuple[float | None, float | None]
 
 
 class Results:
-    """The numbers about one scheme. `assess` makes them, of the subclass for its kind of protection.
+    """The numbers about one scheme. `assess` picks the subclass for its kind of protection.
 
     The attributes are computed at once. Each property is computed when it is first read, and may
     then add to `warnings`.
