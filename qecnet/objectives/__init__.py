@@ -18,6 +18,7 @@ from qecnet.objectives.registry import OBJECTIVES, get_objective
 from qecnet.objectives.scheme_values import (
     best_unprotected,
     break_even,
+    default_tolerance,
     evolve_scheme,
     scheme_fidelity,
 )
@@ -43,6 +44,7 @@ __all__ = [
     "best_unprotected",
     "break_even",
     "decoded_fidelity",
+    "default_tolerance",
     "entanglement_fidelity",
     "evolve_scheme",
     "get_objective",

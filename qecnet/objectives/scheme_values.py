@@ -5,12 +5,14 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from qecnet.devices import Device
 from qecnet.inputs import arrays
 from qecnet.inputs.arrays import ArrayLike
 from qecnet.objectives.interface import Objective, needs_of
 from qecnet.objectives.registry import get_objective
-from qecnet.protection import Dynamics
+from qecnet.protection import Dynamics, Protection
 from qecnet.protection.evolution import Evolution
+from qecnet.protection.registry import kind_of
 from qecnet.scheme import Scheme
 
 
@@ -119,3 +121,15 @@ def best_unprotected(scheme: Scheme, objective: str | Objective | None = None) -
     """
     bare = [scheme.unprotected(reference) for reference in scheme.references()]
     return max(bare, key=lambda each: scheme_fidelity(each, objective)) if bare[1:] else bare[0]
+
+
+def default_tolerance(device: Device | None) -> float:
+    """The solver's tolerance where none is given. A scheme has it as `protection.tolerance`.
+
+    Args:
+        device: the scheme's, or None for ideal drives.
+
+    Returns:
+        The tolerance, which is looser for a device.
+    """
+    return (kind_of(device).protection if device else Protection).tolerance
