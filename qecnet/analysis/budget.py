@@ -1,7 +1,7 @@
 """The error budget: the fidelity and the lifetime with each source of error taken away in turn.
 
-The entries need not add up. Errors compound, and a channel that does the correcting costs less
-than nothing.
+The entries need not add up. Errors compound, and removing a channel that does the correcting
+lowers the fidelity.
 """
 
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.scheme import Scheme
 
-_FOLLOWED = 20  # lifetimes of the whole scheme
+_FOLLOWED = 20  # how far an entry is followed, in lifetimes of the unchanged scheme
 
 
 class BudgetEntry(NamedTuple):
@@ -35,18 +35,34 @@ def budget_entries(scheme: Scheme, lifetime: float | None) -> dict[str, BudgetEn
     for name, protection in scheme.protection.without_each_error():
         path = Trajectory(scheme.replace(protection=protection))
         fidelity = path.fidelity(scheme.duration)
-        time, reached = (
-            path.for_lifetime().lifetime(_FOLLOWED * lifetime) if lifetime else (None, 1)
-        )
-        entries[name] = BudgetEntry(fidelity, *((time, None) if reached else (None, time)))
+        time, reached = None, True
+        if lifetime:
+            time, reached = path.for_lifetime().lifetime(_FOLLOWED * lifetime)
+        entries[name] = BudgetEntry(fidelity, time if reached else None, None if reached else time)
     return dict(sorted(entries.items(), key=lambda item: -item[1].fidelity_without))
 
 
 def error_budget(scheme: Scheme, lifetime: float | None = None) -> dict[str, dict[str, Any]]:
-    """For names such as "cavity.dephasing": `fidelity_without` and `lifetime_without_us`.
+    """The fidelity and the lifetime with each source of error removed in turn.
 
-    The worst source comes first. A lifetime is None if it was followed to `followed_to_us`, 20
-    times the scheme's own `lifetime`, without ending.
+    Args:
+        scheme: the scheme.
+        lifetime: the scheme's own, in µs, if it is known already. With 0, no lifetimes are
+            computed.
+
+    Returns:
+        For each name, such as "cavity.dephasing", the `fidelity_without` it and the
+        `lifetime_without_us`. The worst source comes first. A lifetime is None if it was followed
+        to `followed_to_us`, 20 times the scheme's own, without ending.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> budget = analysis.error_budget(qubit, lifetime=0)
+        >>> round(budget["storage.loss"]["fidelity_without"], 6)
+        1.0
     """
     if lifetime is None and len(scheme.code) > 1:
         lifetime = Trajectory(scheme).for_lifetime().lifetime().time

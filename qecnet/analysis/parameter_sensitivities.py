@@ -29,7 +29,7 @@ def sensitivities(scheme: Scheme, lifetime: float) -> list[Sensitivity]:
     per_lifetime = fidelity_per_lifetime(smooth, lifetime)
     for name, group in grouped(smooth.protection.parameters(), "group").items():
         retune = any(parameter.calibrated for parameter in group.values())
-        with suppress(InputError):  # the knobs mean nothing after such a change
+        with suppress(InputError):  # the knobs are not valid after such a change
             less, more = (
                 smooth.with_values({k: np.multiply(p.value, x) for k, p in group.items()}, retune)
                 for x in (1 - _STEP, 1 + _STEP)
@@ -40,9 +40,25 @@ def sensitivities(scheme: Scheme, lifetime: float) -> list[Sensitivity]:
 
 
 def parameter_sensitivity(scheme: Scheme, lifetime: float) -> list[dict[str, Any]]:
-    """`parameter` and `lifetime_change_us`, for 10% more of it, the largest change first.
+    """The change of lifetime for 10% more of each parameter, to first order.
 
     Nothing is trained again. Tones follow their transitions when a χ changes, and stay otherwise.
+
+    Args:
+        scheme: the scheme.
+        lifetime: the scheme's own, in µs, as `lifetime_us` gives it.
+
+    Returns:
+        Rows with the keys `parameter` and `lifetime_change_us`, the largest change first.
+
+    Example:
+        >>> import qutip
+        >>> from qecnet import Scheme, analysis, codes
+        >>> loss = [qutip.destroy(2)]  # a bare qubit with T₁ = 1 µs
+        >>> qubit = Scheme([2], 0.1, codes.fock(cutoff=2), qutip.qzero(2), loss)
+        >>> (row,) = analysis.parameter_sensitivity(qubit, lifetime=1.6)
+        >>> row["parameter"], round(row["lifetime_change_us"], 2)  # 10% more loss, 10% less time
+        ('storage.loss', -0.16)
     """
     return [row._asdict() for row in sensitivities(scheme, lifetime)]
 
@@ -52,12 +68,12 @@ def smoothed(scheme: Scheme) -> Scheme:
 
 
 def fidelity_at(scheme: Scheme, time: float, values: Values | None = None) -> Tensor:
-    """By the measure that gives the lifetime."""
+    """The fidelity at `time`, by the measure that defines the lifetime."""
     path = scheme.dynamics(values=values).follow(torch.from_numpy(scheme.code), scheme.dims, [time])
     return get_objective(scheme.protection.lifetime_measure)(next(path))
 
 
 def fidelity_per_lifetime(scheme: Scheme, lifetime: float) -> float:
-    """How much the fidelity at that time gains, for each fraction that the lifetime does."""
+    """−t·dF/dt at the lifetime, which turns a change of F into a relative change of lifetime."""
     earlier, later = (float(fidelity_at(scheme, lifetime * x)) for x in (1 - _SPAN, 1 + _SPAN))
     return max((earlier - later) / (2 * _SPAN), 1e-9)

@@ -18,8 +18,43 @@ from qecnet.objectives.registry import OBJECTIVES, get_objective
 from qecnet.objectives.scheme_values import (
     best_unprotected,
     break_even,
+    default_tolerance,
     evolve_scheme,
     scheme_fidelity,
 )
 from qecnet.protection.dynamics import MasterEquation
 from qecnet.protection.evolution import Evolution, hermitian_states, observe, outer_products
+
+__all__ = [
+    "OBJECTIVES",
+    "Biased",
+    "Decoder",
+    "Evolution",
+    "Gate",
+    "LifetimeEstimate",
+    "MasterEquation",
+    "Miscalibration",
+    "Needs",
+    "Objective",
+    "Penalty",
+    "PhotonPenalty",
+    "TonePenalty",
+    "average_fidelity",
+    "best_decoder",
+    "best_unprotected",
+    "break_even",
+    "decoded_fidelity",
+    "default_tolerance",
+    "entanglement_fidelity",
+    "evolve_scheme",
+    "get_objective",
+    "hermitian_states",
+    "modified_fidelity",
+    "needs",
+    "needs_of",
+    "observe",
+    "outer_products",
+    "scheme_fidelity",
+    "traced_fidelity",
+    "unitary_fidelity",
+]
