@@ -1,4 +1,4 @@
-"""The command line's grammar."""
+"""The commands and their flags."""
 
 from argparse import ArgumentParser, Namespace
 from typing import Any
@@ -14,9 +14,8 @@ def build_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> ArgumentParser:
-        return commands.add_parser(
-            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
-        )
+        sentence = f"{purpose[0].upper()}{purpose[1:]}."
+        return commands.add_parser(name, help=purpose, description=sentence)
 
     train = command("train", "screen several starts, then train the best")
     _add_run_arguments(train)

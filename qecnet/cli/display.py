@@ -15,6 +15,10 @@ def print_facts(console: Console, facts: dict[str, str], warnings: list[str]) ->
     width = max(map(len, facts))
     for name, text in facts.items():
         console.print(f"{name:{width}}  {_printable(text)}")
+    print_warnings(console, warnings)
+
+
+def print_warnings(console: Console, warnings: list[str]) -> None:
     for warning in warnings:
         console.print(f"warning: {warning}", style="yellow")
 
@@ -33,13 +37,11 @@ def _printable(text: str) -> str:
 
 
 def print_summary(console: Console, summary: dict[str, Any], folder: Path) -> None:
-    scheme = Scheme.load(folder)
+    scheme, method = Scheme.load(folder), summary.get("checked_by", "adjoint")
     facts = {
         **descriptions.describe_headline(scheme, summary),
         **sections_of(scheme).checks(summary),
-        "Cross-check": descriptions.cross_checked(
-            summary.get("checked_by", "adjoint"), summary["adjoint_difference"]
-        ),
+        "Cross-check": descriptions.cross_checked(method, summary["adjoint_difference"]),
         "Stopped": f"{summary['stop_reason']}, after {summary['evaluations']} gradient evaluations",
         "Files": str(folder),
         "Curves": shlex.join(["tensorboard", "--logdir", str(folder)]),

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from qecnet import workflows
 from qecnet.cli.arguments import keywords
-from qecnet.cli.display import print_table
+from qecnet.cli.display import print_table, print_warnings
 from qecnet.errors import InputError
 from qecnet.training.meter import make_console
 from qecnet.units import show_time
@@ -28,6 +28,5 @@ def run(arguments: Namespace) -> None:
             notes.setdefault(note, []).append(", ".join(values[key] for key in keys))
     console = make_console()
     print_table(console, table)
-    for note, places in notes.items():
-        console.print(f"warning: at {'; '.join(places)}: {note}", style="yellow")
+    print_warnings(console, [f"at {'; '.join(places)}: {note}" for note, places in notes.items()])
     console.print(f"Files  {result.folder}")

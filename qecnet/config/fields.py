@@ -10,6 +10,19 @@ from qecnet import units
 
 
 class Section(BaseModel):
+    """The base of a config's tables: an immutable pydantic model that refuses unknown keys.
+
+    Example:
+        >>> from qecnet.config import Section
+        >>> class Kicks(Section):
+        ...     count: int = 1
+        >>> Kicks(count=3).count
+        3
+        >>> Kicks(cuont=3)
+        Traceback (most recent call last):
+        pydantic_core._pydantic_core.ValidationError: 1 validation error for Kicks...
+    """
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 

@@ -5,26 +5,20 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, StrictBool
 
-from qecnet import units
 from qecnet.config.fields import Count, Frequency, Number, Rate, Section, Whole
 from qecnet.devices.words import write_words
 from qecnet.inputs.arrays import storage_states
 from qecnet.scheme import Scheme
+from qecnet.units import MHZ, format_rate, format_time, parse_rate, parse_time
 
 
-def _per_level(parse: Callable[[Any], float], write: Callable[[float], str]) -> tuple[Any, Any]:
-    """One quantity, or a list of them."""
-
-    def each(convert: Callable) -> Callable:
-        return lambda x: tuple(map(convert, x)) if isinstance(x, list | tuple) else convert(x)
-
-    return PlainValidator(each(parse)), PlainSerializer(each(write))
+def _each(convert: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`convert` for one quantity, or for a list with one for each level."""
+    return lambda x: tuple(map(convert, x)) if isinstance(x, list | tuple) else convert(x)
 
 
-_READ_RATES, _WRITE_RATES = _per_level(units.parse_rate, units.format_rate)
-_READ_TIMES, _WRITE_TIMES = _per_level(units.parse_time, units.format_time)
-_Rates = Annotated[Any, _READ_RATES, _WRITE_RATES]
-_Times = Annotated[Any, _READ_TIMES, _WRITE_TIMES]
+_Rates = Annotated[Any, PlainValidator(_each(parse_rate)), PlainSerializer(_each(format_rate))]
+_Times = Annotated[Any, PlainValidator(_each(parse_time)), PlainSerializer(_each(format_time))]
 _Names = Annotated[tuple[str, ...], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 
 
@@ -87,16 +81,16 @@ def describe_scheme(scheme: Scheme) -> dict[str, Any]:
         "modes": {mode.name: table(ModeConfig, mode) for mode in device.modes},
         "shifts": [table(ShiftConfig, shift) for shift in device.shifts],
         "drives": drives,
-        "model": {"duration": units.format_time(scheme.duration), "words": words},
+        "model": {"duration": format_time(scheme.duration), "words": words},
     }
 
 
 def _in_megahertz(value: Any) -> Any:
-    """As a laboratory reads frequencies, to fourteen digits."""
+    """With every angular frequency written in MHz, to fourteen digits."""
     if isinstance(value, dict):
         return {key: _in_megahertz(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_in_megahertz(item) for item in value]
     if isinstance(value, str) and value.endswith(" rad/us"):
-        return f"{units.parse_rate(value) / units.MHZ:.14g} MHz"
+        return f"{parse_rate(value) / MHZ:.14g} MHz"
     return value

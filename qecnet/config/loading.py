@@ -20,18 +20,46 @@ _FILE_KEYS = [("training", "init"), ("system", "file")]  # relative to the confi
 
 
 def preset_names() -> list[str]:
+    """List the configs that come with qecnet.
+
+    Returns:
+        The names that `load_config` takes in place of a file, sorted.
+
+    Example:
+        >>> from qecnet.config import preset_names
+        >>> "distance2" in preset_names()
+        True
+    """
     return sorted(path.stem for path in _PRESETS.glob("*.toml"))
 
 
 def load_config(
     source: files.PathLike = "distance2", overrides: Mapping[str, Any] | None = None
 ) -> Config:
-    """A preset or a TOML file, with `overrides` such as {"system.cutoff": 10} applied."""
+    """Read and check a config.
+
+    Args:
+        source: the name of a preset, a TOML file, or a run folder.
+        overrides: values by dotted key, written as in a file. A key may leave out its section if
+            only one section has it.
+
+    Returns:
+        The config with its defaults filled in, rates in rad/µs and times in µs.
+
+    Raises:
+        InputError: naming the keys that are unknown or wrong.
+
+    Example:
+        >>> from qecnet.config import load_config
+        >>> config = load_config("distance2", {"cutoff": 10, "system.loss": "1 MHz"})
+        >>> config.system.cutoff, round(config.system.loss, 4)  # 2π × 1 MHz
+        (10, 6.2832)
+    """
     return _overridden(_with_ancestors(_find(str(source), Path()), []), overrides, str(source))
 
 
 def config_of(tables: dict[str, Any], overrides: Mapping[str, Any] | None = None) -> Config:
-    """The same for the tables of such a file."""
+    """As `load_config`, from tables that are already read."""
     data = _extend(_defaults(tables), copy.deepcopy(tables))
     return _overridden(data, overrides, "the config")
 
@@ -48,11 +76,9 @@ def _overridden(data: dict[str, Any], overrides: Mapping[str, Any] | None, sourc
 
 
 def default_settings(config: Config) -> dict[str, Any]:
-    """What `Config.flat` has where a file of the same kind says nothing."""
-    own = flattened(config.defaults(read_toml(_DEFAULTS)))
-    return load_config().flat() | {
-        k: tuple(v) if isinstance(v, list) else v for k, v in own.items()
-    }
+    """The default of each key of `Config.flat`, for a file of the same kind."""
+    own = flattened(config.defaults(read_toml(_DEFAULTS))).items()
+    return load_config().flat() | {k: tuple(v) if isinstance(v, list) else v for k, v in own}
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
@@ -97,12 +123,11 @@ def _with_ancestors(path: Path, descendants: list[Path]) -> dict[str, Any]:
     parent = _find(str(data.pop("extends", _DEFAULTS.stem)), path.parent)
     if parent == _DEFAULTS:
         return _extend(_defaults(data), data)
-    base = _with_ancestors(parent, [*descendants, path.resolve()])
-    return _extend(base, data)
+    return _extend(_with_ancestors(parent, [*descendants, path.resolve()]), data)
 
 
 def _nested(base: Any, parts: list[str], value: Any) -> Any:
-    """What sets `value` at that place in `base`. A number in the key counts within a list."""
+    """The nested change that sets `value` at that key of `base`. A number indexes a list."""
     if not parts:
         return value
     key, *rest = parts
@@ -125,7 +150,7 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _extend(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """`merge`, with what the changes say in other words taken out of the base."""
+    """`merge`, after dropping the keys that the changes replace, as `t1` replaces `loss`."""
     base = copy.deepcopy(base)
     places = [(base.get("system"), changes.get("system"), ALTERNATIVES)]
     places.append((base.get("model"), changes.get("model"), [("code", "words")]))

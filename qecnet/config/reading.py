@@ -1,4 +1,4 @@
-"""Reading TOML as people save it, and saying plainly what is wrong with it."""
+"""Reading TOML in any common encoding, and explaining what is wrong with it."""
 
 import codecs
 import difflib
@@ -48,7 +48,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _hint(text: str, error: Exception) -> str:
-    """The line at fault, and its likeliest cure."""
+    """The line at fault, and the likeliest correction."""
     place = re.search(r"line (\d+)", str(error))
     line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()[:100]
     if not line.replace("\t", " ").isprintable():
@@ -78,10 +78,9 @@ def _explain(schema: type[BaseModel], problem: Any) -> str:
     if problem["type"] == "extra_forbidden":
         parent, known = key.rpartition(".")[0], dotted_keys(schema)
         beside = [k.rpartition(".") for k in known if "*" in k and k.count(".") == key.count(".")]
-        known = [f"{parent}.{last}" for at, _, last in beside if fnmatch(parent, at)] or [
-            k for k in known if "*" not in k
-        ]
-        return f"{key}: unknown key{suggestion(key, known)}"
+        siblings = [f"{parent}.{last}" for at, _, last in beside if fnmatch(parent, at)]
+        choices = siblings or [k for k in known if "*" not in k]
+        return f"{key}: unknown key{suggestion(key, choices)}"
     if problem["type"] == "value_error":
         return f"{key}: {problem['ctx']['error']}".removeprefix(": ")
     if problem["type"] == "missing":

@@ -7,11 +7,11 @@ from typing import Annotated, Any, ClassVar, Literal
 import tomli_w
 from pydantic import Field, StrictBool, model_validator
 
-from qecnet import objectives
 from qecnet.config.fields import AnyCase, Count, File, Number, Rate, Section, Time, Whole, one_of
 from qecnet.devices import Device, Tone
 from qecnet.errors import InputError
 from qecnet.model import AQECModel, schedules
+from qecnet.objectives import Miscalibration, PhotonPenalty, TonePenalty
 from qecnet.objectives.registry import FAMILIES, GATES, OBJECTIVES
 from qecnet.protection.registry import kinds
 from qecnet.scheme import Scheme
@@ -66,6 +66,11 @@ class ModelConfig(Section):
     def start_code(self) -> str | tuple[str, ...] | None:
         return self.code or self.words or None
 
+    @property
+    def frozen(self) -> dict[str, bool]:
+        """The keywords of `AQECModel.freeze`."""
+        return {part: self.freeze == part for part in ("code", "drives")}
+
     def keywords(self) -> dict[str, Any]:
         """For `AQECModel`."""
         plain = {"duration", "solver", "tolerance", "logical_dim", "objective", "averaged"}
@@ -79,11 +84,8 @@ class ModelConfig(Section):
             found["schedule"] = schedules.PiecewiseConstant(self.slices, self.repeats or 1)
         if self.amplitude_error or self.detuning_error:
             errors = self.amplitude_error or 0.0, self.detuning_error or 0.0
-            found["miscalibration"] = objectives.Miscalibration(*errors, self.error_samples)
-        weights = {
-            objectives.PhotonPenalty: self.photon_penalty,
-            objectives.TonePenalty: self.tone_penalty,
-        }
+            found["miscalibration"] = Miscalibration(*errors, self.error_samples)
+        weights = {PhotonPenalty: self.photon_penalty, TonePenalty: self.tone_penalty}
         return found | {"penalties": [kind(weight) for kind, weight in weights.items() if weight]}
 
 
@@ -131,6 +133,14 @@ class Config(Section):
     Attributes:
         format_version, seed, model, training, search: the settings that all kinds share.
         system, modes, shifts, drives: the tables of the hardware. Those of another kind are None.
+
+    Example:
+        >>> from qecnet.config import load_config
+        >>> config = load_config("distance1", {"system.cutoff": 4})
+        >>> config.build_model().system.dims
+        (4, 2)
+        >>> config.changed("training", max_steps=50).flat()["training.max_steps"]
+        50
     """
 
     table: ClassVar[str]
@@ -175,7 +185,7 @@ class Config(Section):
         return {}
 
     def build_hardware(self) -> Any:
-        """What `AQECModel` takes."""
+        """Build the hardware that `AQECModel` takes, such as a `System` or a `Device`."""
         raise NotImplementedError
 
     def build_device(self) -> Device:
@@ -183,26 +193,33 @@ class Config(Section):
         raise InputError("this config describes no device: it has no [modes]")
 
     def tones(self) -> list[Tone]:
-        """Those that its `[drives]` list."""
+        """The tones that its `[drives]` list."""
         return []
 
     @property
     def gives_knobs(self) -> bool:
-        """Whether it says where the knobs start."""
+        """Whether it gives starting values for the drives, such as a device's tones."""
         return bool(self.tones())
 
     def set_knobs(self, model: AQECModel) -> list[str]:
-        """Give the `model` that start. Returns a note on each change that it needed."""
+        """Give the `model` those starting values, and return a note on each that was changed."""
         return model.set_tones(self.tones()) if self.gives_knobs else []
 
     def build_model(self, **overrides: Any) -> AQECModel:
-        """The model at its start. `overrides` are keywords of `AQECModel`."""
+        """Build the model, with the words, the tones and the frozen parts that the config gives.
+
+        Args:
+            **overrides: keywords of `AQECModel`, which replace the config's.
+
+        Returns:
+            The untrained model.
+        """
         settings: dict[str, Any] = self.model.keywords() | {"seed": self.seed} | overrides
         model = AQECModel(self.build_hardware(), **settings)
         if code := self.model.start_code:
             model.set_code(code)
         self.set_knobs(model)
-        model.freeze(code=self.model.freeze == "code", drives=self.model.freeze == "drives")
+        model.freeze(**self.model.frozen)
         return model
 
     def build_scheme(self) -> Scheme:
@@ -217,7 +234,14 @@ class Config(Section):
         return tomllib.loads(self.to_toml()), scheme
 
     def carry(self, scheme: Scheme | None) -> tuple[Scheme, list[str]]:
-        """A `scheme` on this hardware, or else its own; and notes on what was lost on the way."""
+        """Move a scheme to this config's hardware, without training.
+
+        Args:
+            scheme: or None, for the scheme that the config itself holds.
+
+        Returns:
+            The moved scheme, and a note on each thing that was dropped or clipped.
+        """
         if not scheme:
             return self.build_scheme(), []
         schedule = None if scheme.is_constant else schedules.PiecewiseConstant(len(scheme.slices()))
@@ -226,7 +250,7 @@ class Config(Section):
         return model.to_scheme().replace(target=scheme.target, origin=scheme.origin), notes
 
     def complete(self, scheme: Scheme) -> Scheme:
-        """A run's `scheme`, with what the file of an earlier release lacks and this config has."""
+        """A run's `scheme`, completed from this config if an earlier release saved it."""
         return scheme
 
     def copied_to(self, folder: Path) -> "Config":
@@ -234,16 +258,31 @@ class Config(Section):
         return self
 
     def command_line(self, command: str, defaults: dict[str, Any]) -> list[str]:
-        """The words by which `command` reruns it, given the `defaults` of `flat`."""
+        """The command line that reruns it as `command`, leaving out values equal to `defaults`."""
         return ["qecnet", command, "config.toml"]
 
     def build_trainer(self, callbacks: list[Callback]) -> Trainer:
-        """The trainer of `[training]`, with early stopping and these `callbacks`."""
+        """Build the trainer that `[training]` describes.
+
+        Args:
+            callbacks: added after its `EarlyStopping`.
+
+        Returns:
+            A trainer that is ready to `fit`.
+        """
         settings = self.training.model_dump(exclude={"init", "starts", "patience", "refine"})
         return Trainer(callbacks=[EarlyStopping(self.training.patience), *callbacks], **settings)
 
     def changed(self, section: str, **changes: Any) -> "Config":
-        """A copy with values changed in one section. They are not checked."""
+        """Copy the config, with values changed in one section. They are not checked.
+
+        Args:
+            section: such as "training".
+            **changes: the new values, with rates in rad/µs and times in µs.
+
+        Returns:
+            The copy.
+        """
         return self.model_copy(update={section: getattr(self, section).model_copy(update=changes)})
 
     def to_toml(self) -> str:

@@ -20,7 +20,7 @@ from qecnet.config.fields import (
 )
 from qecnet.systems import System, cat_with_buffer, oscillator_with_ancilla, two_qutrits
 
-# Keys that say the same in two ways. One of them replaces the other from the config it extends.
+# Pairs of keys for the same quantity. Giving one replaces the other in an extended config.
 ALTERNATIVES = [
     (prefix + rate, prefix + time)
     for prefix in ("", "ancilla_")

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 from pydantic import model_validator
 
@@ -15,8 +15,8 @@ from qecnet.systems.recipes import Recipe
 
 
 class SystemFile(Config):
-    table: ClassVar[str] = "system"
-    misplaced: ClassVar[str] = "shifts and drives belong to a device: describe its [modes]"
+    table = "system"
+    misplaced = "shifts and drives belong to a device: describe its [modes]"
 
     system: SystemConfig
 
@@ -43,7 +43,7 @@ class SystemFile(Config):
         return self.system.build()
 
     def complete(self, scheme: Scheme) -> Scheme:
-        """The scheme files of release 0.1 have no recipe."""
+        """Add the recipe that rebuilds the system, which scheme files of release 0.1 lack."""
         if (system := self.build_hardware()).dims != scheme.dims:
             return scheme
         return scheme.replace(rebuild=system.rebuild, oscillators=system.oscillators)

@@ -1,7 +1,7 @@
 """A TOML file with `[modes]`: a device, and perhaps its words and tones."""
 
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 from pydantic import model_validator
 
@@ -22,10 +22,8 @@ _DEFAULTS = Path(config.__file__).with_name("device-defaults.toml")
 
 
 class DeviceFile(config.Config):
-    table: ClassVar[str] = "modes"
-    misplaced: ClassVar[str] = (
-        "[{key}] cannot stand beside [modes], which describe the whole device"
-    )
+    table = "modes"
+    misplaced = "[{key}] cannot stand beside [modes], which describe the whole device"
 
     modes: dict[str, ModeConfig]
     shifts: tuple[ShiftConfig, ...] | None = None
@@ -72,7 +70,7 @@ class DeviceFile(config.Config):
 
     def with_scheme(self, scheme: Scheme | None) -> tuple[dict[str, Any], None]:
         tables, _ = super().with_scheme(None)
-        if not self.model.duration:  # it must not move with a changed T₁
+        if not self.model.duration:  # fix it, or it would follow a changed T₁
             tables["model"]["duration"] = units.format_time(self.build_device().natural_duration())
         if not scheme:
             return tables, None

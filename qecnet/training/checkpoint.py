@@ -20,12 +20,34 @@ FORMAT_VERSION = 3  # one less than that of its scheme, and at least 1
 
 @dataclass
 class Checkpoint:
-    model: dict[str, Tensor]  # the model's `state_dict`
-    scheme: Scheme  # what those parameters mean, so that any other model can start from them
+    """A saved point of a fit, from which it can resume or another model can start.
+
+    Attributes:
+        model: the model's `state_dict`.
+        scheme: the code and the drives that those parameters describe.
+        trainer: the trainer's `state_dict`.
+        config: the text of the run's TOML file, if it has one.
+
+    Example:
+        >>> from qecnet import AQECModel, oscillator_with_ancilla
+        >>> from qecnet.training import Checkpoint, load_checkpoint
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> Checkpoint(model.state_dict(), model.to_scheme(), trainer={}).save("start.pt")
+        >>> load_checkpoint("start.pt").scheme.dims
+        (3, 2)
+    """
+
+    model: dict[str, Tensor]
+    scheme: Scheme
     trainer: dict[str, Any]
-    config: str | None = None  # the run's TOML
+    config: str | None = None
 
     def save(self, path: files.PathLike) -> None:
+        """Write the file. A crash while writing leaves any earlier file intact.
+
+        Args:
+            path: by convention it ends in `.pt`.
+        """
         scheme = {
             key: torch.from_numpy(value) if isinstance(value, np.ndarray) else value
             for key, value in self.scheme.to_arrays().items()
@@ -37,6 +59,25 @@ class Checkpoint:
 
 
 def load_checkpoint(path: files.PathLike) -> Checkpoint:
+    """Read a checkpoint. No code in the file is run.
+
+    Args:
+        path: a file written by `ModelCheckpoint` or `Checkpoint.save`.
+
+    Returns:
+        Its contents, with all tensors on the CPU.
+
+    Raises:
+        InputError: if the file is missing, damaged, or from a newer qecnet.
+
+    Example:
+        >>> from qecnet import AQECModel, Trainer, oscillator_with_ancilla
+        >>> from qecnet.training import ModelCheckpoint, load_checkpoint
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> state = Trainer(2, [ModelCheckpoint("saved")]).fit(model)
+        >>> load_checkpoint("saved/last.pt").trainer["state"]["step"]
+        2
+    """
     path = Path(path)
     files.check_archive(path, "checkpoint")
     foreign = InputError(f"{path} is not a qecnet checkpoint")

@@ -1,4 +1,4 @@
-"""A progress display that suits where it is: a live bar on a terminal, plain lines elsewhere."""
+"""A progress display: a live bar on a terminal, plain lines elsewhere."""
 
 import time
 

@@ -11,7 +11,7 @@ from qecnet.model import AQECModel
 from qecnet.training.search.descent import maximise
 from qecnet.training.threads import one_thread
 
-_IDLE_COST = 1e-7  # drives that are worth less than this go without retraining
+_IDLE_COST = 1e-7  # drives that add less fidelity than this are all removed at once
 
 
 class Pruned(NamedTuple):
@@ -25,6 +25,22 @@ def prune(model: AQECModel, evaluations: int = 150, tries: int = 3) -> Iterator[
 
     At each step the `tries` drives that would be missed least are each removed and the rest
     retrained, and the best of those is kept.
+
+    Args:
+        model: a trained model of a `System`.
+        evaluations: of the gradient, for each trial. The best trial gets twice as many more.
+        tries: the number of drives whose removal is tried at each step.
+
+    Yields:
+        After each step, the number of `tones` left, their `fidelity`, and their `model`.
+
+    Example:
+        >>> from qecnet import AQECModel, oscillator_with_ancilla
+        >>> from qecnet.training import prune
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> fewer = next(prune(model, evaluations=2, tries=1))
+        >>> fewer.tones < len(model.system.controls)
+        True
     """
     arrays.to_count(evaluations, "evaluations")
     arrays.to_count(tries, "tries")
@@ -57,7 +73,6 @@ def _without(model: AQECModel, removed: list[int]) -> AQECModel:
     kept = [index for index in range(len(model.system.controls)) if index not in removed]
     smaller = model.variant(model.system.with_controls(kept))
     state = model.state_dict()
-    smaller.load_state_dict(
-        state | {"amplitudes.raw": state["amplitudes.raw"][kept]}, strict=bool(kept)
-    )
+    state["amplitudes.raw"] = state["amplitudes.raw"][kept]
+    smaller.load_state_dict(state, strict=bool(kept))
     return smaller

@@ -31,12 +31,9 @@ class DeferredSignals:
     def _note(self, number: int, frame: FrameType | None) -> None:
         self.caught = number
         self._restore()
-        main = threading.get_ident()
-        resend = (
-            partial(signal.pthread_kill, main)
-            if hasattr(signal, "pthread_kill")
-            else signal.raise_signal
-        )
+        resend: Any = signal.raise_signal
+        if hasattr(signal, "pthread_kill"):  # only this interrupts a main thread that is waiting
+            resend = partial(signal.pthread_kill, threading.get_ident())
         self._timer = threading.Timer(_PATIENCE_SECONDS, resend, [number])
         self._timer.start()
 

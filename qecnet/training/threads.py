@@ -23,5 +23,5 @@ def one_thread() -> Iterator[None]:
 
 
 def threads_for(dimension: int) -> AbstractContextManager[None]:
-    """`one_thread` for a small system, in which more only get in each other's way."""
+    """`one_thread` for a small system, which more threads would only slow down."""
     return one_thread() if dimension <= _SMALL_SYSTEM else nullcontext()

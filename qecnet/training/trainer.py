@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import LBFGS, Adam, lr_scheduler
 
 from qecnet.errors import InputError, SolverError, TrainingError
 from qecnet.inputs import arrays
@@ -22,16 +23,34 @@ _POLISH_SCALE = 1e4
 
 @dataclass
 class TrainerState:
-    """Where a fit stands. Callbacks read it, and `fit` returns it."""
+    """The progress of a fit. Callbacks read it, and `Trainer.fit` returns it.
 
-    step: int = 0  # optimiser steps taken
-    evaluations: int = 0  # gradient evaluations; an L-BFGS step may take more than one
-    phase: str = "adam"  # then "lbfgs", then "done"
-    fidelity: float = -math.inf  # at the latest evaluation
+    Attributes:
+        step: the optimiser steps taken.
+        evaluations: of the gradient. An L-BFGS step may take more than one.
+        phase: "adam", then "lbfgs", then "done".
+        fidelity: the objective at the latest evaluation.
+        best_fidelity: the highest objective so far.
+        break_even: the objective of the unprotected storage.
+        stop_reason: "converged", "stuck", "max_steps", "interrupted", or a callback's own.
+        history: the objective at each step.
+
+    Example:
+        >>> from qecnet import AQECModel, Trainer, oscillator_with_ancilla
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> state = Trainer(max_steps=3).fit(model)
+        >>> state.step, state.phase, state.stop_reason, len(state.history)
+        (3, 'adam', 'max_steps', 3)
+    """
+
+    step: int = 0
+    evaluations: int = 0
+    phase: str = "adam"
+    fidelity: float = -math.inf
     best_fidelity: float = -math.inf
     break_even: float = math.nan
-    stop_reason: str = ""  # "converged", "stuck", "max_steps", "interrupted", or a callback's own
-    history: list[float] = field(default_factory=list, repr=False)  # the fidelity at each step
+    stop_reason: str = ""
+    history: list[float] = field(default_factory=list, repr=False)
 
 
 class Trainer:
@@ -48,6 +67,14 @@ class Trainer:
         decay_every: the steps between decays of the rate.
         decay_factor: what each decay multiplies the rate by.
         polish: whether L-BFGS follows Adam.
+
+    Example:
+        >>> from qecnet import AQECModel, Trainer, oscillator_with_ancilla
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> before = model.fidelity().item()
+        >>> state = Trainer(max_steps=10, adam_steps=5).fit(model)  # then five of L-BFGS
+        >>> state.phase, state.best_fidelity > before
+        ('lbfgs', True)
     """
 
     def __init__(
@@ -78,6 +105,13 @@ class Trainer:
 
         On Ctrl-C or SIGTERM the step is finished and the callbacks save; then the signal acts.
         A step that would take more than a few seconds longer is given up.
+
+        Args:
+            model: it is left at the best point that was seen.
+            resume: the path of a `last.pt` that `ModelCheckpoint` wrote.
+
+        Returns:
+            The final state, with the best fidelity and the reason for stopping.
         """
         self._set_up(model)
         if resume is not None:
@@ -91,9 +125,8 @@ class Trainer:
                     self._notify("on_step_end")
                 signals.arrived()
                 if state.phase != "done":
-                    state.stop_reason = "max_steps"
-                    if state.step < self.max_steps:
-                        state.stop_reason = "interrupted"
+                    is_early = state.step < self.max_steps
+                    state.stop_reason = "interrupted" if is_early else "max_steps"
                 self._notify("on_stop")
                 model.load_state_dict(self.best_parameters)
                 self._notify("on_fit_end")
@@ -103,7 +136,11 @@ class Trainer:
         return state
 
     def end_phase(self, reason: str) -> None:
-        """Go on to the polish, from the best point so far; or stop if that is done or unwanted."""
+        """Go on to the polish, from the best point so far; or stop if that is done or unwanted.
+
+        Args:
+            reason: becomes `state.stop_reason` if the fit stops here.
+        """
         if self.state.phase == "adam" and self.polish:
             self.model.load_state_dict(self.best_parameters)
             self.state.phase = "lbfgs"
@@ -111,6 +148,11 @@ class Trainer:
             self.stop(reason)
 
     def stop(self, reason: str) -> None:
+        """End the fit after the present step, with no polish.
+
+        Args:
+            reason: becomes `state.stop_reason`.
+        """
         self.state.phase, self.state.stop_reason = "done", reason
 
     def _set_up(self, model: AQECModel) -> None:
@@ -118,27 +160,17 @@ class Trainer:
         self._trained = [p for p in model.parameters() if p.requires_grad]
         if not self._trained:
             raise InputError("nothing to train: every parameter is frozen")
-        self.adam = torch.optim.Adam(
-            self._trained, self.learning_rate, fused=self._trained[0].is_cpu
-        )
-        self.scheduler = torch.optim.lr_scheduler.StepLR(
-            self.adam, self.decay_every, self.decay_factor
-        )
-        # A long history costs time in each step, and pays only where the drives are many.
-        history = 80 if sum(parameter.numel() for parameter in self._trained) > 600 else 20
-        self.lbfgs = torch.optim.LBFGS(
-            self._trained,
-            max_iter=1,
-            max_eval=25,
-            history_size=history,
-            line_search_fn="strong_wolfe",
+        self.adam = Adam(self._trained, self.learning_rate, fused=self._trained[0].is_cpu)
+        self.scheduler = lr_scheduler.StepLR(self.adam, self.decay_every, self.decay_factor)
+        # A long history slows each step, and pays only where there are many drives.
+        kept = 80 if sum(parameter.numel() for parameter in self._trained) > 600 else 20
+        self.lbfgs = LBFGS(
+            self._trained, max_iter=1, max_eval=25, history_size=kept, line_search_fn="strong_wolfe"
         )
         self._named = model.state_dict(keep_vars=True)
         self.best_parameters = self._snapshot()
         self._latest: dict[str, Any] = {}
-        model.choose_horizon()
-        with torch.no_grad():
-            fidelity = model.fidelity().item()
+        fidelity = self._fidelity_at_new_horizon()
         if not math.isfinite(fidelity):
             raise TrainingError("the objective is NaN or infinite at the start")
         self.state = TrainerState(
@@ -164,13 +196,15 @@ class Trainer:
         if state.best_fidelity > best_before and self.model.outlives_horizon(state.best_fidelity):
             self._lengthen()
 
-    def _lengthen(self) -> None:
-        """Go on from the best point at a longer horizon, where the curvature is another."""
-        model = self.model
-        model.load_state_dict(self.best_parameters)
-        model.choose_horizon()
+    def _fidelity_at_new_horizon(self) -> float:
+        self.model.choose_horizon()
         with torch.no_grad():
-            self.state.best_fidelity = model.fidelity().item()
+            return self.model.fidelity().item()
+
+    def _lengthen(self) -> None:
+        """Go on from the best point at a longer horizon, where the old curvature does not apply."""
+        self.model.load_state_dict(self.best_parameters)
+        self.state.best_fidelity = self._fidelity_at_new_horizon()
         self.lbfgs.state.clear()
         self._latest = {}
 
@@ -250,7 +284,7 @@ class Trainer:
             raise InputError(f"{path} does not fit this model and trainer: {error}") from None
         if self.model.horizon and saved.get("horizon"):
             self.model.horizon = saved["horizon"]
-        elif self.model.horizon:  # saved with another objective of that name, by release 0.1
+        elif self.model.horizon:  # in release 0.1, "lifetime" named a different objective
             self._lengthen()
         if not self.model.to_scheme().is_close(checkpoint.scheme):
             raise InputError(

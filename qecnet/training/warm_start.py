@@ -15,8 +15,20 @@ def warm_start(model: AQECModel, scheme: Scheme) -> list[str]:
 
     The model keeps its own drift, fixed rates and duration.
 
+    Args:
+        model: it is changed in place.
+        scheme: with the same modes, storage and number of words. The cutoffs may differ.
+
     Returns:
         A sentence for each thing that had to be dropped or clipped.
+
+    Example:
+        >>> from qecnet import AQECModel, oscillator_with_ancilla
+        >>> from qecnet.training import warm_start
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> larger = AQECModel(oscillator_with_ancilla(5, 1), solver="auto")
+        >>> warm_start(larger, model.to_scheme())  # a higher cutoff has room for everything
+        []
     """
     system = model.system
     if len(scheme.dims) != len(system.dims) or len(scheme.code) != model.logical_dim:

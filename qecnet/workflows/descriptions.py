@@ -22,15 +22,19 @@ def _describe_words(scheme: Scheme) -> dict[str, str]:
     return {f"Word {index}": text for index, text in enumerate(scheme.shown_words())}
 
 
+def beats(fidelity: float, break_even: float) -> bool:
+    """Whether the fidelity is higher by enough to show in six decimals."""
+    return fidelity - break_even > 5e-7
+
+
 def verdict(fidelity: float, break_even: float) -> str:
-    margin = fidelity - break_even
-    return f"{break_even:.6f} ({f'beaten by {margin:.6f}' if margin > 5e-7 else 'not beaten'})"
+    text = f"beaten by {fidelity - break_even:.6f}" if beats(fidelity, break_even) else "not beaten"
+    return f"{break_even:.6f} ({text})"
 
 
 def in_one_sentence(results: dict[str, Any]) -> str:
     ours, bare = results["lifetime_us"], results["break_even_lifetime_us"]
-    is_beaten = results["fidelity"] > results["break_even"] + 5e-7
-    text = "Beats" if is_beaten else "Does not beat"
+    text = "Beats" if beats(results["fidelity"], results["break_even"]) else "Does not beat"
     text += f" break-even at {show_time(results['duration'])}."
     if ours and bare:
         text += f" The code lives {show_time(ours)}, or {ours / bare:.3g} times as long as"

@@ -33,14 +33,10 @@ def check_has_effect(before: Config, after: Config) -> None:
 
 
 def parameter_keys(scheme: Scheme, tables: dict[str, Any], keys: Iterable[str]) -> list[str]:
-    """Those of the keys that name a parameter of the scheme, and no setting of these tables."""
+    """The keys that name a parameter of the scheme rather than a setting in these tables."""
     known, schema = scheme.protection.parameters(), kind_of(scheme.protection).config
     settings = [f".{key}" for key in dotted_keys(schema) if "." in key and tables]
-    found = [
-        key
-        for key in keys
-        if key in known and not any(_is_setting(key, setting) for setting in settings)
-    ]
+    found = [k for k in keys if k in known and not any(_is_setting(k, s) for s in settings)]
     if not tables and (others := [key for key in keys if key not in found]):
         raise InputError(
             f"this scheme holds only matrices, and has no setting {others[0]}. Change one of its "
@@ -78,6 +74,9 @@ def with_settings(scheme: Scheme, overrides: Mapping[str, Any]) -> tuple[Scheme,
         check_has_effect(before, after)
         changed, notes = after.carry(before.with_scheme(scheme)[1])
     changed = with_parameters(changed, {key: overrides[key] for key in direct})
-    listed = ", ".join(f"{key} = {value}" for key, value in overrides.items())
-    origin = "; then ".join(filter(None, [scheme.origin, f"with {listed}"]))
+    origin = "; then ".join(filter(None, [scheme.origin, describe_overrides(overrides)]))
     return changed.replace(origin=origin, target=scheme.target), notes
+
+
+def describe_overrides(overrides: Mapping[str, Any]) -> str:
+    return "with " + ", ".join(f"{key} = {value}" for key, value in overrides.items())

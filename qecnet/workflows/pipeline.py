@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import platform
+from contextlib import ExitStack, closing
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,14 +18,8 @@ from qecnet.analysis.sections import sections_of
 from qecnet.errors import InputError
 from qecnet.inputs import files
 from qecnet.objectives import needs_of
-from qecnet.training import (
-    ModelCheckpoint,
-    ProgressBar,
-    TensorBoardLogger,
-    TrainerState,
-    load_checkpoint,
-    warm_start,
-)
+from qecnet.training import TrainerState, load_checkpoint, warm_start
+from qecnet.training.callbacks import ModelCheckpoint, ProgressBar, TensorBoardLogger
 from qecnet.training.meter import Meter
 from qecnet.training.search import SearchResult, SearchSettings, search
 from qecnet.training.threads import threads_for
@@ -35,7 +30,7 @@ SUMMARY_VERSION = 1
 
 
 class Pipeline:
-    """Making one checks all input, and writes nothing."""
+    """The constructor checks all input, and writes nothing."""
 
     def __init__(self, folder: RunFolder, console: Console) -> None:
         self.folder, self.console = folder, console
@@ -84,24 +79,14 @@ class Pipeline:
 
         def show(label: str, done: int, total: int, best: float) -> None:
             if label not in meters:
-                while meters:
-                    meters.popitem()[1].close()
-                meters[label] = Meter(total, self.console)
+                last_round.close()
+                meters.clear()
+                meters[label] = last_round.enter_context(closing(Meter(total, self.console)))
             meters[label].update(done, f"{label}: best F = {best:.6f}")
 
-        try:
-            result = search(
-                self.model,
-                settings,
-                seed=self.config.seed,
-                folder=self.folder.path / "starts",
-                resume=self.folder.resume,
-                progress=show,
-                **where,
-            )
-        finally:
-            for meter in meters.values():
-                meter.close()
+        where |= {"folder": self.folder.path / "starts", "resume": self.folder.resume}
+        with ExitStack() as last_round:
+            result = search(self.model, settings, seed=self.config.seed, progress=show, **where)
         for name, reason in result.failures.items():
             self.console.print(f"warning: {name} failed on every attempt: {reason}")
         return result
@@ -109,13 +94,10 @@ class Pipeline:
     def fit(self, searched: SearchResult | None, **training: Any) -> dict[str, Any]:
         """Train, with any changes to the `training` settings; write the scheme and the summary."""
         path, model = self.folder.path, self.model
-        trainer = self.config.changed("training", **training).build_trainer(
-            [
-                ProgressBar(self.console),
-                TensorBoardLogger(path, hyperparameters=self.config.flat()),
-                ModelCheckpoint(self.checkpoint.parent, config=self.config.to_toml()),
-            ]
-        )
+        logger = TensorBoardLogger(path, hyperparameters=self.config.flat())
+        saver = ModelCheckpoint(self.checkpoint.parent, config=self.config.to_toml())
+        config = self.config.changed("training", **training)
+        trainer = config.build_trainer([ProgressBar(self.console), logger, saver])
         start = copy.deepcopy(model.state_dict())
         with threads_for(model.system.size):
             state = trainer.fit(model, self.checkpoint if self.checkpoint.exists() else None)
@@ -139,7 +121,7 @@ class Pipeline:
         return summary
 
     def _finish(self, state: TrainerState, start: dict[str, Any]) -> dict[str, Any]:
-        """Check the model that was trained, refine it if its kind does, and judge its scheme."""
+        """Cross-check the trained model, refine it if its kind does, and evaluate the scheme."""
         model, check = self.model, cross_check_training(self.model)
         if model.knobs.refines:
             self.console.print("finishing on the full model ...")
@@ -165,8 +147,6 @@ class Pipeline:
 
 
 def versions() -> dict[str, str]:
-    libraries = {
-        name: version(name) for name in ("torch", "torchdiffeq", "numba", "scipy", "qutip")
-    }
+    libraries = "torch", "torchdiffeq", "numba", "scipy", "qutip"
     ours = {"qecnet": qecnet.__version__, "python": platform.python_version()}
-    return ours | {"numpy": np.__version__} | libraries
+    return ours | {"numpy": np.__version__} | {name: version(name) for name in libraries}

@@ -18,7 +18,7 @@ from qecnet.scheme import Scheme
 from qecnet.training import load_checkpoint
 from qecnet.training.threads import threads_for
 from qecnet.workflows import descriptions, report_figures, tables
-from qecnet.workflows.evaluation import Evaluated, Source, compare
+from qecnet.workflows.evaluation import Evaluated, Source, compare, path_of
 from qecnet.workflows.run_folder import Request, output_folder
 
 
@@ -35,8 +35,11 @@ def report(
         scheme, overrides, budget: as for `evaluate`.
         others: more schemes to compare it with. Each then has a numbered folder for its files.
         out: the folder. By default `report/` in the run folder, or a new one in `runs/`.
+
+    Returns:
+        The path of `report.html`.
     """
-    sources = [Path("scheme" if isinstance(s, Scheme) else s) for s in (scheme, *others)]
+    sources = [path_of(source) for source in (scheme, *others)]
     kind = "comparison" if others else "changed" if overrides else "report"
     folder = output_folder(Request("report", scheme=sources[0], out=out), kind)
     found = compare([scheme, *others], overrides=overrides, budget=budget)
@@ -53,12 +56,8 @@ def report(
             "figure": _saved(figure, folder / "comparison", "Fidelity against time."),
         }
     templates = jinja2.Environment(loader=jinja2.PackageLoader("qecnet.workflows"), autoescape=True)
-    page = templates.get_template("report.html.j2").render(
-        title=" and ".join(each.name for each in found),
-        overview=overview,
-        parts=parts,
-        version=qecnet.__version__,
-    )
+    template, title = templates.get_template("report.html.j2"), " and ".join(e.name for e in found)
+    page = template.render(title=title, overview=overview, parts=parts, version=qecnet.__version__)
     files.write_atomically(folder / "report.html", page)
     return folder / "report.html"
 
@@ -77,7 +76,7 @@ def _part(evaluated: Evaluated, training: dict[str, Any] | None, folder: Path) -
     return {
         "name": name,
         "verdict": descriptions.in_one_sentence(results),
-        "is_beaten": results["fidelity"] > results["break_even"] + 5e-7,
+        "is_beaten": descriptions.beats(results["fidelity"], results["break_even"]),
         "measure": descriptions.MEASURES.get(scheme.measure, scheme.measure),
         "warnings": results["warnings"],
         "lifetimes": tables.lifetimes(results),
@@ -96,7 +95,7 @@ def _part(evaluated: Evaluated, training: dict[str, Any] | None, folder: Path) -
 
 def _saved(figure: Figure, stem: Path, caption: str) -> dict[str, str]:
     png = plots.save_figure(figure, stem)
-    # tones.csv is the list of what to play.
+    # The name tones.csv is taken by the list of tones to play.
     table = stem.with_name("spectrum.csv" if stem.name == "tones" else f"{stem.name}.csv")
     files.write_csv(table, *plots.figure_data(figure))
     png_text, csv_text = (base64.b64encode(data).decode() for data in (png, table.read_bytes()))
@@ -104,12 +103,12 @@ def _saved(figure: Figure, stem: Path, caption: str) -> dict[str, str]:
 
 
 def _training_state(source: Path, scheme: Scheme) -> dict[str, Any] | None:
-    """From the run that made this scheme, if it lies beside it."""
+    """The trainer's state in the run that made this scheme, if its folder has one."""
     path = (source if source.is_dir() else source.parent) / "checkpoints" / "best.pt"
     if not path.exists():
         return None
     is_result = source.name in (path.parents[1].name, "scheme.npz")
-    refined = is_result and kind_of(scheme.protection).knobs.refines  # since its checkpoint
+    refined = is_result and kind_of(scheme.protection).knobs.refines  # after the checkpoint
     if not (refined or load_checkpoint(path).scheme.is_close(scheme)):
         return None
     last = path.with_name("last.pt")

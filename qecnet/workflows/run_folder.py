@@ -24,7 +24,7 @@ _MAY_CHANGE_ON_RESUME = {"training.max_steps", "training.init", "system.file"}
 
 @dataclass
 class Request:
-    """What a command was asked for. The arguments that argparse gives will do as well."""
+    """The arguments of a command. An argparse `Namespace` with these names can stand in."""
 
     command: str
     config: files.PathLike | None = None
@@ -36,12 +36,19 @@ class Request:
 
 @dataclass
 class Run:
-    """What a command made: its folder, and what `summary.json` and `scheme.npz` there hold."""
+    """The results of `train`, `search` or `circuit`.
+
+    Attributes:
+        folder: where its files are.
+        summary: the contents of `summary.json`.
+        scheme: the code and the drives.
+        leaderboard: of a search, the rows of `leaderboard.csv`; otherwise empty.
+    """
 
     folder: Path
     summary: dict[str, Any] = field(repr=False)
     scheme: Scheme
-    leaderboard: list[dict[str, Any]] = field(default_factory=list, repr=False)  # of a search
+    leaderboard: list[dict[str, Any]] = field(default_factory=list, repr=False)
 
 
 class RunFolder:
@@ -61,12 +68,11 @@ class RunFolder:
             self._refuse_existing_run()
 
     def _resumed_config(self, source: files.PathLike | None, overrides: dict[str, Any]) -> Config:
-        if not (self.path / "config.toml").is_file():
+        if not (path := self.path / "config.toml").is_file():
             raise InputError(f"nothing to resume: {self.path} has no config.toml")
-        stored = load_config(self.path / "config.toml")
-        asked = load_config(self.path / "config.toml", overrides)
+        stored, asked = load_config(path), load_config(path, overrides)
         old, new = stored.flat(), asked.flat()
-        if source:  # what it says of the device, and whatever else is not a mere default
+        if source:  # compare its hardware, and any other setting that is not a default
             defaults = default_settings(stored)
             new |= {
                 key: value
@@ -93,8 +99,7 @@ class RunFolder:
         return (self.path / "leaderboard").is_dir()
 
     def _refuse_existing_run(self) -> None:
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path} is a file, not a folder")
+        refuse_file(self.path)
         if any((self.path / name).exists() for name in _RUN_FILES):
             raise InputError(
                 f"{self.path} already holds a run. Continue it with --resume, "
@@ -104,15 +109,21 @@ class RunFolder:
     @contextmanager
     def claim(self) -> Iterator[None]:
         """Hold the folder for a run."""
-        with locked(self.path):
+        with locked(self.path), resumable(self.command, self.path):
             if not self.resume:
                 self._refuse_existing_run()
-            try:
-                yield
-            except (KeyboardInterrupt, SystemExit) as interruption:
-                again = shlex.join(["qecnet", self.command, "--resume", "--out", str(self.path)])
-                interruption.add_note(f"Interrupted. Continue with: {again}")
-                raise
+            yield
+
+
+@contextmanager
+def resumable(command: str, folder: Path) -> Iterator[None]:
+    """If the block is interrupted, say which command continues it."""
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit) as interruption:
+        again = shlex.join(["qecnet", command, "--resume", "--out", str(folder)])
+        interruption.add_note(f"Interrupted. Continue with: {again}")
+        raise
 
 
 @contextmanager
@@ -136,7 +147,11 @@ def output_folder(arguments: Request, kind: str) -> Path:
     """Where what is derived from a scheme goes: `--out`, or its run folder, or `runs/`."""
     source = Path(arguments.scheme)
     default = source / kind if source.is_dir() else _RUNS / f"{source.stem}-{kind}"
-    folder = Path(arguments.out or default)
+    return refuse_file(Path(arguments.out or default))
+
+
+def refuse_file(folder: Path) -> Path:
+    """The same path, unless something other than a folder is there."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, not a folder")
     return folder

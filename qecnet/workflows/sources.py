@@ -12,15 +12,27 @@ from qecnet.training import load_checkpoint
 
 
 def load_scheme(source: files.PathLike | Scheme) -> Scheme:
-    """A scheme file, a run folder, a shipped scheme, or a device file or preset with its words."""
+    """Open a scheme from any source that the commands take.
+
+    Args:
+        source: a scheme file, a run folder, the name of a shipped scheme, or a device file or
+            preset that has `model.words`. A `Scheme` is returned as it is.
+
+    Returns:
+        The code words, the duration and the protection.
+
+    Example:
+        >>> from qecnet.workflows import load_scheme
+        >>> scheme = load_scheme("distance2")
+        >>> scheme.dims, scheme.duration
+        ((20, 2), 0.5)
+    """
     if isinstance(source, Scheme):
         return source
     if is_config(source):
         return load_config(source).build_scheme()
-    scheme, folder = (
-        Scheme.load(source),
-        Path(source) if Path(source).is_dir() else Path(source).parent,
-    )
+    scheme, path = Scheme.load(source), Path(source)
+    folder = path if path.is_dir() else path.parent
     if not scheme.rebuild and (folder / "summary.json").exists():
         with suppress(InputError, OSError):
             return load_config(folder / "config.toml").complete(scheme)

@@ -1,9 +1,10 @@
-"""What a sweep is of: its hardware, its scheme and its grid; and how its folder keeps that."""
+"""A sweep's hardware, scheme and grid, and how they are stored in its folder."""
 
 import json
 import math
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -28,16 +29,17 @@ from qecnet.workflows.overrides import (
 )
 from qecnet.workflows.sources import load_scheme, load_start
 
-FORMAT_VERSION = 2  # 1 unless it is over a parameter that is no setting
+FORMAT_VERSION = 2  # written only for a sweep over a parameter that no config can set; else 1
 
 _MOST_POINTS = 10_000
 
 
 @dataclass
 class Plan:
-    """
+    """All that defines a sweep.
+
     Attributes:
-        tables: of the config at which no key is changed; none if the scheme has no config.
+        tables: of the config before any key is changed; empty if the scheme has no config.
         start: the scheme, unless those tables hold it.
     """
 
@@ -59,11 +61,10 @@ class Plan:
         path, name = Path(source), str(source).strip().lower()
         start = load_start(Path(init)) if init else None
         is_shipped = not path.exists() and name in shipped_names()
-        if path.suffix.lower() == ".npz" or (path / "scheme.npz").exists() or is_shipped:
+        is_scheme = is_shipped or path.suffix.lower() == ".npz"
+        if is_scheme or (path / "scheme.npz").exists():
             start = start or load_scheme(source)
-        has_config = (path / "config.toml").exists() or not (
-            path.is_dir() or path.suffix.lower() == ".npz" or is_shipped
-        )
+        has_config = (path / "config.toml").exists() or not (is_scheme or path.is_dir())
         tables = {} if has_config else hardware_of(load_scheme(source))
         if has_config or tables:
             base = load_config(source) if has_config else config_of(tables)
@@ -78,7 +79,7 @@ class Plan:
         return plan
 
     def _check(self) -> None:
-        """A mistake that spoils every point is bad input; one that spoils some is their failure."""
+        """Raise an error that affects every point. One that affects some only fails those."""
         base, errors = config_of(self.tables), []
         if self.retrain and self.parameters:
             raise InputError(
@@ -101,7 +102,7 @@ class Plan:
 
     @cached_property
     def parameters(self) -> list[str]:
-        """The swept keys that are parameters of the scheme itself, and no settings of a config."""
+        """The swept keys that are parameters of the scheme rather than settings of a config."""
         return parameter_keys(self.start, self.tables, self.over) if self.start else []
 
     @property
@@ -124,7 +125,7 @@ class Plan:
         return config_of(self.tables, self._parsed(index, self.over.keys() - self.parameters))
 
     def scheme(self, index: int) -> tuple[Scheme, list[str]]:
-        """The given scheme at that point, and notes on what it lost on the way."""
+        """The given scheme at that point, and notes on what was dropped or clipped."""
         is_fixed = self.start and not self.tables
         scheme, notes = (self.start, []) if is_fixed else self.config(index).carry(self.start)
         assert scheme
@@ -137,17 +138,14 @@ class Plan:
         """
         base, origin = config_of(self.tables).flat(), 0
         for index in reversed(range(self.size)):
-            try:
+            with suppress(InputError):
                 origin = index if self.config(index).flat() == base else origin
-            except InputError:
-                continue
         steps = np.indices(self.shape).reshape(len(self.shape), -1).T
         away, found = steps - steps[origin], dict[int, int | None]()
         for index in np.argsort(abs(away).sum(1), kind="stable").tolist():
-            back = (
-                np.sign(away[index]) * np.eye(len(self.shape), dtype=int)[abs(away[index]).argmax()]
-            )
-            parent = int(np.ravel_multi_index(tuple(steps[index] - back), self.shape))
+            back, axis = steps[index].copy(), abs(away[index]).argmax()
+            back[axis] -= np.sign(away[index, axis])
+            parent = int(np.ravel_multi_index(tuple(back), self.shape))
             found[index] = None if index == origin else parent
         return found
 
@@ -160,9 +158,8 @@ class Plan:
         if self.tables:
             files.write_atomically(folder / "base.toml", tomli_w.dumps(self.tables))
         request = {"over": self.over, "retrain": self.retrain, "start": bool(self.start)}
-        files.write_json(
-            folder / "sweep.json", {"format_version": 1 + bool(self.parameters)} | request
-        )
+        version = FORMAT_VERSION if self.parameters else 1
+        files.write_json(folder / "sweep.json", {"format_version": version} | request)
 
     @classmethod
     def load(cls, folder: Path) -> "Plan":
@@ -170,11 +167,8 @@ class Plan:
         try:
             stored = json.loads(path.read_bytes())
             files.check_version(path, stored["format_version"], FORMAT_VERSION)
-            over, retrain, has_start = (
-                _checked_grid(stored["over"]),
-                stored["retrain"],
-                stored["start"],
-            )
+            over = _checked_grid(stored["over"])
+            retrain, has_start = stored["retrain"], stored["start"]
         except FileNotFoundError:
             raise InputError(f"nothing to resume: {folder} has no sweep.json") from None
         except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:

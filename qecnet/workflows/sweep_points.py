@@ -14,7 +14,7 @@ from qecnet.training.threads import one_thread
 
 class Point(NamedTuple):
     number: int
-    scheme: Scheme  # to judge; or with `training`, to start from
+    scheme: Scheme  # to evaluate; or with `training`, to start from
     training: tuple[Config, AQECModel] | None
     notes: list[str]
 

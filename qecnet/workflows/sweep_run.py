@@ -1,9 +1,8 @@
 """`sweep`: a scheme's results over the values of one key of its hardware, or of two."""
 
 import json
-import shlex
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from qecnet.plots.hardware import plot_sweep, plot_sweep_map
 from qecnet.scheme import Scheme
 from qecnet.training.meter import Meter, make_console
 from qecnet.training.search.pools import Pool, open_pool
-from qecnet.workflows.run_folder import latest_run, locked, new_name
+from qecnet.workflows.run_folder import latest_run, locked, new_name, refuse_file, resumable
 from qecnet.workflows.sweep_plan import Plan
 from qecnet.workflows.sweep_points import Point, run_point
 from qecnet.workflows.training import train
@@ -27,7 +26,13 @@ from qecnet.workflows.training import train
 
 @dataclass
 class Sweep:
-    """Its folder, and the rows of `sweep.csv` there. A failed point has an `error`."""
+    """The results of `sweep`.
+
+    Attributes:
+        folder: where its files are.
+        rows: those of `sweep.csv`, one for each point, with the swept values and the results.
+            "error" is empty unless the point failed.
+    """
 
     folder: Path
     rows: list[dict[str, Any]] = field(repr=False)
@@ -56,45 +61,44 @@ def sweep(
         resume: whether to continue the sweep in `out`, or else the latest in `runs/`. Failed
             points are tried again. `config` and `over` may then be left out.
         out, overrides, workers, dask, verbose: as for `search`.
+
+    Returns:
+        The folder, and a row of results for each point.
+
+    Example:
+        >>> from qecnet import AQECModel, oscillator_with_ancilla
+        >>> from qecnet.workflows import sweep
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> model.to_scheme().save("mine.npz")
+        >>> result = sweep("mine.npz", {"system.loss": ["50 kHz", "100 kHz"]}, workers=1)
+        >>> [round(row["break_even"], 4) for row in result.rows]  # 1/2 + e^(−κT)/6 + e^(−κT/2)/3
+        [0.9506, 0.9066]
     """
     source = config or "distance2"
-    if resume and not over and (config or retrain or init or overrides):
+    asked = None
+    if over or not resume:
+        asked = Plan.make(source, over or {}, retrain, init, overrides or {})
+    elif config or retrain or init or overrides:
         raise InputError("--resume takes either the whole command again, or only --out")
-    asked = (
-        None
-        if resume and not over
-        else Plan.make(source, over or {}, retrain, init, overrides or {})
-    )
     name = f"{Path(source).stem}-sweep"
     folder = Path(out) if out else latest_run("sweep.json") if resume else new_name(name)
-    plan = _stored_plan(folder, asked) if resume else asked
-    assert plan
-    if folder.is_file():
-        raise InputError(f"{folder} is a file, not a folder")
+    plan = asked if asked and not resume else Plan.load(folder)
+    if resume and asked and not asked.is_same(plan):
+        raise InputError(f"--resume continues a sweep as it was, but {folder} holds another one")
+    refuse_file(folder)
     with closing(open_pool(workers, dask)) as pool, locked(folder):
-        if not resume and any((folder / each).exists() for each in ("sweep.json", "points")):
-            raise InputError(f"{folder} already holds a sweep. Continue it with --resume")
         if not resume:
+            if any((folder / each).exists() for each in ("sweep.json", "points")):
+                raise InputError(f"{folder} already holds a sweep. Continue it with --resume")
             plan.save(folder)
-        try:
+        with resumable("sweep", folder):
             results = _Points(plan, folder, verbose).run(pool)
-        except (KeyboardInterrupt, SystemExit) as interruption:
-            again = shlex.join(["qecnet", "sweep", "--resume", "--out", str(folder)])
-            interruption.add_note(f"Interrupted. Continue with: {again}")
-            raise
         rows = [_row(plan.values(index), results[index]) for index in range(plan.size)]
         files.write_csv(folder / "sweep.csv", list(rows[0]), rows)
         if all(row["error"] for row in rows):
             raise TrainingError(f"every point failed; the first with: {rows[0]['error']}")
         _draw(plan, rows, folder / "sweep")
     return Sweep(folder, rows)
-
-
-def _stored_plan(folder: Path, asked: Plan | None) -> Plan:
-    plan = Plan.load(folder)
-    if asked and not asked.is_same(plan):
-        raise InputError(f"--resume continues a sweep as it was, but {folder} holds another one")
-    return plan
 
 
 class _Points:
@@ -107,11 +111,9 @@ class _Points:
         (folder / "points").mkdir(exist_ok=True)
         files.remove_drafts(folder / "points")
         for index in range(plan.size):
-            try:
+            with suppress(FileNotFoundError, ValueError, KeyError, TypeError):  # compute it again
                 saved = json.loads(self._path(index, "json").read_bytes())
                 self.results[index] = {key: saved[key] for key in (*HEADLINE, "warnings")}
-            except (FileNotFoundError, ValueError, KeyError, TypeError):
-                continue
 
     def _path(self, index: int, kind: str) -> Path:
         return self.folder / "points" / f"{index:04}.{kind}"
@@ -131,9 +133,7 @@ class _Points:
 
     def _ready(self) -> list[int]:
         done = {None, *self.results}
-        return [
-            index for index, parent in self.parents.items() if index not in done and parent in done
-        ]
+        return [i for i, parent in self.parents.items() if i not in done and parent in done]
 
     def _first_scheme(self) -> Scheme:
         """What retraining starts from. If the config has none, it is trained here."""

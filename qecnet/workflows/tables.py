@@ -41,18 +41,11 @@ def budget(results: dict[str, Any]) -> Table:
     for name, entry in (results["budget"] or {}).items():
         fidelity, time = entry["fidelity_without"], entry["lifetime_without_us"]
         followed = entry.get("followed_to_us")
-        rows.append(
-            {
-                "without": name,
-                "fidelity": f"{fidelity:.5f}",
-                "change": f"{fidelity - results['fidelity']:+.5f}",
-                "lifetime": show_time(time)
-                if time
-                else f"over {show_time(followed)}"
-                if followed
-                else "",
-            }
-        )
+        lower_bound = f"over {show_time(followed)}" if followed else ""
+        row = {"without": name, "fidelity": f"{fidelity:.5f}"}
+        row["change"] = f"{fidelity - results['fidelity']:+.5f}"
+        row["lifetime"] = show_time(time) if time else lower_bound
+        rows.append(row)
     note = "Each source is taken away alone, so the entries need not add up."
     return Table("Error budget", note, rows)
 
@@ -84,26 +77,15 @@ def calibration(results: dict[str, Any]) -> list[Table]:
     def hertz(value: float) -> str:
         return show_rate(float(f"{value:.2g}") * HZ)
 
-    each = sheet["tones"] | {f"all of {name}": row for name, row in sheet["drives"].items()}
-    rows = [
-        {
-            "tone": name,
-            "frequency": span(row["frequency_hz"], hertz),
-            "rate": span(row["rate_fraction"], "{:.0%}".format),
-        }
-        for name, row in each.items()
-    ]
-    sums = [
-        {
-            "weighted sum of frequencies": " ".join(
-                f"{weight:+.2f} {name}"
-                for name, weight in row["weights"].items()
-                if abs(weight) >= 0.05
-            ),
-            "may be off by": span(row["sum_hz"], hertz),
-        }
-        for row in sheet["combinations"]
-    ]
+    rows, sums = [], []
+    all_tones = {f"all of {name}": row for name, row in sheet["drives"].items()}
+    for name, row in (sheet["tones"] | all_tones).items():
+        rate = span(row["rate_fraction"], "{:.0%}".format)
+        rows.append({"tone": name, "frequency": span(row["frequency_hz"], hertz), "rate": rate})
+    for row in sheet["combinations"]:
+        terms = [f"{w:+.2f} {name}" for name, w in row["weights"].items() if abs(w) >= 0.05]
+        tolerated = span(row["sum_hz"], hertz)
+        sums.append({"weighted sum of frequencies": " ".join(terms), "may be off by": tolerated})
     note = f"Any one of these errors costs {sheet['lifetime_share']:.0%} of the lifetime."
     note += " Far is beyond the strongest tone's rate, or beyond 50%."
     why = "Errors that leave these sums alone cost far less."
@@ -137,9 +119,7 @@ def comparison(found: Sequence[Evaluated]) -> Rows:
 
 def comparison_warnings(found: Sequence[Evaluated]) -> list[str]:
     warnings = [f"{name}: {text}" for name, _, results in found for text in results["warnings"]]
-    durations, measures = zip(*((e.scheme.duration, e.scheme.measure) for e in found), strict=True)
-    if not np.allclose(durations, durations[0]) or len(set(measures)) > 1:
-        warnings.insert(
-            0, "the fidelities are of different durations or measures: do not rank by them"
-        )
-    return warnings
+    durations = [each.scheme.duration for each in found]
+    if np.allclose(durations, durations[0]) and len({each.scheme.measure for each in found}) == 1:
+        return warnings
+    return ["the fidelities are of different durations or measures: do not rank by them", *warnings]

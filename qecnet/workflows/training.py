@@ -40,6 +40,16 @@ def train(
         overrides: any other settings, as in {"system.loss": "50 kHz"}.
         resume: whether to continue the run in `out`, or else the latest in `runs/`.
         verbose: whether to show progress.
+
+    Returns:
+        The run's folder, its summary and the trained scheme.
+
+    Example:
+        >>> from qecnet.workflows import train
+        >>> small = {"system.cutoff": 3, "system.distance": 1}
+        >>> run = train(overrides=small, starts=1, steps=2, out="run")
+        >>> run.summary["steps"], run.scheme.dims
+        (2, (3, 2))
     """
     flags = {
         "seed": seed,
@@ -48,9 +58,8 @@ def train(
         "training.max_steps": steps,
         "training.init": None if init is None else str(init),
     }
-    folder = RunFolder(
-        Request("train", config, out=out, resume=resume), _settings(overrides, flags)
-    )
+    request = Request("train", config, out=out, resume=resume)
+    folder = RunFolder(request, _settings(overrides, flags))
     if resume and folder.was_search():
         raise InputError(f"{folder.path} is a search: use qecnet search --resume, or train --init")
     pipeline, settings = Pipeline(folder, make_console(quiet=not verbose)), folder.config
@@ -68,12 +77,10 @@ def train(
                 middle_evaluations=0,
                 narrower=False,
             )
-            # What the config gives is a start: only the rest is screened.
+            # Words or tones that the config gives are kept fixed while the rest is screened.
             pipeline.model.freeze(code=code, drives=knobs)
             screened = pipeline.search(screening, workers=1)
-            pipeline.model.freeze(
-                code=settings.model.freeze == "code", drives=settings.model.freeze == "drives"
-            )
+            pipeline.model.freeze(**settings.model.frozen)
         summary = pipeline.fit(screened)
     return Run(folder.path, summary, Scheme.load(folder.path))
 
@@ -96,6 +103,9 @@ def search(
         workers: the number of processes, by default one for each core.
         dask: a Dask scheduler's address, or a `Client`, to run on instead.
         config, out, seed, starts, overrides, resume, verbose: as for `train`.
+
+    Returns:
+        The run's folder, the winner's summary and scheme, and the leaderboard.
     """
     flags = _settings(overrides, {"seed": seed, "search.starts": starts})
     folder = RunFolder(Request("search", config, out=out, resume=resume), flags)
@@ -115,14 +125,13 @@ def search(
         (folder.path / "leaderboard").mkdir(exist_ok=True)
         pipeline.begin()
         result = pipeline.search(pipeline.settings, pool=pool)
-        steps = min(_POLISH_STEPS, settings.training.max_steps)
-        lasting = needs_of(pipeline.model.objective).lengthens
-        if lasting or not result.can_polish:  # a polish would undo the ranking by gain
-            steps = 0
+        by_gain = needs_of(pipeline.model.objective).lengthens  # a polish would undo that ranking
+        most_steps = _POLISH_STEPS if result.can_polish and not by_gain else 0
+        steps = min(most_steps, settings.training.max_steps)
         summary = pipeline.fit(result, adam_steps=0, polish=True, max_steps=steps)
         winner = result.leaderboard[0]
         winner.scheme = Scheme.load(folder.path)
-        winner.fidelity = winner.fidelity if lasting else summary["objective_value"]
+        winner.fidelity = winner.fidelity if by_gain else summary["objective_value"]
         save_leaderboard(
             result.leaderboard,
             folder.path,

@@ -6,7 +6,26 @@ from qecnet.model import AQECModel
 
 
 class Callback:
-    """Override any hook. Read `trainer.state`; act through `trainer.stop` or `.end_phase`."""
+    """Code that `Trainer` calls at fixed points of a fit. Override any of the hooks.
+
+    Each hook gets the `trainer` and the `model`. It can read `trainer.state`, and act through
+    `trainer.stop` or `trainer.end_phase`.
+
+    Attributes:
+        runs_last: whether it is called after the callbacks for which this is false.
+
+    Example:
+        >>> from qecnet import AQECModel, Trainer, oscillator_with_ancilla
+        >>> from qecnet.training import Callback
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> class StopSoon(Callback):
+        ...     def on_step_end(self, trainer, model):
+        ...         if trainer.state.step == 2:
+        ...             trainer.stop("enough")
+        >>> state = Trainer(callbacks=[StopSoon()]).fit(model)
+        >>> state.step, state.stop_reason
+        (2, 'enough')
+    """
 
     runs_last = False  # whether to be called after the callbacks that do not say so
 
@@ -30,4 +49,5 @@ class Callback:
         return {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restore a `state` that `state_dict` returned. By default its keys become attributes."""
         vars(self).update(state)

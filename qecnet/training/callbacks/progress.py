@@ -10,11 +10,22 @@ from qecnet.training.meter import Meter
 
 
 class ProgressBar(Callback):
-    """Shows the best fidelity against break-even."""
+    """Shows the best fidelity against break-even: a live bar on a terminal, and else plain lines.
+
+    Args:
+        console: the rich console to print on; by default, standard output.
+
+    Example:
+        >>> from qecnet import AQECModel, Trainer, oscillator_with_ancilla
+        >>> from qecnet.training import ProgressBar
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> state = Trainer(1, [ProgressBar()]).fit(model)
+        1/1  adam  F = ... (break-even 0.90...)
+    """
 
     def __init__(self, console: Console | None = None) -> None:
         self.console = console
-        self._meter: Meter | None = None
+        self._meter: Any = None
 
     def on_fit_start(self, trainer: Any, model: AQECModel) -> None:
         self._meter = Meter(trainer.max_steps, self.console)
@@ -22,8 +33,7 @@ class ProgressBar(Callback):
     def on_step_end(self, trainer: Any, model: AQECModel) -> None:
         state = trainer.state
         text = f"{state.phase:5} F = {state.best_fidelity:.6f} (break-even {state.break_even:.6f})"
-        if self._meter:
-            self._meter.update(state.step, text)
+        self._meter.update(state.step, text)
 
     def teardown(self, trainer: Any, model: AQECModel) -> None:
         if self._meter:

@@ -16,7 +16,19 @@ class ModelCheckpoint(Callback):
     """Keeps `last.pt` and `best.pt` in a folder: at the start, at intervals, and at the end.
 
     `Trainer` calls it after the other callbacks, so that it saves what they have decided.
-    `config` is text to be carried in each file.
+
+    Args:
+        folder: it is created if need be.
+        every_seconds: the least time between two saves during the fit.
+        config: text to store in each file, such as the run's TOML.
+
+    Example:
+        >>> from qecnet import AQECModel, Trainer, oscillator_with_ancilla
+        >>> from qecnet.training import ModelCheckpoint
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> state = Trainer(2, [ModelCheckpoint("saved")]).fit(model)
+        >>> Trainer(3).fit(model, resume="saved/last.pt").history[:2] == state.history
+        True
     """
 
     runs_last = True

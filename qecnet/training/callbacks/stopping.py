@@ -8,10 +8,23 @@ from qecnet.training.callbacks.base import Callback
 
 
 class EarlyStopping(Callback):
-    """Ends a phase once `patience` steps have gained too little.
+    """Ends a phase of training once the best fidelity has stopped rising.
 
-    Too little is `min_delta` above break-even ("converged"), and the larger `stuck_delta` at or
-    below it ("stuck"). Ending Adam only starts the polish, which can still escape a plateau.
+    Ending Adam only starts the L-BFGS polish, which can still escape a plateau.
+
+    Args:
+        patience: the number of steps within which the fidelity must rise.
+        min_delta: the least rise that counts above break-even. With less, it has "converged".
+        stuck_delta: the least rise that counts at or below break-even. With less, it is "stuck".
+
+    Example:
+        >>> from qecnet import AQECModel, Trainer, oscillator_with_ancilla
+        >>> from qecnet.training import EarlyStopping
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> impatient = EarlyStopping(patience=2, stuck_delta=0.5)
+        >>> state = Trainer(callbacks=[impatient], polish=False).fit(model)
+        >>> state.step, state.stop_reason
+        (2, 'stuck')
     """
 
     def __init__(

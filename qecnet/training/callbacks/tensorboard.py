@@ -13,9 +13,14 @@ from qecnet.training.callbacks.base import Callback
 
 
 class TensorBoardLogger(Callback):
-    """Logs curves every `every` steps, and Wigner functions every `wigner_every`.
+    """Logs the fidelity, the photon number, the learning rate and the code's Wigner functions.
 
-    `hyperparameters` are logged beside those of the trainer and the model.
+    Args:
+        folder: for the event files. View them with `tensorboard --logdir FOLDER`.
+        every: the steps between two points of the curves.
+        wigner_every: the steps between two snapshots of the Wigner functions.
+        hyperparameters: the settings to log. By default the duration, the solver, the learning
+            rate and the cap on the steps.
     """
 
     def __init__(
@@ -36,9 +41,8 @@ class TensorBoardLogger(Callback):
 
         step = trainer.state.step
         # A killed run may have logged past its last checkpoint. Those steps are about to recur.
-        self._writer = SummaryWriter(
-            str(self.folder), purge_step=step + 1 if step else None, flush_secs=5
-        )
+        purge_from = step + 1 if step else None
+        self._writer = SummaryWriter(str(self.folder), purge_step=purge_from, flush_secs=5)
         settings = self.hyperparameters or {
             "duration": model.duration,
             "solver": model.solver,

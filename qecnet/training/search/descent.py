@@ -20,7 +20,7 @@ _PATIENCE = 25  # evaluations
 
 
 class _OutOfEvaluationsError(Exception):
-    pass
+    """Ends the optimiser's run from within the loss function."""
 
 
 def maximise(
@@ -34,29 +34,26 @@ def maximise(
     """Leave the parameters at the best point seen; return its value and the evaluations used.
 
     `first_step` is the length of the first step, and should be a power of two. The run ends
-    early once its last evaluations together have gained less than `worthwhile`. With a
-    `memory`, that takes the place of L-BFGS.
+    early once its last evaluations together have gained less than `worthwhile`. If `memory`
+    is given, that optimiser is used instead of L-BFGS.
     """
     trained = [p for p in parameters if p.requires_grad]
     if not trained:
         return function().item(), 0
     views = [p.detach().numpy().reshape(-1) for p in trained]
     ends = np.cumsum([len(view) for view in views])
-    best_value, best_point, used = -math.inf, np.concatenate(views), 0
-
-    bests: list[float] = []
+    best_value, best_point = -math.inf, np.concatenate(views)
+    bests: list[float] = []  # the best value after each evaluation
 
     def move_to(point: np.ndarray) -> None:
         for view, end in zip(views, ends, strict=True):
             view[:] = point[end - len(view) : end]
 
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best_value, best_point, used
-        if used == evaluations or (
-            used > _PATIENCE and best_value - bests[-_PATIENCE] < worthwhile
-        ):
+        nonlocal best_value, best_point
+        has_stalled = len(bests) > _PATIENCE and best_value - bests[-_PATIENCE] < worthwhile
+        if len(bests) == evaluations or has_stalled:
             raise _OutOfEvaluationsError
-        used += 1
         move_to(point := first_step * point)
         result = function()
         gradients = torch.autograd.grad(result, trained, materialize_grads=True)
@@ -70,12 +67,11 @@ def maximise(
 
     history = 80 if len(best_point) > 300 else 30  # a longer one pays where drives are many
     options = {"maxcor": history, "ftol": 1e-11, "gtol": 1e-8, "maxiter": 10**9, "maxfun": 10**9}
+    start = best_point / first_step
     with contextlib.suppress(_OutOfEvaluationsError):
         if memory:
-            memory.minimise(loss, best_point / first_step)
+            memory.minimise(loss, start)
         else:
-            scipy.optimize.minimize(
-                loss, best_point / first_step, jac=True, method="L-BFGS-B", options=options
-            )
+            scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
     move_to(best_point)
-    return best_value, used
+    return best_value, len(bests)

@@ -4,6 +4,7 @@ import copy
 import math
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,9 @@ from qecnet.training.search.settings import SearchSettings
 from qecnet.training.search.tasks import Candidate, Task
 from qecnet.training.threads import one_thread
 
-_LEANING = 2e-3
-_INHERITED = 2
-_OUTDONE = 0.9  # of an inherited candidate's infidelity
+_CUTOFF_GAIN = 2e-3  # the most by which a listed fidelity may exceed the one that ranked it
+_INHERITED = 2  # winners taken over from the search with narrower controls
+_OUTDONE = 0.9  # such a winner is dropped if another code has this fraction of its infidelity
 
 
 @dataclass
@@ -72,6 +73,18 @@ def search(
         folder: where each finished task is saved.
         resume: whether to reuse the tasks in `folder`.
         progress: called with the round, the tasks done and to do, and the best fidelity.
+
+    Returns:
+        The distinct codes that were found, best first, and the result of every task.
+
+    Example:
+        >>> from qecnet import AQECModel, oscillator_with_ancilla
+        >>> from qecnet.training.search import search
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> brief = {"start_evaluations": 5, "survivor_evaluations": 5, "final_evaluations": 5}
+        >>> result = search(model, starts=2, generations=0, workers=1, **brief)
+        >>> abs(result.leaderboard[0].fidelity - model.fidelity().item()) < 1e-6
+        True
     """
     settings = replace(settings or SearchSettings(), **changes)
     if not any(parameter.requires_grad for parameter in model.parameters()):
@@ -85,10 +98,9 @@ def search(
         leaders = _leaders(journal, resume)
         entries = _entries(problem, leaders, journal.candidates)
     leaders[0].apply_to(model)
-    evaluations = sum(candidate.evaluations for candidate in journal.candidates)
-    return SearchResult(
-        entries, evaluations, journal.failures, journal.candidates, problem.can_polish
-    )
+    candidates = journal.candidates
+    evaluations = sum(candidate.evaluations for candidate in candidates)
+    return SearchResult(entries, evaluations, journal.failures, candidates, problem.can_polish)
 
 
 def _leaders(journal: Journal, resume: bool) -> list[Candidate]:
@@ -103,17 +115,14 @@ def _inherit(journal: Journal, resume: bool) -> list[Candidate]:
     problem, show = journal.problem, journal.progress
     if not (narrower := problem.settings.narrower and problem.narrower()):
         return []
-    inner = Journal(
-        narrower[0],
-        journal.pool,
-        journal.folder and journal.folder / "narrower",
-        resume,
-        show and (lambda label, *rest: show(f"narrower {label}", *rest)),
-    )
+    simpler, kept_controls = narrower
+    folder = journal.folder and journal.folder / "narrower"
+    progress = show and (lambda label, *rest: show(f"narrower {label}", *rest))
+    inner = Journal(simpler, journal.pool, folder, resume, progress)
     winners = []
     for leader in _leaders(inner, resume)[:_INHERITED]:
         amplitudes = np.zeros(problem.model.amplitudes.raw.shape)
-        amplitudes[narrower[1]] = leader.amplitudes
+        amplitudes[kept_controls] = leader.amplitudes
         name = f"narrower-{leader.start}"
         winners.append(replace(leader, name=name, start=name, amplitudes=amplitudes, evaluations=0))
     if winners:
@@ -126,23 +135,16 @@ def _inherit(journal: Journal, resume: bool) -> list[Candidate]:
 def _explore(journal: Journal) -> list[Candidate]:
     """The cheap rounds."""
     settings, matcher = journal.problem.settings, journal.problem.matcher
-    starts = [
-        Task(f"start-{i:04}", settings.start_evaluations, settings.kinds[i % len(settings.kinds)])
-        for i in range(settings.starts)
-    ]
+    kinds = islice(cycle(settings.kinds), settings.starts)
+    starts = [Task(f"start-{i:04}", settings.start_evaluations, k) for i, k in enumerate(kinds)]
     chosen = _select(matcher, journal.require("starts", starts), math.ceil(settings.starts / 4))
     pool = _continue(journal, "survivors", chosen, settings.survivor_evaluations)
     for generation in range(1, settings.generations + 1):
-        parents = _select(matcher, pool, 4)
-        tasks = [
-            Task(
-                f"perturbed-{generation}-{i:04}-of-{_short(parents[i % len(parents)])}",
-                settings.survivor_evaluations,
-                "perturbed",
-                parents[i % len(parents)],
-            )
-            for i in range(math.ceil(settings.perturbations * settings.starts))
-        ]
+        parents, tasks = cycle(_select(matcher, pool, 4)), []
+        for index in range(math.ceil(settings.perturbations * settings.starts)):
+            parent = next(parents)
+            name = f"perturbed-{generation}-{index:04}-of-{parent.start.partition('-of-')[0]}"
+            tasks.append(Task(name, settings.survivor_evaluations, "perturbed", parent))
         pool += journal.run(f"generation {generation}", tasks)
     return pool
 
@@ -152,7 +154,7 @@ def _promote(
 ) -> list[Candidate]:
     """The rounds on the full problem."""
     problem, settings = journal.problem, journal.problem.settings
-    # Rounds under errors are dear, so that few go on besides the inherited ones.
+    # Rounds with miscalibration are expensive, so they take only a few new candidates.
     count = min(settings.finalists, _INHERITED) if problem.draws_errors else settings.finalists
     chosen, heirs = _select(problem.matcher, pool, count), inherited
     if problem.is_plain:
@@ -170,7 +172,7 @@ def _promote(
     longer = _continue(journal, "winners", winners, 3 * settings.final_evaluations, True)
     if not problem.keeps_finalists:
         return longer + others
-    # A noisy or a lengthened round can end below its start.
+    # A round with random errors or a longer horizon can end below its start.
     return longer + finals + ([] if problem.draws_errors else inherited)
 
 
@@ -180,16 +182,15 @@ def _at_middle_cutoff(journal: Journal) -> Journal | None:
     levels = (settings.levels + max(problem.model.system.dims)) // 2
     if not (problem.is_plain and settings.middle_evaluations and levels > settings.levels):
         return None
-    finer = replace(
-        settings, levels=levels, cheap_tolerance=max(settings.cheap_tolerance / 100, 1e-13)
-    )
+    tolerance = max(settings.cheap_tolerance / 100, 1e-13)
+    finer = replace(settings, levels=levels, cheap_tolerance=tolerance)
     middle = copy.copy(journal)
     middle.problem = type(problem)(problem.model, finer, problem.seed)
     return middle
 
 
 def _climb_further(journal: Journal, parents: list[Candidate]) -> list[Candidate]:
-    """Each parent goes on as it is, and displaced if it can be. The better of the two is kept."""
+    """Train each parent further, as it is and displaced in phase space, and keep the better."""
     evaluations = journal.problem.settings.middle_evaluations
     ways = ["middle", "displaced"] if journal.problem.can_displace else ["middle"]
     tasks = [
@@ -208,10 +209,6 @@ def _continue(
     tasks = [Task(f"{c.start}-{label}", evaluations, parent=c, full=full) for c in parents]
     results = {candidate.start: candidate for candidate in journal.run(label, tasks)}
     return [results.get(parent.start, parent) for parent in parents]
-
-
-def _short(candidate: Candidate) -> str:
-    return candidate.start.partition("-of-")[0]
 
 
 def _select(matcher: CodeMatcher, candidates: list[Candidate], count: int) -> list[Candidate]:
@@ -247,12 +244,8 @@ def _entries(
         if (index := problem.matcher.match(last, leaders)) is not None:
             entries[index].found += last.kind != "perturbed"
             entries[index].found_by_perturbation += last.kind == "perturbed"
-    # A code that is better than its rank says has that from the cutoff alone.
-    plain = not (problem.model.penalties or problem.model.miscalibration)
-    allowed = _LEANING if plain else math.inf
-    sound = [
-        e
-        for e, c in zip(entries[1:], leaders[1:], strict=True)
-        if e.fidelity < c.fidelity + allowed
-    ]
+    # A runner-up whose listed fidelity exceeds the one that ranked it depends on the cutoff.
+    allowed = math.inf if problem.model.penalties or problem.model.miscalibration else _CUTOFF_GAIN
+    others = zip(entries[1:], leaders[1:], strict=True)
+    sound = [entry for entry, leader in others if entry.fidelity < leader.fidelity + allowed]
     return entries[:1] + sorted(sound, key=lambda entry: -entry.fidelity)

@@ -57,7 +57,7 @@ class Journal:
         return results
 
     def require(self, label: str, tasks: list[Task]) -> list[Candidate]:
-        """As `run`, for a round without whose results there is nothing to go on with."""
+        """As `run`, but an error if every task of the round fails."""
         if results := self.run(label, tasks):
             return results
         raise TrainingError(f"all {label} failed, such as with {self.failures[tasks[0].name]}")
@@ -74,7 +74,7 @@ class Journal:
 
 
 def as_begun(settings: SearchSettings, folder: files.PathLike) -> SearchSettings:
-    """For a search that release 0.1 began, its settings in place of today's defaults."""
+    """A search begun by release 0.1 keeps its stored settings instead of today's defaults."""
     try:
         stored = json.loads((Path(folder) / "search.json").read_bytes())["settings"]
         if "method" in stored:

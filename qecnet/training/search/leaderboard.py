@@ -25,7 +25,7 @@ SAME_CODE = 0.975  # overlap; the two variants of the √3 code have 0.95
 class CodeMatcher:
     """Compares codes up to logical basis and, in an oscillator, rotation and displacement.
 
-    A `plain` one neither recognises the bare qubit, nor forgives each storage mode its own phase.
+    Unless `plain`, it also recognises the bare qubit, and ignores each storage mode's own phase.
     """
 
     def __init__(self, system: System, plain: bool = False) -> None:
@@ -78,18 +78,36 @@ def ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
 
 @dataclass
 class Entry:
-    """One distinct code, with the best drives that were found for it."""
+    """One distinct code, with the best drives that were found for it.
+
+    Attributes:
+        scheme: the code and those drives.
+        fidelity: on the full problem.
+        found: the number of independent starts that ended at this code.
+        found_by_perturbation: the number of perturbed candidates that did.
+        kind: of the start that did best.
+        shows_gain: whether `row` includes the lifetime gain.
+
+    Example:
+        >>> from qecnet import AQECModel, oscillator_with_ancilla
+        >>> from qecnet.training.search import Entry
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> model.set_code([[1, 0, 0], [0, 0, 1]])
+        >>> row = Entry(model.to_scheme(), 0.9, 1, 0, "sparse").row(rank=1)
+        >>> row["levels"], round(row["photon_number"], 6)
+        ('{0} {2}', 1.0)
+    """
 
     scheme: Scheme
-    fidelity: float  # on the full problem
-    found: int  # independent starts that ended at this code
+    fidelity: float
+    found: int
     found_by_perturbation: int
-    kind: str  # of the start that did best
+    kind: str
     shows_gain: bool = False
 
     @cached_property
     def gain(self) -> float | None:
-        """By the decay rates; None if they cannot be resolved."""
+        """The lifetime over that of unprotected storage; None if its decay is not resolved."""
         try:
             gain = lifetime_gain(self.scheme)
         except SolverError:
@@ -97,6 +115,14 @@ class Entry:
         return gain if np.isfinite(gain) else None
 
     def row(self, rank: int) -> dict[str, Any]:
+        """This entry as a row of `leaderboard.csv`.
+
+        Args:
+            rank: its place, counted from 1.
+
+        Returns:
+            Plain values by column. "levels" lists the photon numbers that hold over 2% of a word.
+        """
         photons = photon_distributions(self.scheme.code, self.scheme.dims, self.scheme.storage)
         levels = ["{" + ",".join(map(str, np.flatnonzero(word > 0.02))) + "}" for word in photons]
         return {
@@ -113,7 +139,22 @@ class Entry:
 
 
 def save_leaderboard(entries: list[Entry], folder: files.PathLike, **facts: Any) -> None:
-    """Write `leaderboard.json` (with `facts`), `leaderboard.csv`, and each entry's scheme."""
+    """Write `leaderboard.json`, `leaderboard.csv`, and each scheme as `leaderboard/NN.npz`.
+
+    Args:
+        entries: best first, as in `SearchResult.leaderboard`.
+        folder: it is created if need be.
+        **facts: further keys for the JSON file.
+
+    Example:
+        >>> from qecnet import AQECModel, oscillator_with_ancilla
+        >>> from qecnet.training.search import Entry, save_leaderboard
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> save_leaderboard([Entry(model.to_scheme(), 0.9, 1, 0, "random")], "found", seed=0)
+        >>> from qecnet import Scheme
+        >>> Scheme.load("found/leaderboard/01.npz").is_close(model.to_scheme())
+        True
+    """
     folder = Path(folder)
     rows = [entry.row(rank) for rank, entry in enumerate(entries, 1)]
     for entry, row in zip(entries, rows, strict=True):

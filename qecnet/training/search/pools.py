@@ -19,7 +19,7 @@ Outcome = tuple[Any, Any]  # a task, and its result or its exception
 
 class Pool(Protocol):
     def run(self, problem: Any, tasks: list[Any], work: Work | None = None) -> Iterator[Outcome]:
-        """Each task with its result or its failure, as they finish. By default, of a search."""
+        """Each task with its result or exception, as they finish. `work` is `run_task` if None."""
 
     def close(self) -> None: ...
 
@@ -38,18 +38,17 @@ class InProcess:
     def run(self, problem: Any, tasks: list[Any], work: Work | None = None) -> Iterator[Outcome]:
         for task in tasks:
             try:
-                result = (work or run_task)(problem, task)
+                outcome = (work or run_task)(problem, task)
             except Exception as error:
-                yield task, error
-            else:
-                yield task, result
+                outcome = error
+            yield task, outcome
 
     def close(self) -> None:
-        pass
+        """There is nothing to release."""
 
 
 class Processes:
-    """One executor for each worker, so that a death costs only the task that it was running."""
+    """One executor for each worker, so that a crash loses only that worker's task."""
 
     def __init__(self, workers: int) -> None:
         self._executors = [self._spawn() for _ in range(workers)]
@@ -60,11 +59,9 @@ class Processes:
 
         one_thread = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS")}
         # The idle timeout ends the workers of a search that was killed.
-        executor = loky.ProcessPoolExecutor(
-            1, timeout=120, env=one_thread, initializer=start_worker
-        )
-        executor.submit(_load_libraries)  # while the parent gets ready
-        return executor
+        worker = loky.ProcessPoolExecutor(1, timeout=120, env=one_thread, initializer=start_worker)
+        worker.submit(_load_libraries)  # while the parent gets ready
+        return worker
 
     def _submit(self, slot: int, work: Work, problem: Any, task: Any) -> Future:
         try:
@@ -120,7 +117,7 @@ class DaskPool:
             # The problem travels with each task: scattered data dies with the worker that holds it.
             futures = {self._client.submit(work, problem, t, pure=False): t for t in tasks}
             while futures:
-                time.sleep(0.01)  # Dask's own waiting can outlast a scheduler
+                time.sleep(0.01)  # Dask's own wait may never return if the scheduler is lost
                 self._check_scheduler()
                 for future in [future for future in futures if future.done()]:
                     try:

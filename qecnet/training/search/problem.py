@@ -31,6 +31,14 @@ class SearchProblem:
         can_displace: whether a middle round also tries each code displaced in phase space.
         keeps_finalists: whether a winner's earlier result is ranked too, in case it was better.
         can_polish: whether the winner gains from a few more steps of the trainer.
+
+    Example:
+        >>> from qecnet import AQECModel, oscillator_with_ancilla
+        >>> from qecnet.training.search import SearchProblem, SearchSettings
+        >>> model = AQECModel(oscillator_with_ancilla(3, 1), solver="auto", seed=0)
+        >>> problem = SearchProblem(model, SearchSettings(cheap_tolerance=1e-4), seed=0)
+        >>> problem.build(full=False).tolerance
+        0.0001
     """
 
     draws_errors = is_plain = can_displace = False
@@ -82,7 +90,7 @@ class SearchProblem:
 
     def climb(self, model: AQECModel, task: Task, rng: np.random.Generator) -> tuple[float, int]:
         """The value at which the `model` ends its `task`, and the evaluations that it used."""
-        # What a round cannot resolve is not worth its time; the next round goes on from there.
+        # Gains below the solver's tolerance are left to the next, more accurate round.
         return maximise(
             model.fidelity, model.parameters(), task.evaluations, worthwhile=model.tolerance
         )
@@ -93,12 +101,8 @@ class SearchProblem:
         """The fields of a `Candidate`, for a `model` that has ended its `task` at that `value`."""
         code = resized(model.code().numpy(force=True), model.system.dims, self.whole.system.dims, 1)
         knobs = {"amplitudes": model.amplitudes.raw.numpy(force=True)}
-        return {
-            "fidelity": value,
-            "code": code,
-            "rates": np.zeros(0),
-            "engineered": np.zeros(0),
-        } | knobs
+        unused = {"rates": np.zeros(0), "engineered": np.zeros(0)}
+        return {"fidelity": value, "code": code, **knobs, **unused}
 
     def listed_value(self, scheme: Scheme, candidate: Candidate) -> float:
         """What the leaderboard shows for a `candidate`, whose finished `scheme` this is."""

@@ -17,10 +17,10 @@ _MOST_TRIES = 25
 
 
 class QuasiNewton:
-    """What it has learnt of the curvature carries over from one `minimise` to the next.
+    """The estimate of the curvature carries over from one `minimise` to the next.
 
-    `softest` is the curvature that it assumes at first; by default that along its first step. Too
-    low a guess costs a few short steps, but too high a one is unlearnt only slowly.
+    `softest` is the initial estimate of the curvature; by default that along the first step. An
+    estimate that is too low costs a few short steps, but one that is too high is slow to correct.
     """
 
     def __init__(self, softest: float | None = None) -> None:

@@ -33,6 +33,12 @@ class SearchSettings:
         middle_evaluations: for each finalist first, at a cutoff between `levels` and the full one.
             That takes the place of the winners' round.
         method: 1 makes the moves of release 0.1, so that its searches can be resumed.
+
+    Example:
+        >>> from qecnet.training.search import SearchSettings
+        >>> settings = SearchSettings(starts=200, kinds=["sparse", "random"])
+        >>> settings.kinds, settings.finalists
+        (('sparse', 'random'), 6)
     """
 
     starts: int = 48
@@ -53,10 +59,8 @@ class SearchSettings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kinds", tuple(self.kinds))
-        if not self.kinds or not set(self.kinds) <= {*WORDS, PROTECTED}:
-            raise InputError(
-                f"kinds must be among {', '.join([*WORDS, PROTECTED])}, but are {self.kinds}"
-            )
+        if not self.kinds or not set(self.kinds) <= set(START_KINDS):
+            raise InputError(f"kinds must be among {', '.join(START_KINDS)}, but are {self.kinds}")
         for name in vars(self):
             if name in ("starts", "finalists") or name.endswith("evaluations"):
                 arrays.to_count(getattr(self, name), name, least=int(name != "middle_evaluations"))

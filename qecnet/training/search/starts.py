@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from numpy.random import Generator
 
 from qecnet.model.parameters import CodeWords
 from qecnet.systems import System
@@ -13,7 +14,7 @@ _BARE = 0.95  # of the weight
 
 
 class Anatomy:
-    """Which states of a system can store information, and which channels are errors or exits."""
+    """Which states of a system can store information, and which channels are errors or resets."""
 
     def __init__(self, system: System, allowed: np.ndarray | None = None) -> None:
         """Slow modes count as storage, unless the system or `allowed` states say which are."""
@@ -30,7 +31,7 @@ class Anatomy:
         if allowed is not None:
             self.storage = self.storage[allowed[self.storage]]
         self.excitations = levels.sum(0)[self.storage]
-        # An exit empties an excited ancilla, and leaves the storage states alone.
+        # An exit is the channel that resets an excited ancilla. It leaves the storage states alone.
         channels = [
             decay[:, single].sum(1).argmax()
             for single, ancilla in zip(singles, is_ancilla, strict=True)
@@ -56,19 +57,19 @@ def is_bare(system: System, code: np.ndarray) -> bool:
     return bool(is_low and vacuum > _BARE)
 
 
-def gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:
+def gaussian(rng: Generator, *shape: int) -> np.ndarray:
     return rng.normal(size=shape) + 1j * rng.normal(size=shape)
 
 
-def _envelope(anatomy: Anatomy, rng: np.random.Generator) -> np.ndarray:
+def _envelope(anatomy: Anatomy, rng: Generator) -> np.ndarray:
     return np.exp(-anatomy.excitations / rng.uniform(2, 8))
 
 
-def _random_words(anatomy: Anatomy, count: int, rng: np.random.Generator) -> np.ndarray:
+def _random_words(anatomy: Anatomy, count: int, rng: Generator) -> np.ndarray:
     return gaussian(rng, count, len(anatomy.storage)) * _envelope(anatomy, rng)
 
 
-def _sparse_words(anatomy: Anatomy, count: int, rng: np.random.Generator) -> np.ndarray:
+def _sparse_words(anatomy: Anatomy, count: int, rng: Generator) -> np.ndarray:
     """Each word on its own few basis states."""
     size, odds = len(anatomy.storage), _envelope(anatomy, rng)
     each = min(int(rng.choice([1, 1, 2, 3])), size // count)
@@ -78,7 +79,7 @@ def _sparse_words(anatomy: Anatomy, count: int, rng: np.random.Generator) -> np.
     return words
 
 
-def _symmetric_words(anatomy: Anatomy, count: int, rng: np.random.Generator) -> np.ndarray:
+def _symmetric_words(anatomy: Anatomy, count: int, rng: Generator) -> np.ndarray:
     """Each word on its own comb of excitation numbers, so that the code has a rotation symmetry."""
     highest = anatomy.excitations.max() + 1
     if highest < count:
@@ -88,13 +89,11 @@ def _symmetric_words(anatomy: Anatomy, count: int, rng: np.random.Generator) -> 
     return _toward_correctable(anatomy, _random_words(anatomy, count, rng).real * combs, rng)
 
 
-def _knill_laflamme_words(anatomy: Anatomy, count: int, rng: np.random.Generator) -> np.ndarray:
+def _knill_laflamme_words(anatomy: Anatomy, count: int, rng: Generator) -> np.ndarray:
     return _toward_correctable(anatomy, _random_words(anatomy, count, rng), rng)
 
 
-def _toward_correctable(
-    anatomy: Anatomy, words: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def _toward_correctable(anatomy: Anatomy, words: np.ndarray, rng: Generator) -> np.ndarray:
     """A few steps down the Knill–Laflamme violation, plus a small cost on the error rate."""
     if not anatomy.storage_errors:
         return words

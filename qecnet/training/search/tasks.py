@@ -38,20 +38,15 @@ class Candidate:
         model.knobs.load(self, cropped)
 
     def save(self, path: Path) -> None:
-        files.write_arrays(
-            path,
-            {"format_version": 1 + (self.tones is not None)}
-            | {key: value for key, value in vars(self).items() if value is not None},
-        )
+        arrays = {key: value for key, value in vars(self).items() if value is not None}
+        files.write_arrays(path, {"format_version": 1 + (self.tones is not None)} | arrays)
 
     @classmethod
     def load(cls, path: Path) -> "Candidate":
         names = [field.name for field in fields(cls) if field.name != "tones"]
         stored = files.read_arrays(path, "search start", FORMAT_VERSION, names)
-        values: list = [
-            stored[name] if stored[name].ndim else stored[name].item() for name in names
-        ]
-        return cls(**dict(zip(names, values, strict=True)), tones=stored.get("tones"))
+        values: dict = {n: stored[n] if stored[n].ndim else stored[n].item() for n in names}
+        return cls(**values, tones=stored.get("tones"))
 
 
 @dataclass

@@ -27,7 +27,7 @@ from qecnet.workflows.training import search
 SNAPSHOT_STEPS = (0, 100, 300, 1000, 3000)
 _MOST_SEEDS = 60
 _VERDICT_STEP = 2500  # a run that has no full code by then is given up
-_ELSEWHERE = 0.8  # overlap of two codes as they lie
+_ELSEWHERE = 0.8  # codes that overlap less, with no rotation or displacement, count as different
 _FULLY_PROTECTED = 0.96  # no partially protected code comes near this fidelity
 # The figures also show codes that lose, which a search for the winner alone drops early.
 _BROAD: dict[str, Any] = {
@@ -56,9 +56,8 @@ def searched(folder: Path, preset: str, verbose: bool = True) -> list[Scheme]:
     if not (folder / "leaderboard.json").exists():
         begun, rounds = (folder / "config.toml").exists(), _BROAD | _OF_PRESET.get(preset, {})
         changes = {} if begun else {f"search.{key}": value for key, value in rounds.items()}
-        search(
-            None if begun else preset, out=folder, overrides=changes, resume=begun, verbose=verbose
-        )
+        config = None if begun else preset
+        search(config, out=folder, overrides=changes, resume=begun, verbose=verbose)
     entries = json.loads((folder / "leaderboard.json").read_bytes())["entries"]
     return [Scheme.load(folder / entry["scheme"]) for entry in entries]
 
