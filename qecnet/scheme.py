@@ -40,7 +40,7 @@ def _of_protection(name: str, default: Any = None) -> Any:
 
 
 class Scheme:
-    """Code words, the duration at which they are judged, and the protection under which they live.
+    """Code words, the duration at which they are judged, and the protection that preserves them.
 
     The constructor makes a scheme of ideal drives. `of_device` makes one of steady tones, and `of`
     one of any `Protection`. The attributes of the protection are also the scheme's.
@@ -67,6 +67,20 @@ class Scheme:
         device, tones: of a scheme from `of_device`; otherwise None and (). Its `hamiltonian` is
             the static part alone, in the lab frame, and the tones act on top of it.
         measure: the name of the fidelity by which it is judged, unless another is asked for.
+
+    Example:
+        A bare qubit after one T₁ has the fidelity 1/2 + exp(−1/2)/3 + exp(−1)/6.
+
+        >>> import numpy as np
+        >>> from qecnet import Scheme
+        >>> from qecnet.objectives import scheme_fidelity
+        >>> lower = np.array([[0, 1], [0, 0]])
+        >>> scheme = Scheme([2], 1.0, np.eye(2), np.zeros((2, 2)), [lower])
+        >>> round(scheme_fidelity(scheme), 4)
+        0.7635
+        >>> scheme.save("bare.npz")
+        >>> Scheme.load("bare.npz").is_close(scheme)
+        True
     """
 
     dims, size, storage = map(_of_protection, ("dims", "size", "storage"))
@@ -129,7 +143,14 @@ class Scheme:
 
     @classmethod
     def of(cls, protection: Protection, duration: float, code: ArrayLike, **more: Any) -> "Scheme":
-        """A `code` under any `protection`. `more` may be `reference`, `target` and `origin`."""
+        """A scheme under any kind of protection.
+
+        Args:
+            protection: the hardware, with its knobs set.
+            duration: in µs.
+            code: orthonormal words as rows, shape (d, n); or kets of the storage modes alone.
+            more: `reference`, `target` and `origin`, as for `Scheme`.
+        """
         scheme = cls.__new__(cls)
         scheme._fill(protection, duration, code, **more)
         return scheme
@@ -138,25 +159,39 @@ class Scheme:
     def of_device(
         cls, device: Device, duration: float, code: ArrayLike, tones: Iterable[Tone], **more: Any
     ) -> "Scheme":
-        """Code words, which may be kets of the storage modes alone, under `tones` on a device."""
+        """A scheme of steady tones.
+
+        Args:
+            device: the hardware.
+            duration, code, more: as for `of`.
+            tones: what is played on the device.
+        """
         return cls.of(get_kind("tones").protection(device, tones), duration, code, **more)
 
     def dynamics(
         self, solver: str = "auto", tolerance: float | None = None, values: Values | None = None
     ) -> Dynamics:
-        """Its evolution. `values` stand in for some parameters, and gradients reach them."""
+        """The evolution under its protection.
+
+        Args:
+            solver: as for `evolve`.
+            tolerance: by default the protection's own.
+            values: replace those of some parameters. Gradients reach any that are tensors.
+        """
         tolerance = tolerance or self.protection.tolerance
         return self.protection.dynamics(self.duration, solver, tolerance, values or {})
 
     def with_values(self, values: Values, retune: bool = False) -> "Scheme":
-        """A copy with other `values` of some of `protection.parameters()`, in their units.
+        """A copy with other values of some parameters.
 
-        With `retune`, each tone follows its transition. Otherwise no knob moves.
+        Args:
+            values: by the keys of `protection.parameters()`, in their units.
+            retune: whether each tone follows its transition. Otherwise no knob moves.
         """
         return self.replace(protection=self.protection.with_values(values, retune))
 
     def replace(self, **changes: Any) -> "Scheme":
-        """A copy with some of its fields, or of its protection's, changed."""
+        """A copy with `changes` to some of its fields, or to its protection's."""
         fields = {key: changes.pop(key, getattr(self, key)) for key in [*_OWN, "protection"]}
         if changes:
             fields["protection"] = fields["protection"].replace(**changes)
@@ -178,7 +213,7 @@ class Scheme:
         return self.replace(protection=self.protection.idle(), code=code, target=None)
 
     def is_close(self, other: "Scheme") -> bool:
-        """Whether the two are the same scheme, up to rounding."""
+        """Whether the `other` is the same scheme, up to rounding."""
         ours, theirs = (
             [*(getattr(s, key) for key in _REQUIRED), s.storage, *s.protection.knob_values()]
             for s in (self, other)
@@ -247,12 +282,16 @@ class Scheme:
         return cls.of(kind.protection.from_arrays(stored), **fields)
 
     def save(self, path: files.PathLike) -> None:
-        """Write a `.npz` file that NumPy alone can read."""
+        """Write a `.npz` file at `path`, which NumPy alone can read."""
         files.write_arrays(path, {"format_version": self.format_version} | self.to_arrays())
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Scheme":
-        """Open a scheme file, the scheme of a run folder, or a shipped scheme by name."""
+        """Open a stored scheme.
+
+        Args:
+            path: a scheme file, a run folder, or the name of a shipped scheme.
+        """
         path = Path(path)
         if not path.exists():
             if str(path).lower() not in shipped_names():

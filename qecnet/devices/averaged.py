@@ -1,12 +1,12 @@
 """The training model of a device: constant in time, with crosstalk to second order.
 
-In a frame where the resonant terms stand still, all others are fast. Those leave Stark shifts and
-Raman couplings in H, and dress the jump operators with the states that they half excite. A jump
-operator then falls into lines that the bath tells apart. This is the effective-operator method of
-Reiter and Sørensen, PRA 85, 032111, for several frequencies.
+In a frame where the resonant terms are static, all others are fast. Those leave Stark shifts and
+Raman couplings in H, and dress the jump operators with the states that they excite virtually.
+A jump operator then splits into spectral lines that the bath resolves. This is the
+effective-operator method of Reiter and Sørensen, PRA 85, 032111, for several frequencies.
 
-Such a frame exists only for tones whose frequencies add up around each loop. So the model holds
-its tones on the nearest such combs, and lets them move only together.
+Such a frame exists only for tones whose frequencies add up around each loop of transitions: a
+closed comb. So the model moves its tones to the nearest closed combs, and keeps them closed.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from qecnet.devices.device import Device
 from qecnet.devices.full import Couplings, jump_terms
 from qecnet.devices.parts import Tone
 from qecnet.devices.rotating_frame import Frame
-from qecnet.devices.tones import addressed, frequencies
+from qecnet.devices.tones import addressed, frequencies, matrix_element
 from qecnet.solvers.sparse import Pattern, SparseLindbladian
 from qecnet.solvers.sparse.generator import add_up
 from qecnet.solvers.terms import Terms, join, matches
@@ -34,13 +34,35 @@ _MOST_MIXING = 0.25  # an amplitude over its detuning
 
 
 class AveragedModel:
-    """The averaged master equation of a device, for tones near `tones`.
+    """The master equation of a device with its fast terms averaged out, which is constant in time.
+
+    Training uses it. A term g|i⟩⟨j| at the detuning Δ leaves Stark shifts and Raman couplings of
+    order g²/Δ. This needs closed combs: tones whose frequencies add up around each loop of
+    transitions.
+
+    Args:
+        device: the hardware.
+        tones: each with its frequency given. The model holds for frequencies near these.
 
     Attributes:
-        offsets: what takes the frequencies of `tones` to the nearest closed combs.
+        offsets: the changes of frequency that lead to the nearest closed combs, in rad/µs.
         free: the projector on the changes of frequency that keep the combs closed.
-        mixing: the largest amplitude of a fast term over its detuning, at the rates allowed.
-        reliable: whether that is weak enough.
+        mixing: the largest g/Δ of a fast term, with every tone at its `max_rate`.
+        reliable: whether `mixing` is small enough for the averaging.
+
+    Example:
+        The tone also drives the next transition, with g = √2 and Δ = |χ| = 20.
+
+        >>> from qecnet import Device, Drive, Mode, Shift, Tone
+        >>> device = Device(
+        ...     [Mode("cavity", 3, 500.0, t1=100.0), Mode("qubit", 2, 300.0, t1=1.0)],
+        ...     [Shift(("cavity", "qubit"), chi=-20.0)],
+        ...     [Drive("add", raises=["cavity", "qubit"], max_rate=1.0, max_tones=2)],
+        ... )
+        >>> from qecnet.devices import AveragedModel
+        >>> model = AveragedModel(device, [Tone("add", (0, 0), rate=0.5, frequency=780.0)])
+        >>> model.holds(duration=75.0), model.mixing < 0.1
+        (True, True)
     """
 
     def __init__(self, device: Device, tones: Sequence[Tone]) -> None:
@@ -52,34 +74,31 @@ class AveragedModel:
         lines = frames.line_labels(self._bare.frequencies, self._line_gaps(), self._operators)
         frame = Frame(device.size, len(tones), lines.max(initial=-1) + 1)
 
-        # Terms are stopped in the order of their importance, as later ones may be left oscillating.
+        # Terms are made static in order of importance, as later ones may be left oscillating.
         terms, own, nearest = couplings.terms, *self._resonant()
         rests = device.at_rest[self._bare.rows] == self._bare.rows
         frame.lock(terms.where(own), self._slopes[own], self._room)
         self._lock_jumps(frame, rests, lines)
         frame.lock(terms.where(nearest), self._slopes[nearest], self._room)
         slow = abs(frame.frequencies(terms, self._slopes)) < _SAME
-        slow &= abs(terms.frequencies) <= 2 * device.linewidth + abs(terms.frequencies[own]).max(
-            initial=0
-        )
+        own_detuning = abs(terms.frequencies[own]).max(initial=0)
+        slow &= abs(terms.frequencies) <= 2 * device.linewidth + own_detuning
         self._slow, self._fast = np.flatnonzero(slow), np.flatnonzero(~slow)
         strongest = self._strongest()
         decay = np.bincount(self._bare.columns, abs(self._bare.amplitudes) ** 2, device.size)
         self._damping = (decay[strongest.rows] - decay[strongest.columns]) / 2
         self._saturation = abs(strongest.amplitudes) ** 2
         mixing = self._saturation / (strongest.frequencies**2 + self._damping**2 + 1e-300)
-        visited = np.isin(
-            strongest.columns, [*device.at_rest, *terms.rows[own], *terms.columns[own]]
-        )
-        self.mixing = float(mixing[visited].max(initial=0) ** 0.5)
+        populated = [*device.at_rest, *terms.rows[own], *terms.columns[own]]
+        self.mixing = float(mixing[np.isin(strongest.columns, populated)].max(initial=0) ** 0.5)
         self.reliable = self.mixing < _MOST_MIXING
-        if self.mixing < FAINT_MIXING:  # what is left to stop is not worth moving a tone for
+        if self.mixing < FAINT_MIXING:  # the remaining terms are too weak to move a tone for
             self._room = abs(frame.offsets)
         self._pairs, ramans = self._lock_ramans(frame, strongest)
         self._lock_jumps(frame, ~rests, lines)
         self.offsets, self.free, self._shifts = frame.offsets, frame.free, frame.shifts()
 
-        # Terms are added up only if they would also drift alike, should their tones be off.
+        # Terms are added up only if a detuning of the tones would shift them equally.
         hamiltonian, slopes = join(terms.where(slow), ramans), self._slopes[self._fast]
         drifts = np.vstack([self._slopes[slow], slopes[self._pairs[1]] - slopes[self._pairs[0]]])
         keys = np.vstack([*hamiltonian[:2], drifts.T.astype(int)])
@@ -89,10 +108,11 @@ class AveragedModel:
         self._in_step = self._coherent_pairs(frame)
 
     def holds(self, duration: float) -> bool:
-        """Whether this is a model of its `tones` as they are, over that long."""
+        """Whether it is `reliable`, and `is_closed` for that `duration`, in µs."""
         return self.reliable and self.is_closed(duration)
 
     def is_closed(self, duration: float) -> bool:
+        """Whether closing the combs changes no phase noticeably within the `duration`, in µs."""
         return bool(abs(self.offsets).max(initial=0) * duration <= _CLOSED)
 
     def _line_gaps(self) -> np.ndarray:
@@ -113,11 +133,7 @@ class AveragedModel:
     def _strongest(self) -> Terms:
         """The fast terms, with every tone at its largest rate."""
         device, fast = self.device, self._couplings.terms.where(self._fast)
-        bounds = [
-            device.drive(t.drive).max_rate
-            / device.transitions[t.drive].elements[addressed(device, t)]
-            for t in self.tones
-        ]
+        bounds = [device.drive(t.drive).max_rate / matrix_element(device, t) for t in self.tones]
         factors = np.array(bounds)[self._couplings.tones[self._fast]]
         return fast._replace(amplitudes=fast.amplitudes * factors)
 
@@ -127,7 +143,7 @@ class AveragedModel:
         frame.lock(jumps.where(chosen), np.zeros((chosen.sum(), 1)), self._room, lines[chosen])
 
     def _lock_ramans(self, frame: Frame, fast: Terms) -> tuple[np.ndarray, Terms]:
-        """The pairs of fast terms that stand still together, and the terms that they make."""
+        """The pairs of fast terms whose product is static, and the terms that they make."""
         first, second = frames.slow_pairs(fast, self.device.linewidth)
         ramans = frames.pair_terms(fast, first, second, np.ones(len(fast.rows)))
         slopes = self._slopes[self._fast[second]] - self._slopes[self._fast[first]]
@@ -138,7 +154,7 @@ class AveragedModel:
         return np.array([first[still], second[still]]), ramans.where(still)
 
     def _dress_jumps(self, frame: Frame, fast: Terms) -> np.ndarray:
-        """The places of the elements of L + LS − SL, where S mixes in the half-excited states."""
+        """The positions of the elements of L + LS − SL, where S mixes in virtual excitations."""
         bare, count = self._bare, len(self._bare.rows)
         jump, before = matches(bare.columns, fast.rows)
         other, after = matches(bare.rows, fast.columns)
@@ -156,9 +172,8 @@ class AveragedModel:
         lines = frames.line_labels(turning, np.full(len(rows), _SAME), kinds)
 
         factors = signs * bare.amplitudes[jumps]
-        sizes = abs(
-            factors * np.append(fast.amplitudes * self._inverse(fast.frequencies), 1)[terms]
-        )
+        admixtures = np.append(fast.amplitudes * self._inverse(fast.frequencies), 1)
+        sizes = abs(factors * admixtures[terms])
         faint = _FAINT_DECAY * self.device.loss_rates[list(self.device.storage)].max()
         kept = (sizes**2 > faint) | (terms == len(fast.rows))
         places, merged = _distinct_columns(np.array([rows, columns, lines])[:, kept])
@@ -169,9 +184,8 @@ class AveragedModel:
         """The elements of ρ whose part in the storage's state does not average out."""
         device = self.device
         turning = device.nonlinear_energies + frame.sample()[1]
-        excitations = np.arange(device.size) - device.at_rest
         gaps = np.full(device.size, _SAME)
-        labels = frames.line_labels(turning - turning[device.at_rest], gaps, excitations)
+        labels = frames.line_labels(turning - turning[device.at_rest], gaps, device.excitations)
         return labels[:, None] == labels
 
     def _inverse(self, detunings: Tensor | np.ndarray) -> Tensor | np.ndarray:
@@ -187,9 +201,13 @@ class AveragedModel:
     def lindbladian(
         self, amplitudes: Tensor, offsets: Tensor, errors: Tensor | None = None
     ) -> SparseLindbladian:
-        """For complex `amplitudes` of the tones, and `offsets` that keep the combs closed.
+        """The generator of the master equation. Gradients reach every argument.
 
-        `errors` are further, small changes of the frequencies, which may open them.
+        Args:
+            amplitudes: the complex amplitude of each tone, shape (m,), in rad/µs.
+            offsets: added to the tones' frequencies, shape (m,), in rad/µs. They must close the
+                combs.
+            errors: further, small changes of the frequencies, which may open the combs.
         """
         terms = self._couplings.at(amplitudes, offsets)
         fast = terms.where(self._fast)
@@ -198,24 +216,36 @@ class AveragedModel:
         elements = torch.cat([terms.amplitudes[self._slow], ramans.amplitudes])
         factors, mixed, merged = self._dressing
         mixing = torch.cat([-fast.amplitudes * inverse, amplitudes.new_ones(1)])
+        jumps = mixing.new_tensor(factors) * mixing[mixed]
         return SparseLindbladian(
             self._pattern,
             -self._frame_shifts(offsets),
             add_up(elements, self._element_of, self._pattern.hamiltonian.shape[1]),
             None if errors is None else errors.new_tensor(self._drifts) @ errors,
-            add_up(
-                mixing.new_tensor(factors) * mixing[mixed], merged, self._pattern.jumps.shape[1]
-            ),
+            add_up(jumps, merged, self._pattern.jumps.shape[1]),
         )
 
     def turning(self, offsets: Tensor) -> Tensor:
-        """How fast each state of this model turns in the frame of the full one."""
+        """The frequency at which each of its states rotates in the frame of `FullModel`.
+
+        Args:
+            offsets: as for `lindbladian`.
+
+        Returns:
+            Shape (n,), in rad/µs.
+        """
         return self._frame_shifts(offsets) + offsets.new_tensor(self.device.nonlinear_energies)
 
     def view(self, offsets: Tensor, time: float, ripple: bool = False) -> Tensor:
-        """The factor on each element of ρ that leads to the frame of the full model.
+        """The change of frame from this model to `FullModel`.
 
-        Without `ripple`, it drops the elements that turn against the storage's state.
+        Args:
+            offsets: as for `lindbladian`.
+            time: in µs.
+            ripple: whether to keep the elements that oscillate at the dispersive shifts.
+
+        Returns:
+            The factor on each element of ρ, shape (n, n).
         """
         phases = torch.exp(-1j * time * self.turning(offsets))
         factors = torch.outer(phases, phases.conj())

@@ -19,6 +19,7 @@ from qecnet.inputs.tables import as_html
 from qecnet.protection.parameters import real_tensor
 from qecnet.systems import Dissipator, System
 from qecnet.systems.operators import destroy, embed, mode_levels
+from qecnet.systems.parts import checked_parts
 
 _TIE = 1e-8  # rad/µs: frequencies that differ by rounding alone
 
@@ -42,13 +43,34 @@ class Device:
 
     Without tones the Hamiltonian is diagonal, and holds the terms of each `Mode` and `Shift`.
 
+    Args:
+        modes: the oscillators and qubits, in the order of the tensor product.
+        shifts: the dispersive couplings between them.
+        drives: the processes that can be pumped.
+
     Attributes:
         dims: the number of levels of each mode, with the product `size`.
         storage: the indices of the modes that hold the code.
         levels: [mode, state] is that mode's level in that basis state.
-        energies: of each basis state, in the lab frame.
-        dephasing: of each mode; where it has a `t2`, what that leaves of pure dephasing.
+        at_rest: for each basis state, the one with the same storage and the other modes in level 0.
+        excitations: for each basis state, the one with the same ancillas and the storage empty.
+        energies: of each basis state, in the lab frame, in rad/µs.
+        dephasing: of each mode, in 1/µs; where it has a `t2`, the pure dephasing that this implies.
         transitions: of each drive, by its name.
+
+    Example:
+        A comb of transitions, spaced by χ.
+
+        >>> from qecnet import Device, Drive, Mode, Shift
+        >>> device = Device(
+        ...     [Mode("cavity", 3, 500.0, t1=100.0), Mode("qubit", 2, 300.0, t1=1.0)],
+        ...     [Shift(("cavity", "qubit"), chi=-20.0)],
+        ...     [Drive("add", raises=["cavity", "qubit"], max_rate=1.0, max_tones=2)],
+        ... )
+        >>> device.transitions["add"].frequencies.tolist()
+        [780.0, 760.0]
+        >>> [channel.name for channel in device.channels(driven=False)]
+        ['cavity.loss', 'qubit.loss']
     """
 
     def __init__(
@@ -64,6 +86,9 @@ class Device:
         if self.modes[self.storage[0]].storage is False:
             raise InputError("no mode holds the code: give one of the modes storage = true")
         self.levels = mode_levels(self.dims)
+        stored_levels = self.levels * np.isin(np.arange(len(self.dims)), self.storage)[:, None]
+        self.at_rest = np.ravel_multi_index(stored_levels, self.dims)
+        self.excitations = np.arange(self.size) - self.at_rest
         self.mode_frequencies = np.array([mode.frequency for mode in self.modes])
         self._check_shifts()
         self.nonlinear_energies = nonlinear_energies(self.modes, self.shifts).numpy()
@@ -76,6 +101,12 @@ class Device:
         self._channels: dict[bool, list[Dissipator]] = {}
 
     def mode_index(self, name: str, place: str) -> int:
+        """The position of a mode among `modes`.
+
+        Args:
+            name: of the mode.
+            place: what refers to it, for the message if there is no such mode.
+        """
         names = [mode.name for mode in self.modes]
         if name not in names:
             raise InputError(
@@ -84,6 +115,7 @@ class Device:
         return names.index(name)
 
     def drive(self, name: str) -> Drive:
+        """The drive with that `name`."""
         if name not in self.transitions:
             known = ", ".join(self.transitions) or "none"
             raise InputError(f"a tone names the unknown drive {name!r}; there are {known}")
@@ -106,21 +138,15 @@ class Device:
 
     def _transitions(self, drive: Drive) -> Transitions:
         place = f"drives.{drive.name}"
-        raised, lowered = (
-            [self.mode_index(name, place) for name in names]
-            for names in (drive.raises, drive.lowers)
-        )
+        raised = [self.mode_index(name, place) for name in drive.raises]
+        lowered = [self.mode_index(name, place) for name in drive.lowers]
         factors = [embed(destroy(self.dims[i]).T, i, self.dims) for i in raised]
         factors += [embed(destroy(self.dims[i]), i, self.dims) for i in lowered]
         process = reduce(lambda left, right: left @ right, factors).toarray()
         sources, targets = np.nonzero(process.T)
         if not len(sources):
-            short = (
-                i
-                for i in raised + lowered
-                if max(raised.count(i), lowered.count(i)) >= self.dims[i]
-            )
-            mode = self.modes[next(short)]
+            steps = {i: max(raised.count(i), lowered.count(i)) for i in raised + lowered}
+            mode = next(self.modes[i] for i, count in steps.items() if count >= self.dims[i])
             raise InputError(
                 f"{place}: its process is zero, since {mode.name} has only {mode.levels} levels"
             )
@@ -129,51 +155,64 @@ class Device:
         return Transitions(targets, sources, process[targets, sources], linear + shifted)
 
     def channels(self, driven: bool) -> list[Dissipator]:
-        """Loss, heating and dephasing, with the tones on or off. Names are like "cavity.loss"."""
+        """Loss, heating and dephasing.
+
+        Args:
+            driven: whether the tones are on, which may change the thermal occupations.
+
+        Returns:
+            The channels whose rate is not zero, with names like "cavity.loss".
+        """
         if driven not in self._channels:
             self._channels[driven] = noise.channels(self.plain_modes(), driven)
         return self._channels[driven]
 
     def system(self, driven: bool = False) -> System:
-        """The device without its drives, in the lab frame."""
+        """The device without its drives, in the lab frame.
+
+        Args:
+            driven: as for `channels`.
+
+        Returns:
+            A `System` with a diagonal drift, the `channels`, and no controls.
+        """
         channels = self.channels(driven)
         return System(self.dims, np.diag(self.energies), (), channels, storage=self.storage)
 
     @cached_property
     def loss_rates(self) -> np.ndarray:
-        """Of each mode's first excited level."""
+        """The decay rate of each mode's first excited level, in 1/µs."""
         rates = [m.loss or 0.0 if m.t1 is None else 1 / np.array(m.t1) for m in self.modes]
         return np.array([np.ravel(rate)[0] for rate in rates])
 
     @cached_property
     def linewidth(self) -> float:
-        """Frequencies closer than this act as one."""
+        """The largest loss rate or Rabi frequency, in rad/µs. Closer lines are not resolved."""
         return float(max([*self.loss_rates, *(2 * drive.max_rate for drive in self.drives)]))
 
     @cached_property
     def ripple_period(self) -> float:
         """In µs, that of the smallest shift of a storage mode by an ancilla; 0 if there is none.
 
-        Whatever part of a state has an ancilla excited turns against the rest at those shifts.
+        The fidelity oscillates at those shifts, since they set the phase of an excited ancilla.
         """
-        energies, ancilla = self.nonlinear_energies, np.arange(self.size) - self.at_rest
-        shifts = abs(energies - energies[self.at_rest] - energies[ancilla])
+        energies = self.nonlinear_energies
+        shifts = abs(energies - energies[self.at_rest] - energies[self.excitations])
         return 2 * math.pi / shifts[shifts > self.linewidth / 10].min(initial=np.inf)
 
-    @cached_property
-    def at_rest(self) -> np.ndarray:
-        """For each basis state, the one with the same storage and the other modes in level 0."""
-        kept = np.isin(np.arange(len(self.dims)), self.storage)
-        return np.ravel_multi_index(self.levels * kept[:, None], self.dims)
+    def lowest_transitions(self, drive: str) -> np.ndarray:
+        """Indices of the transitions of a `drive` that start with the ancillas least excited."""
+        excitations = self.excitations[self.transitions[drive].sources]
+        return np.flatnonzero(excitations == excitations.min())
 
     def natural_duration(self) -> float:
-        """A time at which protection shows: three quarters of the best storage mode's T₁."""
+        """The default duration, in µs: three quarters of the best storage mode's T₁."""
         if not (rate := self.loss_rates[list(self.storage)].min()):
             raise InputError("a storage mode has no loss to set the time scale: give a duration")
         return float(f"{0.75 / rate:.2g}")
 
     def can_grow(self, index: int) -> bool:
-        """Whether the description of a mode says what its higher levels do."""
+        """Whether the mode at that `index` can be enlarged: no value is listed level by level."""
         mode = self.modes[index]
         values = [mode.loss, mode.t1, mode.dephasing, mode.t2]
         values += [shift.chi for shift in self.shifts if shift.modes[1] == mode.name]
@@ -187,22 +226,26 @@ class Device:
     def quanta_added(self, drives: Iterable[str]) -> np.ndarray:
         """[drive, mode] is the number of quanta that the process of each of `drives` adds."""
         lines = [self.transitions[name] for name in drives]
-        steps = [
-            self.levels[:, each.targets[0]] - self.levels[:, each.sources[0]] for each in lines
-        ]
+        steps = [self.levels[:, t.targets[0]] - self.levels[:, t.sources[0]] for t in lines]
         return np.reshape(steps, (-1, len(self.dims)))
 
     def with_dims(self, dims: Sequence[int]) -> "Device":
-        """The same device, with the same pure dephasing, truncated elsewhere."""
+        """The same device, with the same pure dephasing, truncated elsewhere.
+
+        Args:
+            dims: the new number of levels of each mode.
+        """
         modes = [replace(m, levels=n) for m, n in zip(self.plain_modes(), dims, strict=True)]
         return Device(modes, self.shifts, self.drives)
 
     def to_json(self) -> str:
+        """The modes, shifts and drives as JSON text, in rad/µs and µs."""
         kinds = ("modes", "shifts", "drives")
         return json.dumps({kind: list(map(asdict, getattr(self, kind))) for kind in kinds})
 
     @classmethod
     def from_json(cls, text: str) -> "Device":
+        """The device whose `to_json` gave this `text`."""
         try:
             stored = json.loads(text)
             kinds = {"modes": Mode, "shifts": Shift, "drives": Drive}
@@ -245,12 +288,7 @@ def nonlinear_energies(modes: Sequence[Mode], shifts: Sequence[Shift]) -> Tensor
 
 
 def _checked(parts: Iterable[Any], kind: type, name: str) -> tuple:
-    parts = tuple(parts) if isinstance(parts, Iterable) else (parts,)
-    for index, part in enumerate(parts):
-        if not isinstance(part, kind):
-            raise InputError(
-                f"{name}[{index}] must be a qecnet.{kind.__name__}, but is a {type(part).__name__}"
-            )
+    parts = checked_parts(parts, kind, name)
     names = [part.name for part in parts if hasattr(part, "name")]
     if repeated := [each for each in names if names.count(each) > 1]:
         raise InputError(f"two {name} are called {repeated[0]!r}")

@@ -1,6 +1,8 @@
 """The full model of a device: every tone on every transition, and nothing averaged."""
 
+import operator
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -28,20 +30,13 @@ class Couplings:
     """
 
     def __init__(self, device: Device, tones: Sequence[Tone], crosstalk: bool = True) -> None:
-        lines = [device.transitions[tone.drive] for tone in tones]
-        each = [
-            Terms(line.targets, line.sources, line.elements + 0j, line.frequencies - frequency)
-            for line, frequency in zip(lines, frequencies(tones), strict=True)
-        ]
-        if not crosstalk:
-            own = [
-                t.frequencies[addressed(device, tone)] for t, tone in zip(each, tones, strict=True)
-            ]
-            near = (
-                abs(t.frequencies - f) < device.linewidth / 2
-                for t, f in zip(each, own, strict=True)
-            )
-            each = list(map(Terms.where, each, near))
+        each = []
+        for tone in tones:
+            lines = device.transitions[tone.drive]
+            detunings = lines.frequencies - frequencies([tone])
+            terms = Terms(lines.targets, lines.sources, lines.elements + 0j, detunings)
+            near = abs(detunings - detunings[addressed(device, tone)]) < device.linewidth / 2
+            each.append(terms if crosstalk else terms.where(near))
         up = join(_NONE, *each)
         self.terms = join(up, Terms(up.columns, up.rows, up.amplitudes, -up.frequencies))
         self.tones = np.tile(np.repeat(np.arange(len(each)), [len(t.rows) for t in each]), 2)
@@ -69,9 +64,28 @@ def jump_terms(device: Device, driven: bool) -> tuple[Terms, np.ndarray]:
 
 
 class FullModel:
-    """The master equation of a device under `tones`, in the frame of its modes' own frequencies.
+    """The master equation of a device under tones, in the frame of its modes' own frequencies.
 
-    Without `crosstalk`, a tone acts only on the transitions within half a linewidth of its own.
+    H(t) = H₀ + Σⱼ (Ωⱼ exp(−iδⱼt) Oⱼ + h.c.). H₀ holds the Kerr terms and the shifts, and tone j has
+    the complex amplitude Ωⱼ, the process Oⱼ, and the frequency δⱼ in that frame.
+
+    Args:
+        device: the hardware.
+        tones: each with its frequency given, as in `Scheme.tones`.
+        crosstalk: if False, a tone acts only on transitions within half a linewidth of its own.
+
+    Example:
+        Without tones, the qubit's excitation decays as exp(−t/T₁).
+
+        >>> import torch
+        >>> from qecnet import Device, Mode
+        >>> from qecnet.devices import FullModel
+        >>> from qecnet.objectives import MasterEquation
+        >>> model = FullModel(Device([Mode("qubit", 2, 300.0, t1=2.0)]), tones=[])
+        >>> excited = torch.tensor([[[0, 0], [0, 1]]], dtype=torch.complex128)
+        >>> final = MasterEquation([model.lindbladian()], 2.0).advance(excited, 0.0, 2.0, 2.0)
+        >>> round(final[0, 1, 1].real.item(), 4)
+        0.3679
     """
 
     def __init__(self, device: Device, tones: Sequence[Tone], crosstalk: bool = True) -> None:
@@ -82,7 +96,15 @@ class FullModel:
         self._pattern = Pattern(device.size, np.array(self._couplings.terms[:2]), jumps)
 
     def work(self, duration: float) -> float:
-        """The fastest phase over that long, times the couplings between the elements of ρ."""
+        """An estimate of the cost of solving it.
+
+        Args:
+            duration: in µs.
+
+        Returns:
+            The phase that the fastest term gains, times the number of couplings between elements
+            of ρ.
+        """
         fastest = abs(self._couplings.terms.frequencies).max(initial=0) + self.device.linewidth
         return (1 + fastest * duration) * len(self._pattern.entries.rows)
 
@@ -92,9 +114,13 @@ class FullModel:
         offsets: Tensor | None = None,
         values: Values | None = None,
     ) -> SparseLindbladian:
-        """For the tones; or for other complex `amplitudes`, and `offsets` to the frequencies.
+        """The generator of the master equation. Gradients reach every tensor that is given.
 
-        `values` stand in for parameters of the modes and shifts, and may be tensors.
+        Args:
+            amplitudes: the complex Ω of each tone, shape (m,), in rad/µs. By default the tones'
+                own.
+            offsets: added to the tones' frequencies, shape (m,), in rad/µs.
+            values: replace parameters of the modes and shifts, by their keys.
         """
         device = self.device
         if amplitudes is None:
@@ -117,7 +143,7 @@ class FullModel:
 
 
 def slowest_frame(device: Device, tones: Sequence[Tone]) -> tuple[np.ndarray, np.ndarray]:
-    """The energies and the tones' frequencies, with the ancillas seen where those are least."""
+    """The energies and the tones' frequencies, in the ancillas' frame that minimises the latter."""
     steps = device.quanta_added(tone.drive for tone in tones)
     beats = frequencies(tones) - steps @ device.mode_frequencies
     free = steps * ~np.isin(np.arange(len(device.dims)), device.storage)
@@ -128,7 +154,7 @@ def slowest_frame(device: Device, tones: Sequence[Tone]) -> tuple[np.ndarray, np
 def to_qutip(device: Device, tones: Sequence[Tone]) -> tuple[Any, list[Any]]:
     """H(t) and the collapse operators of the full model, built from QuTiP's own operators.
 
-    Each storage mode is seen at its own frequency, and the others where the tones are slowest.
+    Each storage mode rotates at its own frequency, and the others so that the tones are slowest.
     """
     import qutip
 
@@ -141,11 +167,8 @@ def to_qutip(device: Device, tones: Sequence[Tone]) -> tuple[Any, list[Any]]:
     drives = [device.drive(tone.drive) for tone in tones]
     parts: list[Any] = [qutip.qdiags(static, 0, dims=[dims, dims]).to("csr")]
     for drive in dict.fromkeys(drives):
-        process = qutip.qeye(dims).to("csr")
-        for factor in [lowering[n].dag() for n in drive.raises] + [
-            lowering[n] for n in drive.lowers
-        ]:
-            process = process @ factor
+        ops = [lowering[n].dag() for n in drive.raises] + [lowering[n] for n in drive.lowers]
+        process = reduce(operator.matmul, ops)
         own = np.array([other is drive for other in drives])
         factors = phasors(device, tones)[own]
         parts.append([process, _waveform(factors, beats[own])])

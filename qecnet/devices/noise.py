@@ -28,13 +28,13 @@ class Term(NamedTuple):
 def terms(modes: Sequence[Mode], driven: bool) -> Iterator[Term]:
     """Each mode's loss and heating, and then each one's `dephasing`. A rate may be zero."""
     for index, mode in enumerate(modes):
-        warmth = mode.thermal_occupation
+        n_th = mode.thermal_occupation
         if driven and mode.thermal_occupation_driven is not None:
-            warmth = mode.thermal_occupation_driven
+            n_th = mode.thermal_occupation_driven
         loss = mode.loss if mode.t1 is None else 1 / real_tensor(mode.t1)
         for rate, op in _per_level(loss, destroy(mode.levels)):
-            yield Term(index, "loss", op, rate * (1 + warmth))
-            yield Term(index, "heating", op.T, rate * warmth)
+            yield Term(index, "loss", op, rate * (1 + n_th))
+            yield Term(index, "heating", op.T, rate * n_th)
     for index, mode in enumerate(modes):
         for rate, op in _per_level(mode.dephasing, np.diag(np.arange(mode.levels) + 0.0)):
             yield Term(index, "dephasing", op, rate)
@@ -98,9 +98,8 @@ def _ramsey_contrast(
     own = mode_levels(dims)[index]
     low, high = np.flatnonzero(own < dims[index] - level), np.flatnonzero(own >= level)
     turning = energies[high] - energies[low]
-    generator = np.diag(
-        1j * (turning - turning[0]) - (dephasing[own[low]] + dephasing[own[high]]) / 2
-    )
+    damping = (dephasing[own[low]] + dephasing[own[high]]) / 2
+    generator = np.diag(1j * (turning - turning[0]) - damping)
     for channel in channels:
         jump = channel.rate**0.5 * channel.op.toarray().real
         decay = (jump**2).sum(0)

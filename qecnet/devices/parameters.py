@@ -51,9 +51,8 @@ def hardware_parameters(device: Device, driven: bool) -> dict[str, Parameter]:
             if np.any(value := getattr(shift, field)):
                 key = f"shifts.{index}.{field}"
                 group = None if field == "table" else key
-                found[key] = Parameter(
-                    value, "rad/us", ANY_SIGN, group=group, calibrated=field == "chi"
-                )
+                is_chi = field == "chi"
+                found[key] = Parameter(value, "rad/us", ANY_SIGN, group=group, calibrated=is_chi)
     return found
 
 

@@ -1,6 +1,6 @@
 """The named parts of a device. Frequencies and rates are in rad/µs, and times in µs."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
@@ -20,8 +20,11 @@ _not_negative = partial(arrays.to_number, allow_zero=True)
 class Mode:
     """An oscillator or a qubit, with the lowering operator a.
 
-    Attributes:
-        levels: where it is truncated.
+    Frequencies are in rad/µs, rates in 1/µs and times in µs.
+
+    Args:
+        name: by which shifts and drives refer to it.
+        levels: the number of levels that are kept.
         frequency: ω, of ω a†a.
         kerr, anharmonicity: two names of K, in (K/2) a†²a².
         loss, t1: κ or 1/κ, of κ𝒟[a]; or a list, of κₖ𝒟[|k−1⟩⟨k|].
@@ -32,6 +35,15 @@ class Mode:
         storage: whether it holds the code. If no mode says so, the first does.
         oscillator: whether it has more levels than `levels`, which are then checked. By default
             it has, unless a list describes its levels one by one.
+
+    Example:
+        A measured T₂ implies the pure dephasing γ = 2/T₂ − 1/T₁.
+
+        >>> from qecnet import Device, Mode
+        >>> from qecnet.units import MHZ
+        >>> qubit = Mode("qubit", 2, 5000 * MHZ, t1=10.0, t2=5.0)
+        >>> round(Device([qubit]).dephasing[0], 6)
+        0.3
     """
 
     name: str
@@ -66,13 +78,22 @@ class Mode:
 
 @dataclass(frozen=True)
 class Shift:
-    """The dispersive coupling of two `modes`, with the lowering operators a and b.
+    """The dispersive coupling of two `modes`, with the lowering operators a and b, in rad/µs.
 
-    Attributes:
+    Args:
+        modes: the names of the two modes.
         chi: χ, of χ a†a b†b; or a list, of χₖ a†a |k⟩⟨k| for the second mode's levels from 1 up.
         chi_prime: χ′, of (χ′/2) a†²a² b†b.
         table: [n][k] is added to the energy of |n, k⟩, for a spectrum that those do not describe.
             Rows and columns beyond the modes' levels let their cutoffs be checked.
+
+    Example:
+        Only |1, 1⟩ is shifted.
+
+        >>> from qecnet import Device, Mode, Shift
+        >>> modes = [Mode("cavity", 2, 500.0), Mode("qubit", 2, 300.0)]
+        >>> Device(modes, [Shift(("cavity", "qubit"), chi=-20.0)]).energies.tolist()
+        [0.0, 300.0, 500.0, 780.0]
     """
 
     modes: tuple[str, str]
@@ -91,11 +112,23 @@ class Shift:
 
 @dataclass(frozen=True)
 class Drive:
-    """A process O that can be pumped: the raising operators of `raises`, times those that lower.
+    """A process O that can be pumped, which is a product of raising and lowering operators.
 
-    Attributes:
-        max_rate: the bound on each tone's rate.
+    Args:
+        name: by which tones refer to it.
+        raises: the names of the modes that gain a quantum. A name may be repeated.
+        lowers: the names of the modes that lose one.
+        max_rate: the bound on each tone's rate, in rad/µs.
         max_tones: the bound on the number of tones.
+
+    Example:
+        The squared matrix elements of a² are n(n − 1).
+
+        >>> from qecnet import Device, Drive, Mode
+        >>> pairs = Drive("pairs", lowers=["a", "a"], max_rate=1.0, max_tones=1)
+        >>> device = Device([Mode("a", 5, 500.0)], drives=[pairs])
+        >>> (device.transitions["pairs"].elements ** 2).round(6).tolist()
+        [2.0, 6.0, 12.0]
     """
 
     name: str
@@ -120,11 +153,25 @@ class Tone:
 
     It acts on every transition of its drive's process O.
 
-    Attributes:
+    Args:
         drive: the name of that drive.
         source: the levels of all modes at the start of the transition that it addresses.
-        rate: its amplitude times that transition's matrix element.
-        frequency: by default, exactly that of the transition.
+        rate: its amplitude times that transition's matrix element, in rad/µs.
+        frequency: in rad/µs. By default, exactly that of the transition.
+        phase: in rad.
+
+    Example:
+        From |1, 0⟩ to |2, 1⟩, the frequency is the sum of the modes' and 2χ.
+
+        >>> from qecnet import Device, Drive, Mode, Shift, Tone
+        >>> device = Device(
+        ...     [Mode("cavity", 3, 500.0, t1=100.0), Mode("qubit", 2, 300.0, t1=1.0)],
+        ...     [Shift(("cavity", "qubit"), chi=-20.0)],
+        ...     [Drive("add", raises=["cavity", "qubit"], max_rate=1.0, max_tones=2)],
+        ... )
+        >>> from qecnet.tones import SteadyTones
+        >>> SteadyTones(device, [Tone("add", source=(1, 0), rate=0.5)]).tones[0].frequency
+        760.0
     """
 
     drive: str
@@ -142,6 +189,11 @@ class Tone:
         _convert(self, place, _not_negative, "rate")
         _convert(self, place, arrays.to_real, "phase")
         _convert(self, place, arrays.to_real, "frequency", optional=True)
+
+
+def numbered(drives: list[str]) -> Iterator[tuple[str, int]]:
+    """Given each tone's drive: that drive, and the tone's number among those of the drive."""
+    return ((drive, drives[:index].count(drive)) for index, drive in enumerate(drives))
 
 
 def check_length(values: PerLevel | None, name: str, mode: Mode) -> None:

@@ -1,6 +1,6 @@
-"""Finding a rotating frame in which chosen terms stand still, and the tones that allow one.
+"""Finding a rotating frame in which chosen terms are static, and the tones that allow one.
 
-A state may rotate at any frequency, and so may a whole jump operator. That freedom stops every
+A state may rotate at any frequency, and so may a whole jump operator. That makes static every
 term that closes no loop. Around a loop, such as a photon's loss and its return along two
 different paths, the tones' frequencies must add up, and so are moved a little.
 """
@@ -16,7 +16,7 @@ class Frame:
     """State k rotates at its energy plus η[k], where η is linear in the offsets x of the tones.
 
     Attributes:
-        offsets: the least x for which all locked terms stand still.
+        offsets: the least x for which all locked terms are static.
         free: the projector on the changes of x that keep them so.
     """
 
@@ -29,7 +29,7 @@ class Frame:
     def lock(
         self, terms: Terms, slopes: np.ndarray, room: np.ndarray, lines: np.ndarray | None = None
     ) -> None:
-        """Stop each term in turn, unless that takes an offset beyond its `room`.
+        """Make each term static in turn, unless that takes an offset beyond its `room`.
 
         `slopes[term, tone]` is how a term's frequency moves with x. Terms of one of `lines` only
         have to share a frequency.
@@ -44,9 +44,8 @@ class Frame:
             # The last unknown goes first, so that the ground state keeps its energy.
             if len(unknown := np.flatnonzero(abs(frequency[:count]) > _ZERO)):
                 users = np.flatnonzero(table[:, unknown[-1]])
-                table[users] -= np.outer(
-                    table[users, unknown[-1]], frequency / frequency[unknown[-1]]
-                )
+                pivot = frequency / frequency[unknown[-1]]
+                table[users] -= np.outer(table[users, unknown[-1]], pivot)
             else:
                 self._close_loop(frequency[count:-1], frequency[-1], room)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qecnet.devices.parts import Drive, Mode, PerLevel, Shift
+from qecnet.devices.parts import Drive, Mode, PerLevel, Shift, numbered
 from qecnet.units import HZ, MHZ, show_rate, show_time
 
 Row = dict[str, str]
@@ -57,17 +57,12 @@ def tone_table(rows: Iterable[dict[str, Any]]) -> list[Row]:
     rows = list(rows)
     return [
         {
-            "tone": name,
+            "tone": f"{drive}[{index}]",
             "from → to": " → ".join(",".join(map(str, row[end])) for end in ("from", "to")),
             "frequency (MHz)": f"{row['frequency_hz'] / 1e6:.6f}",
             "rate": show_rate(row["rate_hz"] * HZ),
             "amplitude": show_rate(row["amplitude_hz"] * HZ),
             "phase (rad)": f"{row['phase_rad']:+.3f}",
         }
-        for name, row in zip(tone_names([row["drive"] for row in rows]), rows, strict=True)
+        for row, (drive, index) in zip(rows, numbered([r["drive"] for r in rows]), strict=True)
     ]
-
-
-def tone_names(drives: list[str]) -> list[str]:
-    """Such as "pump[0]", from the drive of each tone."""
-    return [f"{drive}[{drives[:index].count(drive)}]" for index, drive in enumerate(drives)]

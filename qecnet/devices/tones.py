@@ -1,13 +1,12 @@
-"""Tones on a device: what each addresses, whether it can, and the table for the laboratory."""
+"""Tones on a device: their validation, their transitions, and the table for the laboratory."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from qecnet.devices.device import Device
-from qecnet.devices.parts import Tone
+from qecnet.devices.parts import Tone, numbered
 from qecnet.errors import InputError
 from qecnet.inputs import files
 from qecnet.units import HZ, MHZ
@@ -23,12 +22,12 @@ def checked_tones(device: Device, tones: Iterable[Tone]) -> tuple[Tone, ...]:
     tones = list(tones)
     if not all(isinstance(tone, Tone) for tone in tones):
         raise InputError("tones must be a list of qecnet.Tone")
-    checked: list[Tone] = []
-    for tone in sorted(tones, key=lambda tone: device.drives.index(device.drive(tone.drive))):
-        index, drive = sum(other.drive == tone.drive for other in checked), device.drive(tone.drive)
-        if index == drive.max_tones:
-            raise InputError(f"drives.{drive.name} has more tones than max_tones = {index}")
-        checked.append(_checked(device, tone, f"drives.{drive.name}.tones[{index}]"))
+    tones.sort(key=lambda tone: device.drives.index(device.drive(tone.drive)))
+    checked = []
+    for tone, (drive, index) in zip(tones, numbered([t.drive for t in tones]), strict=True):
+        if index == device.drive(drive).max_tones:
+            raise InputError(f"drives.{drive} has more tones than max_tones = {index}")
+        checked.append(_checked(device, tone, f"drives.{drive}.tones[{index}]"))
     return tuple(checked)
 
 
@@ -47,7 +46,7 @@ def _checked(device: Device, tone: Tone, place: str) -> Tone:
             f"{place}: the process has no transition from = {levels}: it would lead outside the "
             "levels of a mode"
         )
-    own = lines.frequencies[addressed(device, tone)]
+    own = resonance(device, tone)
     frequency = own if tone.frequency is None else tone.frequency
     nearest = lines.nearest(frequency)
     distance = abs(lines.frequencies[nearest] - frequency)
@@ -70,17 +69,32 @@ def addressed(device: Device, tone: Tone) -> int:
     return int(np.searchsorted(device.transitions[tone.drive].sources, source))
 
 
+def resonance(device: Device, tone: Tone) -> float:
+    """The frequency of the transition that a tone addresses."""
+    return device.transitions[tone.drive].frequencies[addressed(device, tone)]
+
+
+def matrix_element(device: Device, tone: Tone) -> float:
+    """That of the drive's process, on the transition that a tone addresses."""
+    return float(device.transitions[tone.drive].elements[addressed(device, tone)])
+
+
 def amplitude(device: Device, tone: Tone) -> float:
-    return tone.rate / float(device.transitions[tone.drive].elements[addressed(device, tone)])
+    return tone.rate / matrix_element(device, tone)
+
+
+def tone_at(device: Device, drive: str, frequency: float, rate: float, phase: float = 0.0) -> Tone:
+    """A tone that addresses the transition nearest to its frequency."""
+    lines = device.transitions[drive]
+    source = _levels(device, lines.sources[lines.nearest(frequency)])
+    return Tone(drive, source, rate, frequency, phase)
 
 
 def retuned(device: Device, tone: Tone, frequency: float) -> Tone:
-    """The same amplitude at this frequency, named after the transition that is nearest there."""
+    """The same amplitude at this frequency, addressing the transition that is nearest there."""
     lines = device.transitions[tone.drive]
-    nearest = lines.nearest(frequency)
-    rate = tone.rate * (lines.elements[nearest] / lines.elements[addressed(device, tone)])
-    source = _levels(device, lines.sources[nearest])
-    return replace(tone, source=source, rate=rate, frequency=frequency)
+    ratio = lines.elements[lines.nearest(frequency)] / matrix_element(device, tone)
+    return tone_at(device, tone.drive, frequency, tone.rate * ratio, tone.phase)
 
 
 def frequencies(tones: Iterable[Tone]) -> np.ndarray:
@@ -122,7 +136,7 @@ def tone_warnings(device: Device, tones: Sequence[Tone]) -> list[str]:
 def _neighbours(device: Device, tone: Tone) -> list[tuple[float, float]]:
     """The distance of the same transition at each other storage level, and the rate on it."""
     lines, own = device.transitions[tone.drive], addressed(device, tone)
-    excitation = lines.sources - device.at_rest[lines.sources]
+    excitation = device.excitations[lines.sources]
     others = (excitation == excitation[own]) & (lines.sources != lines.sources[own])
     gaps = abs(lines.frequencies - lines.frequencies[own]).round(8)
     return list(zip(gaps[others], amplitude(device, tone) * lines.elements[others], strict=True))
@@ -134,13 +148,7 @@ def tone_rows(device: Device, tones: Iterable[Tone]) -> list[dict[str, Any]]:
     for tone in tones:
         target = device.transitions[tone.drive].targets[addressed(device, tone)]
         hertz = np.array([tone.frequency, tone.rate, amplitude(device, tone)]) / HZ
-        values = [
-            tone.drive,
-            list(tone.source),
-            _levels(device, target),
-            *hertz.tolist(),
-            tone.phase,
-        ]
+        values = [tone.drive, [*tone.source], _levels(device, target), *hertz.tolist(), tone.phase]
         rows.append(dict(zip(COLUMNS, values, strict=True)))
     return rows
 

@@ -2,14 +2,14 @@
 
 Loss harms a displaced code no more, since a weak drive undoes its pull towards the origin. But the
 code then spreads over more levels, so that more drives, each within its bound, work on it at once.
-Gradient steps creep along that direction for thousands of evaluations.
+Gradient descent takes thousands of evaluations to move in that direction.
 """
 
 import numpy as np
 import scipy.linalg
 
 from qecnet.model import AQECModel
-from qecnet.systems.operators import mode_levels
+from qecnet.systems.operators import destroy, embed, mode_levels
 from qecnet.systems.projection import fit_amplitudes
 
 _AT_THE_TOP = 4e-3  # the most weight that the displaced code may have in the top level
@@ -29,8 +29,7 @@ def displace(model: AQECModel) -> None:
     """As far as the cutoff allows, in the direction in which the code already lies."""
     system, code, mode = model.system, model.code().numpy(force=True), model.system.storage[0]
     levels, cutoff = mode_levels(system.dims)[mode], system.dims[mode]
-    stride = int(np.argmax(levels == 1))
-    a = np.diag(np.sqrt(levels[stride:]), stride)
+    a = embed(destroy(cutoff), mode, system.dims).toarray()
     step = _STRIDE * np.exp(1j * np.angle(np.trace(code.conj() @ a @ code.T)))
     move = scipy.linalg.expm(step * a.T - step.conjugate() * a)
     h = model.hamiltonian().numpy(force=True)
@@ -46,6 +45,6 @@ def displace(model: AQECModel) -> None:
 
 
 def _pull(jump: np.ndarray, move: np.ndarray) -> np.ndarray:
-    """The H with which `jump` acts as its moved self, which differs from it by a constant."""
+    """The H that makes `jump` act as the displaced jump operator, which is `jump` + constant."""
     constant = (move @ jump @ move.conj().T - jump)[0, 0]
     return 0.5j * (constant.conjugate() * jump - constant * jump.conj().T)

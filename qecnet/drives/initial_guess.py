@@ -1,9 +1,10 @@
 """A start that fits the words and the drives to each other, before any master equation is solved.
 
-An error that is to be undone must leave through an exit, and land on its own word. The amplitude
-for that is one solve with the Hamiltonian that holds between jumps. It is large only if the words
-are nearly correctable, the controls can reach them, and all other ways out lie behind a gap. The
-words must also stay put, degenerate under the drives. The bare qubit cannot have both.
+To undo an error, the drives must take the damaged word to a state from which an ancilla's decay (an
+"exit") restores that word. The amplitude for this is one linear solve with the no-jump Hamiltonian.
+It is large only if the words are nearly correctable, the controls can reach them, and an energy gap
+blocks all other paths. The words must also be stationary and degenerate under the drives. The bare
+qubit cannot meet both conditions.
 """
 
 from collections.abc import Callable
@@ -24,7 +25,7 @@ _MOST_ERRORS = 6
 _EVALUATIONS = 60  # in each of three climbs
 _GAPS = 12
 _SLACK = 0.03  # how far a drawn gap may move the code, as a share of the strongest bound
-_STRICTNESS = 6  # how much longer than a recovery takes the words must stay put
+_STRICTNESS = 6  # how much longer than a recovery takes the words must be stationary
 
 
 def fit_protection(model: AQECModel, anatomy: Anatomy, rng: np.random.Generator) -> None:
@@ -66,7 +67,7 @@ def fit_protection(model: AQECModel, anatomy: Anatomy, rng: np.random.Generator)
         return maximise(function, parameters, _EVALUATIONS, 0.25, 1e-3, QuasiNewton())[0]
 
     climb(1)
-    # A gap pays only once it is wide, so that no gradient leads to it. It is drawn instead.
+    # A gap helps only once it is wide, so no gradient leads to it. It is drawn at random instead.
     code, before = words().numpy(force=True), model.amplitudes().numpy(force=True)
     draw_gap, tried = _gap_drawer(model.system, anatomy, code), [(code, before)]
     while draw_gap and not model.schedule and len(tried) <= _GAPS:

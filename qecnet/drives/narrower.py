@@ -3,7 +3,7 @@
 import numpy as np
 
 from qecnet.systems import System
-from qecnet.systems.operators import mode_levels, stored_quanta
+from qecnet.systems.operators import mode_levels
 
 _NARROWEST = 2  # quanta: with fewer, little can be corrected
 _WIDEST = 4
@@ -15,7 +15,7 @@ def narrower_controls(system: System) -> np.ndarray | None:
     If the widest reach further, and not all are sidebands, it is the sidebands of up to 2 quanta.
     None if there is no such step.
     """
-    quanta = stored_quanta(system.dims, system.storage)
+    quanta = system.quanta
     others = mode_levels(system.dims).sum(0) - quanta
     ops = [control.op for control in system.controls]
     reaches = np.array([abs(quanta[op.row] - quanta[op.col]).max() for op in ops], int)

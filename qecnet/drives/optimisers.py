@@ -1,4 +1,4 @@
-"""How one task climbs, for each kind of objective."""
+"""The optimiser of one task of a search, for each kind of objective."""
 
 import math
 
@@ -30,7 +30,7 @@ def _memory(model: AQECModel, first_step: float, bold: bool) -> QuasiNewton | No
 
 
 def climb(model: AQECModel, evaluations: int, is_fresh: bool) -> tuple[float, int]:
-    """As `maximise`, with the whole curvature. Long steps would throw a fresh start into a trap."""
+    """As `maximise`, by BFGS. A fresh start takes short steps, to avoid poor local optima."""
     memory = _memory(model, _FIRST_STEP, bold=not is_fresh)
     parameters = model.parameters()
     return maximise(model.fidelity, parameters, evaluations, _FIRST_STEP, model.tolerance, memory)
@@ -57,7 +57,7 @@ def lifetime_score(model: AQECModel) -> float:
     """The fidelity that the code's slow decay alone leaves at the duration.
 
     It ranks codes as their gains do. Slow rates alone could belong to classical states, so they
-    count only as far as the fidelity bears them out.
+    count only as far as the fidelity confirms them.
     """
     model.choose_horizon()
     with torch.no_grad():
@@ -73,7 +73,7 @@ def lifetime_score(model: AQECModel) -> float:
 def climb_under_errors(model: AQECModel, evaluations: int, rng: np.random.Generator) -> int:
     """Adam, with a fresh pair of opposite errors at each step. Returns the gradients taken.
 
-    A fixed set of errors would be learnt by heart, wherever the drives outnumber it.
+    Training would overfit a fixed set of errors, if there are more drives than errors.
     """
     errors, steps = model.miscalibration, _STEPS_PER_EVALUATION * evaluations
     assert errors

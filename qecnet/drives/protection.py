@@ -38,6 +38,14 @@ class IdealDrives(Protection):
     Args:
         dims, hamiltonian, jump_ops, oscillators, rebuild, jump_names: as for `Scheme`.
         more: its `drift`, `idle_jump_ops` and `storage`.
+
+    Example:
+        A drive σx that is 10% too strong.
+
+        >>> from qecnet.drives import IdealDrives
+        >>> drives = IdealDrives([2], hamiltonian=[[0, 1], [1, 0]], jump_ops=[])
+        >>> drives.with_values({"drives": 1.1}).hamiltonian.real.tolist()
+        [[0.0, 1.1], [1.1, 0.0]]
     """
 
     is_explicit = True
@@ -116,7 +124,7 @@ class IdealDrives(Protection):
                 chosen = torch.tensor([name == key for name in self.channel_names()])
                 roots = torch.where(chosen, (value / rate).sqrt(), roots)
             elif value:
-                raise InputError(f"{key} is zero in this scheme, which so lacks its operator")
+                raise InputError(f"{key} is zero in this scheme, so its operator is unknown")
             h, drift = h + shift.diag(), drift + shift.diag()
         return h, drift, roots[:, None, None]
 
@@ -143,7 +151,7 @@ class IdealDrives(Protection):
             may_be_cut = mode in self.oscillators
         elif levels != 2 or max(self.dims) == 2:
             may_be_cut = levels > 2
-        else:  # two levels beside an oscillator are a qubit, unless it is used as qubits seldom are
+        else:  # two levels beside an oscillator are a qubit, unless heated or much populated
             heated = level_steps(self.dims, mode, self.jump_ops).max(initial=0) > 0
             may_be_cut = bool(self.rebuild or heated or top_weight > _BUSY_QUBIT)
         more = 10 if mode in self.storage or levels > 4 else 4
@@ -169,9 +177,8 @@ class IdealDrives(Protection):
     def reference(self, duration: float, words: int) -> Reference:
         if self.adjoint_is_quick(duration, words):
             return Reference("QuTiP", self.by_qutip(duration))
-        how = (
-            "exponentiated" if self.size**2 <= qutip_solvers.LARGEST_DENSE else "in implicit steps"
-        )
+        is_small = self.size**2 <= qutip_solvers.LARGEST_DENSE
+        how = "exponentiated" if is_small else "in implicit steps"
         slices = self.by_qutip(duration).slices
         dynamics = qutip_solvers.ByLiouvillian(slices, duration, storage=self.storage)
         return Reference(f"QuTiP's Liouvillian ({how})", dynamics)
@@ -180,9 +187,7 @@ class IdealDrives(Protection):
         return slices_to_qutip(self.slices(), list(self.dims), duration, exact)
 
     def by_qutip(self, duration: float) -> MasterEquation:
-        slices = [
-            slices_to_qutip([pair], list(self.dims), duration, True) for pair in self.slices()
-        ]
+        slices = [slices_to_qutip([s], list(self.dims), duration, True) for s in self.slices()]
         return qutip_solvers.ByMesolve(slices, duration, tolerance=1e-10, storage=self.storage)
 
     def knob_values(self) -> list[Any]:

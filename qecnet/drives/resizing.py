@@ -42,15 +42,9 @@ def _on_larger(
     if len(jumps) < count or len(large.dissipators) != count:
         return None
     norms = np.linalg.norm(small.decay_ops, axis=(1, 2))
-    rates = (
-        np.divide(
-            np.linalg.norm(jumps[:count], axis=(1, 2)),
-            norms,
-            where=norms > 0,
-            out=np.sqrt([d.rate for d in small.dissipators]),
-        )
-        ** 2
-    )
+    roots = np.sqrt([d.rate for d in small.dissipators])  # kept where an operator is zero
+    np.divide(np.linalg.norm(jumps[:count], axis=(1, 2)), norms, where=norms > 0, out=roots)
+    rates = roots**2
     made = np.array([small.hamiltonian(amplitudes), *small.jump_ops(rates)])
     partners = _partners(small, large)
     if partners is None or not np.allclose(made, [hamiltonian, *jumps[:count]], 1e-7, 1e-7):
@@ -69,9 +63,7 @@ def _partners(small: System, large: System) -> np.ndarray | None:
     inside = np.isin(np.arange(large.size), states)
 
     def key(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> frozenset:
-        return frozenset(
-            zip(rows.tolist(), columns.tolist(), values.round(9).tolist(), strict=True)
-        )
+        return frozenset(zip(rows, columns, values.round(9), strict=True))
 
     places = {}
     for index, op in enumerate(control.op for control in large.controls):

@@ -45,7 +45,7 @@ class PlainSearch(SearchProblem):
         lost = len(code) - np.linalg.norm(code[:, cheap.states]) ** 2
         if model.words.raw.requires_grad or lost <= 1e-9:
             self.cheap = cheap
-        self.can_polish = not model.miscalibration  # it would learn its fixed errors by heart
+        self.can_polish = not model.miscalibration  # it would overfit its fixed set of errors
 
     def build(self, full: bool) -> AQECModel:
         original, cropped, changes = self.model, self.cropped(full), self.solving(full)
@@ -78,16 +78,13 @@ class PlainSearch(SearchProblem):
 
     @staticmethod
     def _draw(model: AQECModel, kind: str, rng: np.random.Generator) -> None:
-        if kind != PROTECTED:
-            set_start(model, kind, rng)
-            return
         anatomy = Anatomy(model.system)
-        has_room = len(anatomy.storage) >= model.logical_dim
-        if anatomy.errors and anatomy.exits and has_room and model.amplitudes.raw.requires_grad:
+        can_fit = anatomy.errors and anatomy.exits and len(anatomy.storage) >= model.logical_dim
+        if kind == PROTECTED and can_fit and model.amplitudes.raw.requires_grad:
             set_start(model, str(rng.choice(["knill_laflamme", "random"])), rng)
             fit_protection(model, anatomy, rng)
         else:
-            set_start(model, "knill_laflamme", rng)
+            set_start(model, "knill_laflamme" if kind == PROTECTED else kind, rng)
 
     def finish(
         self, model: AQECModel, task: Task, value: float, rng: np.random.Generator
@@ -113,10 +110,8 @@ class GuidedSearch(PlainSearch):
 
     def narrower(self) -> tuple[Self, np.ndarray] | None:
         model = self.model
-        if (
-            not model.amplitudes.raw.requires_grad
-            or (kept := narrower_controls(model.system)) is None
-        ):
+        kept = narrower_controls(model.system) if model.amplitudes.raw.requires_grad else None
+        if kept is None:
             return None
         narrow = model.variant(model.system.with_controls(kept), miscalibration=None)
         narrow.set_code(model.code().detach())
@@ -133,15 +128,12 @@ class GuidedSearch(PlainSearch):
         used = 0
         for _ in range(_REDRAWS if task.parent is None and task.evaluations > 3 * _GLANCE else 0):
             used += optimisers.climb(model, _GLANCE, is_fresh=True)[1]
-            if not (
-                model.words.raw.requires_grad
-                and is_bare(model.system, model.code().numpy(force=True))
-            ):
+            code = model.code().numpy(force=True)
+            if not (model.words.raw.requires_grad and is_bare(model.system, code)):
                 break
             self._draw(model, task.kind, rng)
-        value, more = optimisers.climb(
-            model, task.evaluations - min(used, _GLANCE), not task.parent
-        )
+        left = task.evaluations - min(used, _GLANCE)
+        value, more = optimisers.climb(model, left, not task.parent)
         return value, used + more
 
     def _climb_under_errors(

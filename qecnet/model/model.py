@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from qecnet import objectives
 from qecnet.codes import named_code
 from qecnet.devices import Device, Tone
 from qecnet.devices.words import parse_words
@@ -19,16 +20,7 @@ from qecnet.inputs.files import PathLike
 from qecnet.model.knobs import Knobs
 from qecnet.model.parameters import Amplitudes, CodeWords, Constants
 from qecnet.model.schedules import Schedule
-from qecnet.objectives import (
-    Evolution,
-    Miscalibration,
-    Objective,
-    Penalty,
-    break_even,
-    get_objective,
-    lifetime,
-    needs_of,
-)
+from qecnet.objectives import Evolution, Miscalibration, Objective, Penalty, lifetime, needs_of
 from qecnet.protection.registry import kind_of
 from qecnet.scheme import Scheme
 from qecnet.solvers.api import check_tolerance, get_solver
@@ -67,6 +59,21 @@ class AQECModel(nn.Module):
         system: the modes and the decay channels; of a `Device`, without its drives.
         words, amplitudes: the modules that hold the parameters. A `System` also has `root_rates`
             and `engineered`, and a `Device` has `tones`.
+
+    Example:
+        With the drives off, |0⟩ and |1⟩ are at break-even. Gradients reach words and drives.
+
+        >>> import numpy as np
+        >>> from qecnet import AQECModel, oscillator_with_ancilla
+        >>> model = AQECModel(oscillator_with_ancilla(cutoff=3), solver="auto", seed=0)
+        >>> model.set_code(["|0>", "|1>"])
+        >>> model.set_hamiltonian(np.zeros((6, 6)))
+        >>> fidelity = model.fidelity()
+        >>> round(fidelity.item(), 4), round(model.break_even(), 4)
+        (0.9066, 0.9066)
+        >>> fidelity.backward()
+        >>> model.amplitudes.raw.grad.shape
+        torch.Size([6, 2])
     """
 
     amplitudes: Amplitudes
@@ -97,10 +104,8 @@ class AQECModel(nn.Module):
         self.knobs: Knobs = self.kind.knobs(system, duration, schedule, averaged)
         self.system, self.duration = self.knobs.system, self.knobs.duration
         self.schedule, self.averaged = schedule, averaged
-        self.logical_dim, states = (
-            arrays.to_count(logical_dim, "logical_dim"),
-            self.knobs.word_states,
-        )
+        self.logical_dim = arrays.to_count(logical_dim, "logical_dim")
+        states = self.knobs.word_states
         if logical_dim > (room := self.system.size if states is None else len(states)):
             raise InputError(f"{logical_dim} code words do not fit in dimension {room}")
         limits.check_array_size((logical_dim * self.system.size) ** 2, "the evolved operators")
@@ -114,7 +119,8 @@ class AQECModel(nn.Module):
 
         get_solver(solver)
         usual = self.kind.protection
-        self.objective = self.knobs.objective_for(get_objective(objective or usual.measure))
+        wanted = objectives.get_objective(objective or usual.measure)
+        self.objective = self.knobs.objective_for(wanted)
         self.horizon: float | None = None
         tolerance = usual.tolerance if tolerance is None else tolerance
         self.solver, self.tolerance = solver.lower(), check_tolerance(tolerance)
@@ -132,7 +138,12 @@ class AQECModel(nn.Module):
     def forward(self, gains: np.ndarray | None = None, detuning: float = 0.0) -> Evolution:
         """Evolve every |ψᵢ⟩⟨ψⱼ| under the master equation, for the duration or the `horizon`.
 
-        `gains` and `detuning` miscalibrate the hardware, as in `hamiltonian`.
+        Args:
+            gains: a factor on each amplitude, shape (m,).
+            detuning: of the storage modes, in rad/µs.
+
+        Returns:
+            The evolved operators and the logical channel, with gradients to the parameters.
         """
         if self.words.raw.dtype != torch.float64 or self.basis.quanta.dtype != torch.float64:
             raise InputError("AQECModel works in double precision: do not cast it")
@@ -144,7 +155,7 @@ class AQECModel(nn.Module):
 
     @property
     def solver_in_use(self) -> str:
-        """`solver`; or beyond the duration "auto", since no other gets that far."""
+        """`solver`; or beyond the duration "auto", since the others are too slow there."""
         return "auto" if self.horizon and self.horizon > self.duration else self.solver
 
     def fidelity(self, errors: Sequence[tuple[np.ndarray, float]] | None = None) -> Tensor:
@@ -152,6 +163,13 @@ class AQECModel(nn.Module):
 
         One that is taken at a `horizon` is quoted as what the same exponential decay would leave
         after the duration, so that values at different horizons can be compared.
+
+        Args:
+            errors: pairs of `gains` and `detuning`, as for `forward`. By default those drawn from
+                the model's `miscalibration`.
+
+        Returns:
+            A real scalar, with gradients to the parameters.
         """
         if errors := self._errors if errors is None else errors:
             value = torch.stack([self.objective(self(*error)) for error in errors]).mean()
@@ -175,9 +193,8 @@ class AQECModel(nn.Module):
             self.horizon = self.duration * round(time / self.duration) if self.schedule else time
             return lifetime.contraction(self.objective(self()).item(), self.logical_dim)
 
-        contraction_at(
-            lifetime.find_horizon(contraction_at, self.duration, self._longest_horizon())
-        )
+        longest = self._longest_horizon()
+        contraction_at(lifetime.find_horizon(contraction_at, self.duration, longest))
 
     def outlives_horizon(self, fidelity: float) -> bool:
         """Whether a value of `fidelity()` calls for a longer horizon."""
@@ -192,7 +209,7 @@ class AQECModel(nn.Module):
 
     def break_even(self) -> float:
         """The objective for the system's reference states, with every drive off."""
-        return break_even(self.to_scheme(), self.objective, self.solver)
+        return objectives.break_even(self.to_scheme(), self.objective, self.solver)
 
     def code(self) -> Tensor:
         """The orthonormal code words as rows, shape (d, n)."""
@@ -234,11 +251,10 @@ class AQECModel(nn.Module):
         """
         dims, storage = self.system.dims, self.system.storage
         stored = [dims[mode] for mode in storage]
+        is_list = isinstance(states, list | tuple) and len(states) > 0
         if isinstance(states, str):
             states = np.kron(named_code(states, stored[0]), np.eye(1, math.prod(stored[1:])))
-        elif (
-            isinstance(states, list | tuple) and all(isinstance(s, str) for s in states) and states
-        ):
+        elif is_list and all(isinstance(state, str) for state in states):
             states = parse_words(states, stored)
         with torch.no_grad():
             kets = arrays.to_kets(states, "states", dims, storage)
@@ -258,11 +274,23 @@ class AQECModel(nn.Module):
         self.knobs.set_hamiltonian(hamiltonian)
 
     def set_tones(self, tones: Iterable[Tone]) -> list[str]:
-        """Start a `Device` from these `tones`, and no others. Returns a note on each change."""
+        """Start a `Device` from these tones, and no others.
+
+        Args:
+            tones: at most `max_tones` for each drive.
+
+        Returns:
+            A note on each change, such as a rate that was clipped to its bound.
+        """
         return self.knobs.set_tones(tones)
 
     def freeze(self, *, code: bool = False, drives: bool = False) -> None:
-        """Keep the code, or the drives and rates, fixed in training. `freeze()` frees both."""
+        """Keep some parameters fixed in training. `freeze()` frees them all.
+
+        Args:
+            code: whether the code words are fixed.
+            drives: whether the amplitudes, rates and frequencies are fixed.
+        """
         self.words.requires_grad_(not code)
         for module in self.children():
             if module is not self.words:
@@ -276,23 +304,27 @@ class AQECModel(nn.Module):
 
     @classmethod
     def from_config(cls, config: PathLike = "distance2", **overrides: Any) -> "AQECModel":
-        """The model of a preset or a TOML file. `overrides` are keywords of `AQECModel`."""
+        """The model of a preset or a TOML file.
+
+        Args:
+            config: the name of the preset, or the path of the file.
+            overrides: keywords of `AQECModel`.
+        """
         return resolve_name("qecnet.config:load_config")(config).build_model(**overrides)
 
     def variant(
         self, system: System | Device | None = None, *, keep: bool = False, **changes: Any
     ) -> "AQECModel":
-        """A new model with the same frozen parts, and the same settings but for `changes`.
+        """A new model with the same frozen parts and the same settings.
 
-        It starts afresh, or with `keep` at this model's parameters.
+        Args:
+            system: other hardware, if any.
+            keep: whether it starts at this model's parameters, or else at random.
+            changes: other values for keywords of `AQECModel`.
         """
-        settings: dict[str, Any] = {"seed": 0} | {
-            key: getattr(self, key) for key in _SETTINGS.split()
-        }
-        model = AQECModel(system or self.hardware, **(settings | changes))
-        frozen = {
-            name for name, parameter in self.named_parameters() if not parameter.requires_grad
-        }
+        settings = {key: getattr(self, key) for key in _SETTINGS.split()}
+        model = AQECModel(system or self.hardware, **{"seed": 0, **settings, **changes})
+        frozen = {name for name, own in self.named_parameters() if not own.requires_grad}
         for name, parameter in model.named_parameters():
             parameter.requires_grad_(name not in frozen)
         if keep:

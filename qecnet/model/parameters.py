@@ -97,6 +97,16 @@ class Amplitudes(_Scheduled):
         bounds: of each modulus, shape (m,), in rad/µs.
         is_real: whether each amplitude is real, shape (m,).
         basis: of a schedule, shape (slices, coefficients); or None.
+
+    Example:
+        A value past its bound is clipped, and keeps its phase.
+
+        >>> import numpy as np
+        >>> from qecnet.model import Amplitudes
+        >>> amplitudes = Amplitudes(np.array([2.0, 2.0]), np.array([False, False]), None)
+        >>> amplitudes.set(np.array([1.0, 5.0j]))
+        >>> np.allclose(amplitudes().detach().numpy(), [1.0, 2.0j])
+        True
     """
 
     bounds: Tensor
@@ -104,16 +114,20 @@ class Amplitudes(_Scheduled):
 
     def __init__(self, bounds: np.ndarray, is_real: np.ndarray, basis: np.ndarray | None) -> None:
         super().__init__((len(bounds), 2), basis, trainable=len(bounds) > 0)
-        self.add(
-            bounds=np.array(bounds, float), in_use=np.column_stack([np.ones(len(bounds)), ~is_real])
-        )
+        in_use = np.column_stack([np.ones(len(bounds)), ~is_real])  # real and imaginary parts
+        self.add(bounds=np.array(bounds, float), in_use=in_use)
 
     def forward(self) -> Tensor:
+        """α in rad/µs, shape (m,); with a schedule, (slices, m)."""
         u = torch.view_as_complex((self._free() * self.in_use).contiguous())
         return u * (self.bounds * torch.sinc(u.abs() / math.pi))
 
     def set(self, amplitudes: np.ndarray) -> None:
-        """Values past the bound are clipped to it."""
+        """Set α. Values past the bound are clipped to it.
+
+        Args:
+            amplitudes: shape (m,), in rad/µs; with a schedule, also (slices, m).
+        """
         fraction = np.minimum(abs(amplitudes) / self.bounds.numpy(force=True), _JUST_INSIDE)
         self._set_free(np.arcsin(fraction) * np.exp(1j * np.angle(amplitudes)))
 

@@ -14,13 +14,23 @@ from qecnet.inputs import arrays, limits
 
 @dataclass(frozen=True)
 class PiecewiseConstant:
-    """A free value in each slice. The slices are played `repeats` times in each duration."""
+    """A schedule with a free value in each slice of time.
+
+    Args:
+        slices: the number of free values.
+        repeats: how often they are played in each duration.
+
+    Example:
+        >>> from qecnet.model.schedules import PiecewiseConstant
+        >>> (PiecewiseConstant(2, repeats=2).basis() @ [0.3, 0.7]).tolist()
+        [0.3, 0.7, 0.3, 0.7]
+    """
 
     slices: int
     repeats: int = 1
 
     def basis(self) -> np.ndarray:
-        """[slice, coefficient]"""
+        """The weight of each coefficient in each slice, shape (slices, coefficients)."""
         slices, repeats = _checked(self.slices), arrays.to_count(self.repeats, "repeats")
         _checked(slices * repeats)
         return np.tile(np.eye(slices), (repeats, 1))
@@ -28,24 +38,33 @@ class PiecewiseConstant:
 
 @dataclass(frozen=True)
 class Fourier:
-    """A constant and `harmonics` sines and cosines, of the free parameter behind each value.
+    """A schedule u(t) = c₀ + Σₖ (aₖ cos(2πkt/T) + bₖ sin(2πkt/T)), for the duration T.
 
-    The value is the sine of that parameter, as always, so it keeps its bound at all times.
-    By default there are 16 slices for each period of the highest harmonic.
+    u is the free parameter behind each value. The value is its sine, and so keeps its bound.
+
+    Args:
+        harmonics: the highest k.
+        slices: the number of equal spans over which u is held. By default 16 for each harmonic.
+
+    Example:
+        The cosine, in the middle of each of four slices.
+
+        >>> from qecnet.model.schedules import Fourier
+        >>> Fourier(harmonics=1, slices=4).basis()[:, 1].round(3).tolist()
+        [0.707, -0.707, -0.707, 0.707]
     """
 
     harmonics: int
     slices: int | None = None
 
     def basis(self) -> np.ndarray:
-        """[slice, coefficient]"""
+        """The weight of each coefficient in each slice, shape (slices, coefficients)."""
         harmonics = arrays.to_count(self.harmonics, "harmonics")
         slices = _checked(self.slices or 16 * harmonics)
         if slices <= 2 * harmonics:
             raise InputError(f"{harmonics} harmonics need more than {2 * harmonics} slices")
-        angles = np.outer(
-            (np.arange(slices) + 0.5) / slices, 2 * np.pi * np.arange(1, harmonics + 1)
-        )
+        midpoints = (np.arange(slices) + 0.5) / slices
+        angles = np.outer(midpoints, 2 * np.pi * np.arange(1, harmonics + 1))
         return np.column_stack([np.ones(slices), np.cos(angles), np.sin(angles)])
 
 

@@ -1,4 +1,4 @@
-"""What keeps a code alive: the interface of every kind of protection, and their registry."""
+"""The interface that every kind of protection implements, and the registry of the kinds."""
 
 from qecnet.protection.dynamics import Dynamics
 from qecnet.protection.interface import Protection, Reference, Truncation

@@ -21,6 +21,22 @@ class Dynamics(ABC):
     Attributes:
         period: the scheme's duration, in µs.
         storage: the indices of the modes that hold the code.
+
+    Example:
+        Pure dephasing, in closed form.
+
+        >>> import math, torch
+        >>> from qecnet.protection import Dynamics
+        >>> class Dephasing(Dynamics):
+        ...     period = 1.0
+        ...
+        ...     def advance(self, states, start, end, horizon):
+        ...         left = math.exp(start - end)
+        ...         return states * states.new_tensor([[1, left], [left, 1]])
+        >>> code = torch.eye(2, dtype=torch.complex128)
+        >>> evolution = next(Dephasing().follow(code, (2,), [1.0]))
+        >>> round(evolution.channel[0, 1, 0, 1].real.item(), 4)
+        0.3679
     """
 
     period: float
@@ -28,9 +44,16 @@ class Dynamics(ABC):
 
     @abstractmethod
     def advance(self, states: Tensor, start: float, end: float, horizon: float) -> Tensor:
-        """Take Hermitian `states`, shape (b, n, n), from `start` to `end`, in µs.
+        """Evolve density matrices over one span of time.
 
-        The tolerance is for the whole time up to `horizon`, and this span has its share of it.
+        Args:
+            states: Hermitian matrices at `start`, shape (b, n, n).
+            start, end: in µs.
+            horizon: the last time that will be asked for, in µs. The tolerance is for the whole
+                time up to it, and this span gets its share.
+
+        Returns:
+            The states at `end`, shape (b, n, n).
         """
 
     def readout_times(self, near: float) -> list[float]:
@@ -40,13 +63,26 @@ class Dynamics(ABC):
     def observe(
         self, code: Tensor, states: Tensor, dims: tuple[int, ...], time: float
     ) -> Evolution:
-        """What the `hermitian_states` of a code, advanced to `time`, say of it."""
+        """The evolved operators and the logical channel of a code.
+
+        Args:
+            code: the words as rows, shape (d, n).
+            states: their `hermitian_states`, advanced to `time`, shape (d², n, n).
+            dims: the number of levels of each mode.
+            time: in µs.
+        """
         return observe(code, outer_products(states), dims, self.storage)
 
     def follow(
         self, code: Tensor, dims: tuple[int, ...], times: Sequence[float]
     ) -> Iterator[Evolution]:
-        """What has become of a code at each of the sorted times, one at a time."""
+        """The `Evolution` of a code at each of several times, computed as it is asked for.
+
+        Args:
+            code: the words as rows, shape (d, n).
+            dims: the number of levels of each mode.
+            times: in increasing order, in µs.
+        """
         states = hermitian_states(code)
         for start, end in itertools.pairwise([0.0, *times]):
             states = self.advance(states, start, end, times[-1])
@@ -55,7 +91,13 @@ class Dynamics(ABC):
     def evolution_for(
         self, objective: Callable, code: Tensor, dims: tuple[int, ...], until: float | None = None
     ) -> Evolution:
-        """One period, or `until` then, with whatever earlier times the objective asks for."""
+        """The `Evolution` that an objective needs, with any earlier times that it asks for.
+
+        Args:
+            objective: a function of an `Evolution`.
+            code, dims: as for `follow`.
+            until: the final time, in µs. By default one `period`.
+        """
         fractions = [*getattr(objective, "earlier_times", ()), 1.0]
         times = [(until or self.period) * share for share in fractions]
         *earlier, final = self.follow(code, dims, times)
@@ -67,13 +109,25 @@ class Dynamics(ABC):
 class MasterEquation(Dynamics):
     """A master equation that goes through equal slices of time, and how to solve it.
 
-    Attributes:
+    Args:
         slices: the `Lindbladian` of each slice.
         period: after which the slices repeat, in µs.
         solver, tolerance: as for `evolve`.
         storage: the indices of the modes that hold the code.
         view: if the equation has a frame of its own, the factor on each element of ρ at a time.
         ripple: the period, in µs, with which the fidelity oscillates about its trend, if it does.
+
+    Example:
+        An excited level decays as exp(−κt).
+
+        >>> import torch
+        >>> from qecnet.objectives import MasterEquation
+        >>> from qecnet.solvers import Lindbladian
+        >>> lower = torch.tensor([[0, 1], [0, 0]], dtype=torch.complex128)
+        >>> equation = MasterEquation([Lindbladian(0 * lower, lower[None])], period=1.0)
+        >>> final = equation.advance((lower.mH @ lower)[None], 0.0, 1.0, horizon=1.0)
+        >>> round(final[0, 1, 1].real.item(), 4)
+        0.3679
     """
 
     slices: Sequence[Any]

@@ -1,4 +1,4 @@
-"""What became of a code, and the Hermitian matrices from which that follows."""
+"""The evolved code, and the Hermitian matrices from which it is computed."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from torch import Tensor
 
 @dataclass
 class Evolution:
-    """What became of a code.
+    """A code after its evolution ℰ.
 
     Attributes:
         code: the words ψᵢ as rows, shape (d, n).
@@ -20,6 +20,17 @@ class Evolution:
         dims: the number of levels of each mode.
         earlier: the same at each of the objective's `earlier_times`, if it has any.
         storage: the indices of the modes that hold the code.
+
+    Example:
+        Under loss, the word |1⟩ survives with the probability exp(−κt).
+
+        >>> import torch
+        >>> from qecnet import Scheme
+        >>> code = torch.eye(2, dtype=torch.complex128)
+        >>> scheme = Scheme([2], 1.0, code, 0 * code, [[[0, 1], [0, 0]]])
+        >>> evolution = next(scheme.dynamics().follow(code, scheme.dims, [1.0]))
+        >>> round(evolution.channel[1, 1, 1, 1].real.item(), 4)
+        0.3679
     """
 
     code: Tensor
@@ -48,7 +59,21 @@ def _hermitian_basis(words: int, device: torch.device) -> Tensor:
 
 
 def hermitian_states(code: Tensor) -> Tensor:
-    """d² Hermitian matrices that span the |ψᵢ⟩⟨ψⱼ|."""
+    """Hermitian matrices that span the |ψᵢ⟩⟨ψⱼ|, since the solvers evolve Hermitian ones.
+
+    Args:
+        code: the words ψᵢ as rows, shape (d, n).
+
+    Returns:
+        Shape (d², n, n).
+
+    Example:
+        >>> import torch
+        >>> from qecnet.objectives import hermitian_states
+        >>> states = hermitian_states(torch.eye(2, 3, dtype=torch.complex128))
+        >>> states.shape, torch.allclose(states, states.mH)
+        (torch.Size([4, 3, 3]), True)
+    """
     return as_hermitian(code[:, None, :, None] * code.conj()[None, :, None, :])
 
 
@@ -60,7 +85,21 @@ def as_hermitian(operators: Tensor) -> Tensor:
 
 
 def outer_products(states: Tensor) -> Tensor:
-    """The evolved |ψᵢ⟩⟨ψⱼ|, from the evolved `hermitian_states`."""
+    """The evolved |ψᵢ⟩⟨ψⱼ|, from the evolved `hermitian_states`.
+
+    Args:
+        states: shape (..., d², n, n).
+
+    Returns:
+        Shape (..., d, d, n, n).
+
+    Example:
+        >>> import torch
+        >>> from qecnet.objectives import hermitian_states, outer_products
+        >>> code = torch.eye(2, dtype=torch.complex128)
+        >>> outer_products(hermitian_states(code))[0, 1].abs().tolist()  # |0⟩⟨1|
+        [[0.0, 1.0], [0.0, 0.0]]
+    """
     *batch, count, n, _ = states.shape
     words = math.isqrt(count)
     flat = _hermitian_basis(words, states.device).mH @ states.flatten(-2)
@@ -70,4 +109,15 @@ def outer_products(states: Tensor) -> Tensor:
 def observe(
     code: Tensor, operators: Tensor, dims: tuple[int, ...], storage: tuple[int, ...] = (0,)
 ) -> Evolution:
+    """Project evolved operators on the code, which gives the logical channel.
+
+    Args:
+        code: the words ψᵢ as rows, shape (d, n).
+        operators: the evolved |ψᵢ⟩⟨ψⱼ|, shape (d, d, n, n).
+        dims: the number of levels of each mode.
+        storage: the indices of the modes that hold the code.
+
+    Returns:
+        An `Evolution` whose channel [i, j, k, l] is ⟨ψₖ|operators[i, j]|ψₗ⟩.
+    """
     return Evolution(code, operators, code.conj() @ operators @ code.T, dims, storage=storage)

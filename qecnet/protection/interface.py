@@ -1,4 +1,4 @@
-"""`Protection`: hardware with its knobs set, and all that the layers above may ask of it."""
+"""`Protection`: hardware with its knobs set, and the methods that analysis and training call."""
 
 import math
 from abc import ABC, abstractmethod
@@ -44,6 +44,13 @@ class Truncation(NamedTuple):
         tolerance: of the solver for that comparison, if not the usual one.
         advice: what to do if the result depends on the cutoff.
         cure: what to do if the mode cannot be enlarged, if not the same.
+
+    Example:
+        >>> import numpy as np
+        >>> from qecnet.drives import IdealDrives
+        >>> check = IdealDrives([6], np.zeros((6, 6)), []).truncation(mode=0, top_weight=0.0)
+        >>> check.larger, check.depth
+        (16, 2)
     """
 
     larger: int
@@ -59,7 +66,7 @@ class Protection(ABC):
     """Hardware with its knobs set. With code words and a duration it makes a `Scheme`.
 
     A new kind writes `parameters`, `with_values`, `dynamics`, `idle` and `from_arrays`. The other
-    methods have defaults. All is in rad/µs and µs.
+    methods have defaults. Frequencies are in rad/µs, and times in µs.
 
     Args:
         dims: the number of levels of each mode, with product n.
@@ -76,6 +83,14 @@ class Protection(ABC):
         tolerance: the solver's default.
         long_time: how many durations a plot shows.
         is_explicit: whether `hamiltonian` and `jump_ops` are the whole master equation.
+
+    Example:
+        >>> from qecnet.drives import IdealDrives
+        >>> protection = IdealDrives([2], [[0, 0], [0, 0]], jump_ops=[[[0, 2], [0, 0]]])
+        >>> protection.parameter("storage.loss").value
+        4.0
+        >>> protection.with_values({"storage.loss": 9.0}).jump_ops.real.tolist()
+        [[[0.0, 3.0], [0.0, 0.0]]]
     """
 
     measure, lifetime_measure = "modified", "unitary"
@@ -112,13 +127,21 @@ class Protection(ABC):
 
     @abstractmethod
     def with_values(self, values: Values, retune: bool = False) -> Self:
-        """A copy with other `values` of some parameters. With `retune`, the knobs follow them."""
+        """A copy with other values of some parameters.
+
+        Args:
+            values: by the keys of `parameters`, in their units.
+            retune: whether the knobs follow the change, as a tone follows its transition.
+        """
 
     @abstractmethod
     def dynamics(self, duration: float, solver: str, tolerance: float, values: Values) -> Dynamics:
-        """The evolution, for a scheme of that `duration`, by a `solver` at a `tolerance`.
+        """The evolution under this protection.
 
-        `values` stand in for those of some parameters. Gradients reach any that are tensors.
+        Args:
+            duration: of the scheme, in µs.
+            solver, tolerance: as for `evolve`.
+            values: replace those of some parameters. Gradients reach any that are tensors.
         """
 
     @abstractmethod
@@ -150,11 +173,11 @@ class Protection(ABC):
         """For the error budget: the name of each source of error, and a copy that lacks it."""
         for name, group in grouped(self.parameters(), "error_source").items():
             gone = {key: np.full(np.shape(p.value), p.absent) for key, p in group.items()}
-            with suppress(InputError):  # the knobs mean nothing without it
+            with suppress(InputError):  # the knobs are not valid without it
                 yield name, self.with_values(gone)
 
     def smoothed(self, duration: float) -> Self:
-        """A copy whose fidelity over that `duration` has no ripple to swamp a derivative."""
+        """A copy without the ripple that would hide a derivative of F over that `duration`."""
         return self
 
     def model_used(self, duration: float) -> str:
@@ -162,11 +185,19 @@ class Protection(ABC):
         return "full"
 
     def effort(self, time: float) -> float:
-        """About the knobs × steps × elements of ρ that a calibration takes, up to that `time`."""
+        """The cost of a calibration up to that `time`, as knobs × steps × elements of ρ."""
         return 0.0
 
     def truncation(self, mode: int, top_weight: float) -> Truncation | None:
-        """None if that `mode`, with `top_weight` in its top level, is no truncated oscillator."""
+        """How the cutoff of one mode is checked.
+
+        Args:
+            mode: its index.
+            top_weight: the population of its top level.
+
+        Returns:
+            The check; or None if the mode is not a truncated oscillator.
+        """
         return Truncation(self.dims[mode] + 4) if self.dims[mode] > 2 else None
 
     def resized(self, dims: tuple[int, ...]) -> Self | None:
@@ -182,7 +213,15 @@ class Protection(ABC):
         return self
 
     def reference(self, duration: float, words: int) -> Reference | None:
-        """An independent check, affordable for that `duration` and number of `words`."""
+        """An independent calculation, for the cross-check of the fidelity.
+
+        Args:
+            duration: of the scheme, in µs.
+            words: the number of code words.
+
+        Returns:
+            One that is affordable for this problem; or None if there is none.
+        """
         return None
 
     def to_qutip(self, duration: float, exact: bool = False) -> tuple[Any, list[Any]]:
@@ -214,7 +253,7 @@ class Protection(ABC):
         ]
 
     def knob_values(self) -> list[Any]:
-        """What tells it from another protection with the same `hamiltonian` and `jump_ops`."""
+        """What distinguishes it from a protection with the same `hamiltonian` and `jump_ops`."""
         return [parameter.value for parameter in self.parameters().values()]
 
     def notebook_tables(self) -> dict[str, list[dict[str, str]]]:

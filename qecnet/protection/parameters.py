@@ -28,6 +28,13 @@ class Parameter(NamedTuple):
             name are scaled together.
         calibrated: whether a laboratory would retune the knobs after a change of this value.
         tone: for the calibration sheet, the name of the tone that it belongs to, and of its drive.
+
+    Example:
+        >>> from qecnet import Device, Mode
+        >>> from qecnet.tones import SteadyTones
+        >>> t1 = SteadyTones(Device([Mode("a", 2, 500.0, t1=80.0)])).parameter("modes.a.t1")
+        >>> t1.value, t1.unit, t1.error_source, t1.absent
+        (80.0, 'us', 'a.loss', inf)
     """
 
     value: Any

@@ -19,6 +19,11 @@ class Kind(NamedTuple):
         results: a subclass of `qecnet.analysis.Results`, if it has results of its own.
         sections: a subclass of `qecnet.analysis.Sections`, if it adds to the report.
         search: makes its `qecnet.training.search.SearchProblem`, if it has starts of its own.
+
+    Example:
+        >>> from qecnet.tones import KIND
+        >>> KIND.name, KIND.hardware.__name__, KIND.protection.__name__
+        ('tones', 'Device', 'SteadyTones')
     """
 
     name: str

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from qecnet.errors import InputError, LimitError
 from qecnet.inputs import arrays, files, limits
-from qecnet.systems.parts import Control, Dissipator, EngineeredDissipator
+from qecnet.systems.parts import Control, Dissipator, EngineeredDissipator, nonzero_entries
 from qecnet.systems.recipes import Recipe
 
 FORMAT_VERSION = 2  # a system is written in the lowest version that can hold it
@@ -20,14 +20,12 @@ _PARTS = ("entries", "values", "numbers", "names")
 
 
 def save_system(system: Any, path: files.PathLike) -> None:
-    stored: dict[str, Any] = {"dims": system.dims}
     marked = [dissipator.engineered for dissipator in system.dissipators]
-    stored |= {"format_version": 2 if system.storage != (0,) or any(marked) else 1}
+    version = 2 if system.storage != (0,) or any(marked) else 1
+    stored = {"dims": system.dims, "format_version": version}
     stored |= {"dissipators_engineered": marked} if any(marked) else {}
-    stored |= roles_to_arrays(**system.mode_roles())
-    stored |= {"drift": system.drift} | (
-        {} if system.reference is None else {"reference": system.reference}
-    )
+    stored |= roles_to_arrays(**system.mode_roles()) | {"drift": system.drift}
+    stored |= {} if system.reference is None else {"reference": system.reference}
     numbers = (
         [[control.bound] for control in system.controls],
         [[dissipator.rate, *dissipator.bounds] for dissipator in system.dissipators],
@@ -35,12 +33,7 @@ def save_system(system: Any, path: files.PathLike) -> None:
     )
     for kind, table in zip(_KINDS, numbers, strict=True):
         parts = getattr(system, kind)
-        entries = [
-            (i, *entry)
-            for i, p in enumerate(parts)
-            for entry in zip(p.op.row, p.op.col, strict=True)
-        ]
-        stored[f"{kind}_entries"] = np.array(entries, np.int64).reshape(-1, 3)
+        stored[f"{kind}_entries"] = nonzero_entries(parts)
         stored[f"{kind}_values"] = np.array([v for part in parts for v in part.op.data], complex)
         stored[f"{kind}_numbers"] = np.array(table, float)
         stored[f"{kind}_names"] = np.array([part.name for part in parts], str)
@@ -81,9 +74,8 @@ def roles_to_arrays(
 
 
 def roles_from_arrays(stored: dict[str, Any]) -> dict[str, Any]:
-    roles: dict[str, Any] = {
-        key: np.ravel(stored[key]).tolist() for key in ("storage", "oscillators") if key in stored
-    }
+    keys = stored.keys() & {"storage", "oscillators"}
+    roles: dict[str, Any] = {key: np.ravel(stored[key]).tolist() for key in keys}
     if "recipe" in stored:
         roles["rebuild"] = Recipe.from_json(str(stored["recipe"]))
     return roles

@@ -38,12 +38,8 @@ def crop(system: System, max_levels: int) -> Cropped:
     dims = tuple(min(size, max_levels) for size in system.dims)
     states = shared_states(dims, system.dims)
     if dims == system.dims:
-        return Cropped(
-            system,
-            states,
-            np.arange(len(system.controls)),
-            np.arange(len(system.engineered_elements)),
-        )
+        counts = len(system.controls), len(system.engineered_elements)
+        return Cropped(system, states, *map(np.arange, counts))
     new_index = np.full(system.size, -1)
     new_index[states] = np.arange(len(states))
 

@@ -1,6 +1,5 @@
-"""Two more families of hardware: a cat with its buffer, and two qutrits. All is in rad/µs."""
+"""Two more families of hardware: a cat with its buffer, and two qutrits. Rates are in rad/µs."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,24 +27,28 @@ def cat_with_buffer(
 
     Args:
         cutoff, ancilla_levels: the levels of a and of b.
-        loss, ancilla_loss: their decay rates.
-        max_drive: the bound on g₂.
+        loss, ancilla_loss: their decay rates, in 1/µs.
+        max_drive: the bound on g₂, in rad/µs.
         max_photons: the largest |α|² that the drive on b can hold at that g₂.
+
+    Returns:
+        A system with the dims (cutoff, ancilla_levels).
+
+    Example:
+        >>> from qecnet import cat_with_buffer
+        >>> system = cat_with_buffer(cutoff=12, max_drive=1.0, max_photons=4.0)
+        >>> [(control.name, control.bound) for control in system.controls]
+        [('exchange', 1.0), ('pump', 4.0)]
     """
     recipe = Recipe("cat_with_buffer", dict(locals()))
-    dims = (
-        arrays.to_count(cutoff, "cutoff", 3),
-        arrays.to_count(ancilla_levels, "ancilla_levels", 2),
-    )
+    memory_levels = arrays.to_count(cutoff, "cutoff", 3)
+    dims = memory_levels, arrays.to_count(ancilla_levels, "ancilla_levels", 2)
     limits.check_dimension(dims[0] * dims[1], f"cutoff = {cutoff}, with its buffer,")
     a, b = (embed(destroy(levels), mode, dims) for mode, levels in enumerate(dims))
     pump = arrays.to_number(max_photons, "max_photons") * max_drive
     controls = [Control(b.T @ a @ a, max_drive, "exchange"), Control(b.T, pump, "pump")]
-    dissipators = [
-        Dissipator(a, loss, name="loss"),
-        Dissipator(b, ancilla_loss, name="buffer_loss"),
-    ]
-    return System(dims, None, controls, dissipators, oscillators=(0, 1), rebuild=recipe)
+    losses = [Dissipator(a, loss, name="loss"), Dissipator(b, ancilla_loss, name="buffer_loss")]
+    return System(dims, None, controls, losses, oscillators=(0, 1), rebuild=recipe)
 
 
 def two_qutrits(
@@ -59,6 +62,7 @@ def two_qutrits(
     """Two qutrits that hold the code, each with a lossy resonator r.
 
     The processes are after those of Li et al., arXiv:2302.06707. The default values are our own.
+    Rates are in rad/µs.
 
     Args:
         ancilla_levels: of each resonator.
@@ -66,6 +70,15 @@ def two_qutrits(
         max_drive: the bound on the drives from |0,2⟩, |2,0⟩, |0,0⟩ and |2,2⟩ to |1,1⟩, and on the
             detuning of each state of the qutrits, and of each resonator.
         max_ancilla_drive: the bound on each qutrit's |2⟩⟨1| r†.
+
+    Returns:
+        A system whose modes are the two qutrits, and then their resonators.
+
+    Example:
+        >>> from qecnet import two_qutrits
+        >>> system = two_qutrits()
+        >>> system.dims, system.storage
+        ((3, 3, 2, 2), (0, 1))
     """
     recipe = Recipe("two_qutrits", dict(locals()))
     dims = (3, 3, *[arrays.to_count(ancilla_levels, "ancilla_levels", 2)] * 2)
@@ -91,12 +104,5 @@ def two_qutrits(
     return System(dims, None, controls, dissipators, storage=(0, 1), oscillators=(), rebuild=recipe)
 
 
-def _resized_cat(dims: Sequence[int], **keywords: Any) -> System:
-    return cat_with_buffer(**(keywords | {"cutoff": dims[0], "ancilla_levels": dims[1]}))
-
-
-def _resized_qutrits(dims: Sequence[int], **keywords: Any) -> System:
-    return two_qutrits(**(keywords | {"ancilla_levels": dims[2]}))
-
-
-BUILDERS.update(cat_with_buffer=_resized_cat, two_qutrits=_resized_qutrits)
+BUILDERS["cat_with_buffer"] = cat_with_buffer, {0: "cutoff", 1: "ancilla_levels"}
+BUILDERS["two_qutrits"] = two_qutrits, {2: "ancilla_levels"}

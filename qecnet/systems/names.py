@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qecnet.systems.operators import destroy, embed
+from qecnet.systems.operators import destroy, embed, is_multiple
 
 
 def mode_names(dims: Sequence[int], storage: Sequence[int]) -> list[str]:
@@ -22,8 +22,6 @@ def channel_name(jump: np.ndarray, dims: Sequence[int], storage: Sequence[int]) 
         kinds = [("loss", a), ("heating", a.T), ("dephasing", a.T @ a), ("two_photon_loss", a @ a)]
         kinds.append(("dephasing", 2 * a.T @ a - np.eye(len(a))))
         for kind, op in kinds:
-            whole = embed(op, mode, dims).toarray()
-            size = np.linalg.norm(whole) * np.linalg.norm(jump)
-            if abs(np.vdot(whole, jump)) > (1 - 1e-9) * size:
+            if is_multiple(jump, embed(op, mode, dims).toarray()):
                 return f"{name}.{kind}"
     return None

@@ -36,11 +36,15 @@ def basis_label(dims: Sequence[int], index: int) -> str:
     return ",".join(map(str, levels))
 
 
+def is_multiple(jump: np.ndarray, op: np.ndarray) -> bool:
+    """Whether `jump` is proportional to `op`, and neither is zero."""
+    return bool(abs(np.vdot(op, jump)) > (1 - 1e-9) * np.linalg.norm(op) * np.linalg.norm(jump))
+
+
 def is_oscillator(dims: Sequence[int], jump_ops: np.ndarray, mode: int = 0) -> bool:
     """Whether a mode loses photons as an oscillator does, so that it has a phase space."""
     a = embed(destroy(dims[mode]), mode, dims).toarray()
-    overlaps = [abs(np.vdot(a, jump)) / (np.linalg.norm(jump) or 1) for jump in jump_ops]
-    return dims[mode] > 2 and bool(max(overlaps, default=0) > (1 - 1e-9) * np.linalg.norm(a))
+    return dims[mode] > 2 and any(is_multiple(jump, a) for jump in jump_ops)
 
 
 def level_steps(dims: Sequence[int], mode: int, operators: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
-"""The paper's device, a lossy oscillator driven with a lossier ancilla, and its real-life terms."""
+"""The paper's system: a lossy oscillator with a lossier ancilla, and optional imperfections."""
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +10,7 @@ import scipy.sparse
 
 from qecnet.errors import InputError, LimitError
 from qecnet.inputs import arrays, limits
-from qecnet.systems.operators import basis_label, mode_levels
+from qecnet.systems.operators import basis_label, destroy, embed, mode_levels
 from qecnet.systems.recipes import BUILDERS, Recipe
 from qecnet.systems.system import Control, Dissipator, EngineeredDissipator, System
 from qecnet.units import MHZ
@@ -41,7 +41,7 @@ def oscillator_with_ancilla(
     engineered_dissipators: int = 0,
     max_engineered_rate: float = 20 * MHZ,
 ) -> System:
-    """An oscillator a with loss κ𝒟[a], and an ancilla b with loss κ_q𝒟[b]. All is in rad/µs.
+    """An oscillator a with loss κ𝒟[a], and an ancilla b with loss κ_q𝒟[b]. Rates are in rad/µs.
 
     Args:
         cutoff: the number of Fock levels.
@@ -67,28 +67,30 @@ def oscillator_with_ancilla(
         engineered_dissipators: the number of trainable jump operators on the oscillator, each
             with the elements |m⟩⟨n| within the distance.
         max_engineered_rate: the bound on the squared modulus of each of those elements.
+
+    Returns:
+        A system with the dims (cutoff, ancilla_levels); without an ancilla, (cutoff,).
+
+    Example:
+        >>> from qecnet import oscillator_with_ancilla
+        >>> system = oscillator_with_ancilla(cutoff=3, distance=1)
+        >>> [control.name for control in system.controls]
+        ['|0,g><1,e|', '|1,g><0,e|', '|1,g><2,e|', '|2,g><1,e|']
     """
     couplings = None if couplings is None else list(couplings)
     recipe = Recipe("oscillator_with_ancilla", dict(locals()))
-    import qutip
-
     sizes = arrays.to_count(cutoff, "cutoff", 2), arrays.to_count(ancilla_levels, "ancilla_levels")
     limits.check_dimension(
         math.prod(sizes), f"cutoff = {cutoff}, with {ancilla_levels} ancilla_levels,"
     )
     dims = arrays.to_dims(sizes if ancilla_levels > 1 else sizes[:1])
-    ladder = np.diag(np.sqrt(np.arange(1.0, ancilla_levels)), 1)
-    a = qutip.destroy(cutoff).to("csr").data_as("csr_matrix")
-    a, b = scipy.sparse.kron(a, np.eye(ancilla_levels)), scipy.sparse.kron(np.eye(cutoff), ladder)
+    a, b = (embed(destroy(levels), mode, sizes) for mode, levels in enumerate(sizes))
     n, s = mode_levels(sizes)
     drift = kerr / 2 * n * (n - 1) + dispersive_shift * n * s + anharmonicity / 2 * s * (s - 1)
 
     reach = cutoff if distance == "all" else arrays.to_count(distance, 'distance (or "all")')
-    kinds = (
-        ["sideband" if ancilla_levels > 1 else "oscillator"]
-        if couplings is None
-        else list(couplings)
-    )
+    default = "sideband" if ancilla_levels > 1 else "oscillator"
+    kinds = [default] if couplings is None else couplings
     pairs: Iterable[Pair] = (pair for kind in kinds for pair in _pairs(kind, sizes, reach))
     if distance == "all" and couplings is None:
         pairs = itertools.combinations_with_replacement(itertools.product(*map(range, sizes)), 2)
@@ -97,7 +99,7 @@ def oscillator_with_ancilla(
         raise LimitError(
             f"this cutoff and distance give too many controls; the limit is {limits.MAX_CONTROLS}"
         )
-    controls = [_transition(dims, sizes, pair, max_drive) for pair in dict.fromkeys(listed)]
+    controls = [_transition(dims, pair, max_drive) for pair in dict.fromkeys(listed)]
     controls += [Control(a, max_drive, "a")] * ("displacement" in kinds)
 
     dissipators = _bath("", a, loss, None, thermal_occupation, dephasing)
@@ -123,28 +125,19 @@ def oscillator_with_ancilla(
     )
 
 
-def _resized(dims: Sequence[int], **keywords: Any) -> System:
-    sizes: dict[str, Any] = dict(zip(("cutoff", "ancilla_levels"), dims, strict=False))
-    return oscillator_with_ancilla(**(keywords | sizes))
-
-
-BUILDERS["oscillator_with_ancilla"] = _resized
+BUILDERS["oscillator_with_ancilla"] = oscillator_with_ancilla, {0: "cutoff", 1: "ancilla_levels"}
 
 
 def _bath(
-    prefix: str,
-    op: Any,
-    rate: float,
-    bounds: tuple[float, float] | None,
-    warmth: float,
-    dephasing: float,
+    prefix: str, op: Any, rate: float, bounds: tuple | None, n_th: float, dephasing: float
 ) -> list[Dissipator]:
+    """One mode's loss, heating and dephasing."""
     arrays.to_number(rate, f"{prefix}loss", allow_zero=True)
-    arrays.to_number(warmth, f"{prefix}thermal_occupation", allow_zero=True)
-    if bounds and warmth:
+    arrays.to_number(n_th, f"{prefix}thermal_occupation", allow_zero=True)
+    if bounds and n_th:
         raise InputError("a trainable ancilla_loss cannot have a thermal occupation")
-    channels = [Dissipator(op, rate * (1 + warmth), bounds, f"{prefix}loss")]
-    others = {"heating": (op.T, rate * warmth), "dephasing": (op.T @ op, dephasing)}
+    channels = [Dissipator(op, rate * (1 + n_th), bounds, f"{prefix}loss")]
+    others = {"heating": (op.T, rate * n_th), "dephasing": (op.T @ op, dephasing)}
     return channels + [Dissipator(*c, name=prefix + name) for name, c in others.items() if c[1]]
 
 
@@ -170,7 +163,7 @@ def _pairs(kind: str | int, sizes: tuple[int, int], reach: int) -> Iterator[Pair
             yield from (((m, s), (m + shift, s + step)) for s in range(1 if step else levels))
 
 
-def _transition(dims: tuple[int, ...], sizes: tuple[int, int], pair: Pair, bound: float) -> Control:
-    row, column = (photons * sizes[1] + level for photons, level in pair)
+def _transition(dims: tuple[int, ...], pair: Pair, bound: float) -> Control:
+    row, column = (photons * math.prod(dims[1:]) + level for photons, level in pair)
     op = scipy.sparse.coo_array(([1.0], ([row], [column])), shape=(math.prod(dims),) * 2)
     return Control(op, bound, name=f"|{basis_label(dims, row)}><{basis_label(dims, column)}|")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-_QUIVER = 1e-5
+_FRAME_AMPLITUDE = 1e-5  # of the small oscillating term that forces short steps
 
 
 def slices_to_qutip(
@@ -24,11 +24,11 @@ def slices_to_qutip(
     h, jumps = convert(hamiltonians), [convert(stack) for stack in jump_ops.swapaxes(0, 1)]
     if exact or not any(isinstance(op, qutip.QobjEvo) for op in (h, *jumps)):
         return h, jumps
-    return _quivering(qutip.QobjEvo(h), period / len(hamiltonians)), jumps
+    return _with_oscillation(qutip.QobjEvo(h), period / len(hamiltonians)), jumps
 
 
-def _quivering(hamiltonian: Any, span: float) -> Any:
-    """H(t) in the frame exp(−iθV) with θ ∝ sin³(2πt/span), for a V that moves any plain state."""
+def _with_oscillation(hamiltonian: Any, span: float) -> Any:
+    """H(t) in the frame exp(−iθV) with θ ∝ sin³(2πt/span), for a V that mixes the basis states."""
     import qutip
 
     n, omega = hamiltonian.shape[0], 2 * math.pi / span
@@ -38,6 +38,6 @@ def _quivering(hamiltonian: Any, span: float) -> Any:
     def at(t: float) -> Any:
         h, sine = hamiltonian(t), math.sin(omega * t)
         speed = 3 * omega * sine**2 * math.cos(omega * t)
-        return h + _QUIVER * (speed * mixer - 1j * sine**3 * (mixer @ h - h @ mixer))
+        return h + _FRAME_AMPLITUDE * (speed * mixer - 1j * sine**3 * (mixer @ h - h @ mixer))
 
     return qutip.QobjEvo(at)

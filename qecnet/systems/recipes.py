@@ -7,7 +7,8 @@ from typing import Any
 
 from qecnet.errors import InputError
 
-BUILDERS: dict[str, Callable[..., Any]] = {}  # each takes the dims, and a recipe's keywords
+# By name, each function that makes a system, and the keyword that sets each mode's levels.
+BUILDERS: dict[str, tuple[Callable[..., Any], dict[int, str]]] = {}
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,9 @@ class Recipe:
 
     def __call__(self, dims: Sequence[int]) -> Any:
         try:
-            return BUILDERS[self.builder](dims, **self.keywords)
+            build, size_keys = BUILDERS[self.builder]
+            sizes = {key: dims[mode] for mode, key in size_keys.items() if mode < len(dims)}
+            return build(**self.keywords | sizes)
         except (KeyError, TypeError) as error:
             raise InputError(f"the recipe of the system is unknown or damaged: {error}") from None
 

@@ -1,9 +1,9 @@
-"""`System`: a master equation with knobs."""
+"""`System`: a master equation whose drives and rates can be trained."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -12,14 +12,17 @@ from qecnet.errors import InputError
 from qecnet.inputs import arrays, limits
 from qecnet.inputs.arrays import ArrayLike
 from qecnet.inputs.files import PathLike
+from qecnet.systems import parts
 from qecnet.systems.archive import read_system, save_system
 from qecnet.systems.operators import stored_quanta
 from qecnet.systems.parts import Control, Dissipator, EngineeredDissipator
 from qecnet.systems.recipes import Recipe
 
+_Part = TypeVar("_Part")
+
 
 class System:
-    """A device, which obeys dρ/dt = −i[drift + Σ αⱼHⱼ, ρ] + Σ rateₖ 𝒟[Aₖ]ρ.
+    """Hardware with ideal drives, which obeys dρ/dt = −i[drift + Σ αⱼHⱼ, ρ] + Σ rateₖ 𝒟[Aₖ]ρ.
 
     Args:
         dims: the number of levels of each mode.
@@ -33,6 +36,16 @@ class System:
         oscillators: the indices of the modes that are truncated oscillators, whose cutoff is to
             be checked. By default, all that may be.
         rebuild: makes the same system for other `dims`, so that the cutoffs can be checked.
+
+    Example:
+        A lossy qubit with a drive α σ₋ + h.c.
+
+        >>> import numpy as np
+        >>> from qecnet import Control, Dissipator, System
+        >>> lower = np.array([[0, 1], [0, 0]])
+        >>> system = System(2, np.diag([0, 5]), [Control(lower, 2.0)], [Dissipator(lower, 0.1)])
+        >>> system.hamiltonian(np.array([1.5])).real.tolist()
+        [[0.0, 1.5], [1.5, 5.0]]
     """
 
     def __init__(
@@ -58,13 +71,9 @@ class System:
         self.drift = np.zeros((self.size, self.size), complex)
         if drift is not None:
             self.drift = arrays.to_hamiltonian(drift, "drift", self.dims)
-        self.controls: tuple[Control, ...] = self._checked(controls, Control, "controls")
-        self.dissipators: tuple[Dissipator, ...] = self._checked(
-            dissipators, Dissipator, "dissipators"
-        )
-        self.engineered: tuple[EngineeredDissipator, ...] = self._checked(
-            engineered, EngineeredDissipator, "engineered"
-        )
+        self.controls = self._checked(controls, Control, "controls")
+        self.dissipators = self._checked(dissipators, Dissipator, "dissipators")
+        self.engineered = self._checked(engineered, EngineeredDissipator, "engineered")
         channels = len(self.dissipators) + len(self.engineered)
         limits.check_array_size(channels * self.size**2, "the dissipators")
         self.reference = None
@@ -72,19 +81,12 @@ class System:
             kets = arrays.to_kets(reference, "reference", self.dims, self.storage)
             self.reference = arrays.orthonormalise(kets, "the reference states")
 
-    def _checked(
-        self, parts: Iterable, kind: type[Control | Dissipator | EngineeredDissipator], name: str
-    ) -> tuple:
-        parts = tuple(parts) if isinstance(parts, Iterable) else (parts,)
-        for index, part in enumerate(parts):
-            if not isinstance(part, kind):
-                raise InputError(
-                    f"{name}[{index}] must be a qecnet.{kind.__name__}, "
-                    f"but is a {type(part).__name__}"
-                )
+    def _checked(self, given: Iterable[_Part], kind: type, name: str) -> tuple[_Part, ...]:
+        checked = parts.checked_parts(given, kind, name)
+        for index, part in enumerate(checked):
             arrays.check_square(part.op.shape, f"{name}[{index}]", self.size)
             arrays.check_qobj_dims(part.dims, self.dims, f"{name}[{index}]")
-        return parts
+        return checked
 
     @cached_property
     def quanta(self) -> np.ndarray:
@@ -93,7 +95,7 @@ class System:
 
     @cached_property
     def bounds(self) -> np.ndarray:
-        """The bound of each control."""
+        """The bound of each control, in rad/µs."""
         return np.array([control.bound for control in self.controls], float)
 
     @cached_property
@@ -104,9 +106,7 @@ class System:
     @cached_property
     def engineered_elements(self) -> np.ndarray:
         """A row (channel, row, column) for each trainable element of a jump operator."""
-        ops = enumerate(channel.op for channel in self.engineered)
-        listed = [(k, i, j) for k, op in ops for i, j in zip(op.row, op.col, strict=True)]
-        return np.array(listed, np.int64).reshape(-1, 3)
+        return parts.nonzero_entries(self.engineered)
 
     @cached_property
     def engineered_bounds(self) -> np.ndarray:
@@ -133,18 +133,41 @@ class System:
         return np.array(ops, complex).reshape(-1, self.size, self.size)
 
     def hamiltonian(self, amplitudes: np.ndarray) -> np.ndarray:
+        """The drift and the drives together.
+
+        Args:
+            amplitudes: of each control, shape (m,), in rad/µs.
+
+        Returns:
+            Shape (n, n), in rad/µs.
+        """
         drive = (self.couplings.tocsr() @ amplitudes).reshape(self.size, self.size)
         return self.drift + drive + drive.conj().T
 
     def jump_ops(self, rates: Sequence[float] | np.ndarray) -> np.ndarray:
+        """The dissipators' operators, each times √rate.
+
+        Args:
+            rates: of each dissipator, shape (k,), in 1/µs.
+
+        Returns:
+            Shape (k, n, n).
+        """
         return np.sqrt(np.asarray(rates, float))[:, None, None] * self.decay_ops
 
     def idle_jump_ops(self) -> np.ndarray:
-        """The noise that stays: engineered rates are zero, and trainable ones at their lowest."""
+        """`jump_ops` with engineered rates at zero, and trainable ones at their lowest."""
         return self.jump_ops([0 if d.engineered else d.bounds[0] for d in self.dissipators])
 
     def reference_code(self, words: int) -> np.ndarray:
-        """The states that define break-even for a code of this many words, shape (words, n)."""
+        """The unprotected states that define break-even.
+
+        Args:
+            words: the number of code words.
+
+        Returns:
+            Kets as rows, shape (words, n).
+        """
         if self.reference is None:
             return bare_codes(self.dims, words, self.storage)[0]
         if len(self.reference) != words:
@@ -154,10 +177,10 @@ class System:
         return self.reference
 
     def with_controls(self, indices: Iterable[int]) -> "System":
-        """The same device with only these of its controls."""
+        """The same system with only the controls at these `indices`."""
         controls = [self.controls[index] for index in indices]
-        parts = self.drift, controls, self.dissipators, self.reference, self.engineered
-        return System(self.dims, *parts, **self.mode_roles())
+        fields = self.drift, controls, self.dissipators, self.reference, self.engineered
+        return System(self.dims, *fields, **self.mode_roles())
 
     def jump_names(self) -> list[str] | None:
         """The user's own names of the dissipators, if there are any."""
@@ -169,11 +192,12 @@ class System:
         return {"storage": self.storage, "oscillators": self.oscillators, "rebuild": self.rebuild}
 
     def save(self, path: PathLike) -> None:
-        """Write a `.npz` file, which a config can name as `system.file`."""
+        """Write a `.npz` file at `path`, which a config can name as `system.file`."""
         save_system(self, path)
 
     @staticmethod
     def load(path: PathLike) -> "System":
+        """Open the file at `path`, which `save` wrote."""
         return read_system(path, System)
 
     def __repr__(self) -> str:

@@ -19,7 +19,8 @@ def master_equation(
     hardware: Values | None = None,
     ripple: bool = False,
 ) -> MasterEquation:
-    """
+    """The equation of the `model`, for tones with these amplitudes and frequencies.
+
     Args:
         amplitudes: of the tones, complex.
         solving: the duration, the solver and its tolerance.

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from qecnet.devices import AveragedModel, Device, FullModel, Tone
-from qecnet.devices.tones import addressed, amplitude, checked_tones, frequencies, retuned
+from qecnet.devices.parts import numbered
+from qecnet.devices.tones import addressed, amplitude, checked_tones, frequencies, retuned, tone_at
 from qecnet.objectives import MasterEquation
+from qecnet.protection.parameters import real_tensor
 from qecnet.tones.equation import master_equation
 from qecnet.units import MHZ
 
@@ -47,18 +49,13 @@ class Tones(nn.Module):
         self.drives = [drive for drive in device.drives for _ in range(drive.max_tones)]
         self.bounds = np.array([drive.max_rate for drive in self.drives], float)
         self.raw = nn.Parameter(torch.zeros(len(self.drives), dtype=torch.float64))
-        self.register_buffer(
-            "anchors", torch.tensor(_lowest_transitions(device), dtype=torch.float64)
-        )
+        self.register_buffer("anchors", real_tensor(_lowest_transitions(device)))
         self._planned: tuple[bytes, _Plan] | None = None
 
     def place(self, tones: Iterable[Tone]) -> tuple[np.ndarray, list[str]]:
         """Anchor these tones. Returns the complex rate of each slot, and notes on any change."""
         tones, names = checked_tones(self.device, tones), [drive.name for drive in self.drives]
-        slots = [
-            names.index(t.drive) + sum(o.drive == t.drive for o in tones[:i])
-            for i, t in enumerate(tones)
-        ]
+        slots = [names.index(drive) + index for drive, index in numbered([t.drive for t in tones])]
         anchors, rates = np.full(len(names), np.nan), np.zeros(len(names), complex)
         anchors[slots] = frequencies(tones)
         with torch.no_grad():
@@ -85,7 +82,7 @@ class Tones(nn.Module):
 
         def tones_at(places: np.ndarray) -> list[Tone]:
             pairs = zip(slots, places, strict=True)
-            return [_unit_tone(device, self.drives[slot].name, place) for slot, place in pairs]
+            return [tone_at(device, self.drives[slot].name, place, 1.0) for slot, place in pairs]
 
         anchored = tones_at(anchors[slots])
         averaged = AveragedModel(device, anchored)
@@ -141,42 +138,25 @@ class Tones(nn.Module):
     def described(self, places: Any, rates: np.ndarray) -> list[Tone]:
         """The tones that have these frequencies and complex rates, given for each slot."""
         return [
-            replace(
-                _unit_tone(self.device, drive.name, place),
-                rate=abs(rate),
-                phase=0.0 - np.angle(rate),
-            )
+            tone_at(self.device, drive.name, place, abs(rate), 0.0 - np.angle(rate))
             for drive, place, rate in zip(self.drives, places, rates, strict=True)
             if not np.isnan(place)
         ]
 
     def listed(self, rates: np.ndarray) -> list[Tone]:
         """The tones in use, for the complex `rates` of the slots."""
-        plan = self.plan()
-        tones = self.described(self.frequencies(), rates)
-        # A tone may have come nearer to a weaker transition, on which its rate is lower.
-        return [
-            replace(
-                tone,
-                rate=tone.rate
-                * amplitude(self.device, placed)
-                / amplitude(self.device, replace(tone, rate=1.0)),
-            )
-            for tone, placed in zip(tones, plan.tones, strict=True)
-        ]
-
-
-def _unit_tone(device: Device, drive: str, frequency: float) -> Tone:
-    lines = device.transitions[drive]
-    return Tone(
-        drive, device.levels[:, lines.sources[lines.nearest(frequency)]].tolist(), 1.0, frequency
-    )
+        tones, listed = self.described(self.frequencies(), rates), []
+        for tone, placed in zip(tones, self.plan().tones, strict=True):
+            # A tone may have come nearer to a weaker transition, on which its rate is lower.
+            before, now = (amplitude(self.device, replace(t, rate=1.0)) for t in (placed, tone))
+            listed.append(replace(tone, rate=tone.rate * before / now))
+        return listed
 
 
 def _room(device: Device, tone: Tone) -> tuple[float, float]:
     """How far down and up a tone may go: a linewidth, or half way to a different transition.
 
-    A transition within the line is no other, unless it is stronger and would raise the rate.
+    A transition within a linewidth counts as the same, unless it is stronger.
     """
     lines, own = device.transitions[tone.drive], addressed(device, tone)
     gaps = lines.frequencies - lines.frequencies[own]
@@ -190,8 +170,7 @@ def _lowest_transitions(device: Device) -> list[float]:
     """For each slot, the frequency of the next transition with the other modes least excited."""
     anchors = []
     for drive in device.drives:
-        lines = device.transitions[drive.name]
-        excitations = lines.sources - device.at_rest[lines.sources]
-        distinct = dict.fromkeys(lines.frequencies[excitations == excitations.min()].round(8))
+        lowest = device.transitions[drive.name].frequencies[device.lowest_transitions(drive.name)]
+        distinct = dict.fromkeys(lowest.round(8))
         anchors += [*distinct, *[np.nan] * drive.max_tones][: drive.max_tones]
     return anchors

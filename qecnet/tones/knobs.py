@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from qecnet.devices import Device, Tone
-from qecnet.devices.tones import addressed, retuned
+from qecnet.devices.tones import resonance, retuned
 from qecnet.errors import InputError
 from qecnet.inputs import arrays
 from qecnet.model import Amplitudes, AQECModel, Knobs
@@ -65,8 +65,7 @@ class ToneKnobs(Knobs):
             lines = new.transitions[tone.drive]
             exists = list(tone.source) in new.levels[:, lines.sources].T.tolist()
             if exists and sum(other.drive == tone.drive for other in kept) < drive.max_tones:
-                own = lines.frequencies[addressed(new, tone)]
-                shift = own - old.transitions[tone.drive].frequencies[addressed(old, tone)]
+                shift = resonance(new, tone) - resonance(old, tone)
                 kept.append(retuned(new, tone, tone.frequency + shift))
         dropped = len(protection.tones) - len(kept)
         notes = [f"dropped {dropped} tones that this device cannot play"] * bool(dropped)

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from qecnet.devices import AveragedModel, Device, FullModel, Tone, full, parameters
 from qecnet.devices.averaged import FAINT_MIXING
-from qecnet.devices.tables import tone_names, tone_table
-from qecnet.devices.tones import addressed, amplitude, checked_tones, phasors, retuned, tone_rows
+from qecnet.devices.parts import numbered
+from qecnet.devices.tables import tone_table
+from qecnet.devices.tones import amplitude, checked_tones, phasors, resonance, retuned, tone_rows
 from qecnet.errors import InputError
 from qecnet.inputs import arrays, limits
 from qecnet.protection import Parameter, Protection, Reference, Truncation
@@ -39,6 +40,21 @@ class SteadyTones(Protection):
     Args:
         device: the hardware.
         tones: what is played on it.
+
+    Example:
+        When χ changes, a retuned tone follows its transition.
+
+        >>> from qecnet import Device, Drive, Mode, Shift, Tone
+        >>> device = Device(
+        ...     [Mode("cavity", 3, 500.0, t1=100.0), Mode("qubit", 2, 300.0, t1=1.0)],
+        ...     [Shift(("cavity", "qubit"), chi=-20.0)],
+        ...     [Drive("add", raises=["cavity", "qubit"], max_rate=1.0, max_tones=2)],
+        ... )
+        >>> from qecnet.tones import SteadyTones
+        >>> tones = SteadyTones(device, [Tone("add", source=(0, 0), rate=0.5)])
+        >>> changed = tones.with_values({"shifts.0.chi": -21.0}, retune=True)
+        >>> tones.tones[0].frequency, changed.tones[0].frequency
+        (780.0, 779.0)
     """
 
     measure = lifetime_measure = "decoded"
@@ -66,21 +82,17 @@ class SteadyTones(Protection):
         return self.replace(tones=())
 
     def _keyed_tones(self) -> dict[str, Tone]:
-        names = (name.rpartition("[") for name in tone_names([t.drive for t in self.tones]))
-        keys = (f"drives.{drive}.tones.{index[:-1]}" for drive, _, index in names)
+        keys = (f"drives.{drive}.tones.{i}" for drive, i in numbered([t.drive for t in self.tones]))
         return dict(zip(keys, self.tones, strict=True))
 
     def parameters(self) -> dict[str, Parameter]:
         found = parameters.hardware_parameters(self.device, bool(self.tones))
-        if self._model == "full":  # a shift moves the ripple, which would swamp its effect
+        if self._model == "full":  # a shift moves the ripple, which would hide its effect
             found |= {k: p._replace(group=None) for k, p in found.items() if k.startswith("shifts")}
-        names = tone_names([tone.drive for tone in self.tones])
-        for name, (key, tone) in zip(names, self._keyed_tones().items(), strict=True):
-            knob = partial(Parameter, tone=(name, tone.drive))
-            bounds, group = (
-                (0, self.device.drive(tone.drive).max_rate),
-                f"drives.{tone.drive}.rates",
-            )
+        for key, tone in self._keyed_tones().items():
+            knob = partial(Parameter, tone=(f"{tone.drive}[{key.split('.')[-1]}]", tone.drive))
+            bounds = 0, self.device.drive(tone.drive).max_rate
+            group = f"drives.{tone.drive}.rates"
             found[f"{key}.rate"] = knob(tone.rate, "rad/us", bounds, "strength", group=group)
             found[f"{key}.frequency"] = knob(tone.frequency, "rad/us", ANY_SIGN, "frequency")
             found[f"{key}.phase"] = knob(tone.phase, "rad", ANY_SIGN, "phase")
@@ -91,13 +103,10 @@ class SteadyTones(Protection):
         device = parameters.with_values(old, values) if self._of_hardware(values) else old
         for key, tone in self._keyed_tones().items():
             new = vars(tone) | parameters.values_under(key, values)
-            before, after = (
-                each.transitions[tone.drive].frequencies[addressed(each, tone)]
-                for each in (old, device)
-            )
+            shift = resonance(device, tone) - resonance(old, tone)
             phase = new["phase"] + math.pi * (new["rate"] < 0)
             changed = replace(tone, rate=abs(new["rate"]), phase=phase)
-            tones.append(retuned(device, changed, new["frequency"] + (after - before) * retune))
+            tones.append(retuned(device, changed, new["frequency"] + shift * retune))
         return self.replace(device=device, tones=tones)
 
     def _of_hardware(self, values: Values) -> Values:
@@ -150,16 +159,16 @@ class SteadyTones(Protection):
         if not any(key.startswith("drives.") for key in values):
             return torch.from_numpy(phasors(self.device, self.tones)), None
         own = self._keyed_tones()
-        rates, phases, detunings = (
-            torch.stack(
-                [real_tensor(values.get(f"{k}.{f}", getattr(t, f))) for k, t in own.items()]
-            )
-            for f in ("rate", "phase", "frequency")
-        )
+
+        def stacked(field: str) -> Tensor:
+            each = (values.get(f"{key}.{field}", getattr(t, field)) for key, t in own.items())
+            return torch.stack([real_tensor(value) for value in each])
+
         per_rate = real_tensor([amplitude(self.device, replace(t, rate=1)) for t in self.tones])
-        errors = detunings - real_tensor([tone.frequency for tone in self.tones])
+        amplitudes = stacked("rate") * per_rate * torch.exp(-1j * stacked("phase"))
+        errors = stacked("frequency") - real_tensor([tone.frequency for tone in self.tones])
         is_detuned = any(f"{key}.frequency" in values for key in own)
-        return rates * per_rate * torch.exp(-1j * phases), errors if is_detuned else None
+        return amplitudes, errors if is_detuned else None
 
     def effort(self, time: float) -> float:
         return len(self.tones) * time * self.device.linewidth * self.size**2

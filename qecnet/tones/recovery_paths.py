@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qecnet.devices import Device, Tone
+from qecnet.devices.tones import tone_at
 
 _LONGEST = 3  # transitions in a path
 _MOST_SEQUENCES = 20_000  # that are tried
@@ -21,7 +22,7 @@ class Path(NamedTuple):
 
 
 class RecoveryPaths:
-    """The ways in which a device's drives lead from a state at rest to an excited ancilla."""
+    """The ways in which a device's drives lead from unexcited ancillas to an excited one."""
 
     def __init__(self, device: Device) -> None:
         self.device, self.rests = device, np.unique(device.at_rest)
@@ -36,13 +37,12 @@ class RecoveryPaths:
                 self.found[drives] = tuple(change.tolist()), self._speed(drives, path.end)
 
     def follow(self, drives: DriveSequence, start: int) -> Path | None:
-        """None if the path leaves the levels, turns back, or comes to rest on the way."""
+        """None if the path leaves the levels, turns back, or de-excites all ancillas on the way."""
         transitions, states = [], [start]
         for drive, forwards in drives:
             lines = self.device.transitions[drive]
-            here, there = (
-                (lines.sources, lines.targets) if forwards else (lines.targets, lines.sources)
-            )
+            ends = lines.sources, lines.targets
+            here, there = ends if forwards else ends[::-1]
             if not len(match := np.flatnonzero(here == states[-1])):
                 return None
             state = int(there[match[0]])
@@ -53,7 +53,7 @@ class RecoveryPaths:
         return Path(transitions, states[-1])
 
     def _speed(self, drives: DriveSequence, end: int) -> float:
-        """Roughly how fast all is at rest again: the slowest drive, or the slowest decay."""
+        """Roughly the rate of recovery: the slowest drive, or the slowest decay."""
         device = self.device
         excited = np.flatnonzero(device.levels[:, end] - device.levels[:, device.at_rest[end]])
         rates = [device.drive(drive).max_rate for drive, _ in drives]
@@ -64,12 +64,9 @@ class RecoveryPaths:
         if not self.found:
             return None
         undoing = tuple(np.eye(len(self.device.dims), dtype=int)[mode])
-        odds = np.array(
-            [
-                (speed + 1e-12) ** 2 * (1 if change == undoing else 0.02)
-                for change, speed in self.found.values()
-            ]
-        )
+        found = self.found.values()
+        preference = np.array([1 if change == undoing else 0.02 for change, _ in found])
+        odds = preference * [(speed + 1e-12) ** 2 for _, speed in found]
         return list(self.found)[rng.choice(len(odds), p=odds / odds.sum())]
 
 
@@ -86,11 +83,9 @@ class ToneSet:
         """Add all that are missing, at that share of their bounds; or none, if they do not fit."""
         new: list[Tone] = []
         for drive, index in transitions:
-            lines = self.device.transitions[drive]
-            index = lines.nearest(frequency := lines.frequencies[index])
-            source = self.device.levels[:, lines.sources[index]].tolist()
+            frequency = self.device.transitions[drive].frequencies[index]
             rate = strength * self.device.drive(drive).max_rate
-            tone = Tone(drive, source, rate, frequency, self.rng.uniform(-np.pi, np.pi))
+            tone = tone_at(self.device, drive, frequency, rate, self.rng.uniform(-np.pi, np.pi))
             if not any((t.drive, t.source) == (drive, tone.source) for t in self.tones + new):
                 new.append(tone)
         if any(sum(t.drive == tone.drive for t in new) > self.spare(tone.drive) for tone in new):
@@ -120,9 +115,8 @@ def protect(
             chosen.add(path.transitions, rng.uniform(0.5, 0.95))
         elif need > 0 and rng.random() < 0.6:
             chosen.add(path.transitions, rng.uniform(0.1, 0.7))
-    for drive, lines in device.transitions.items():
-        excitations = lines.sources - device.at_rest[lines.sources]
-        for index in rng.permutation(np.flatnonzero(excitations == excitations.min())):
+    for drive in device.transitions:
+        for index in rng.permutation(device.lowest_transitions(drive)):
             if chosen.spare(drive) and rng.random() < 0.5:
                 chosen.add([(drive, int(index))], 0.03)
     return chosen.tones

@@ -49,10 +49,10 @@ def refine(model: AQECModel, start: dict[str, Any], evaluations: int) -> tuple[f
         used = maximise(exact.fidelity, exact.parameters(), evaluations, _FIRST_STEP)[1]
         exact.tolerance = model.tolerance
 
+    @torch.no_grad()
     def value_at(state: dict[str, Any]) -> float:
         exact.load_state_dict(state)
-        with torch.no_grad():
-            return exact.fidelity().item()
+        return exact.fidelity().item()
 
     states = [copy.deepcopy(exact.state_dict()), start]
     values = [value_at(state) for state in states]
@@ -62,7 +62,7 @@ def refine(model: AQECModel, start: dict[str, Any], evaluations: int) -> tuple[f
 
 @torch.no_grad()
 def tidy_words(model: AQECModel) -> float:
-    """Take the sparsest basis, and drop faint amplitudes, unless that costs. Returns the objective.
+    """Take the sparsest basis, and drop faint amplitudes, unless F falls. Returns the objective.
 
     Words without them are easier to prepare, and touch fewer sectors of the master equation.
     """

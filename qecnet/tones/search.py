@@ -18,22 +18,18 @@ from qecnet.tones.refinement import tidy_words
 from qecnet.training.search import SearchProblem, SearchSettings
 from qecnet.training.search.tasks import Candidate, Task
 
-_SLIGHT = 1e-3  # a loss with a spare level that is not held against a scheme
+_SLIGHT = 1e-3  # the drop in fidelity with one more level that a scheme is forgiven
 
 
 class ToneSearch(SearchProblem):
-    """The cheap version has fewer levels in its storage modes. Both take rough steps."""
+    """The cheap version has fewer levels in its storage modes. Both use a coarse solver."""
 
     def __init__(self, model: AQECModel, settings: SearchSettings, seed: int) -> None:
         super().__init__(model, settings, seed)
         device, most = model.hardware, max(settings.levels, model.logical_dim)
         frozen = not all(parameter.requires_grad for parameter in model.parameters())
-        dims = [
-            min(levels, most)
-            if mode in device.storage and device.can_grow(mode) and not frozen
-            else levels
-            for mode, levels in enumerate(device.dims)
-        ]
+        cut = [mode for mode in device.storage if device.can_grow(mode) and not frozen]
+        dims = [min(n, most) if mode in cut else n for mode, n in enumerate(device.dims)]
         self.devices = {True: device, False: device.with_dims(dims)}
         states = shared_states(dims, device.dims)
         self.cheap = self.whole._replace(system=self.devices[False].system(True), states=states)
@@ -87,17 +83,10 @@ class ToneSearch(SearchProblem):
 
 @torch.no_grad()
 def _with_a_spare_level(model: AQECModel) -> float:
-    """The top level has no transition upward, and so no crosstalk. A code must not live on that."""
+    """The top level has no transition upward, and so no crosstalk. A code must not rely on it."""
     device, scheme = model.hardware, model.to_scheme()
-    dims = tuple(
-        levels
-        + (
-            mode in device.storage
-            and device.can_grow(mode)
-            and device.modes[mode].oscillator is not False
-        )
-        for mode, levels in enumerate(device.dims)
-    )
+    growing = [m for m in device.storage if device.modes[m].oscillator is not False]
+    dims = tuple(n + (m in growing and device.can_grow(m)) for m, n in enumerate(device.dims))
     if dims == device.dims or math.prod(dims) > limits.MAX_DEVICE_DIMENSION:
         return math.inf
     larger = scheme.moved_to(scheme.protection.replace(device=device.with_dims(dims)))
