@@ -52,7 +52,6 @@ class Device:
         dims: the number of levels of each mode, with the product `size`.
         storage: the indices of the modes that hold the code.
         levels: [mode, state] is that mode's level in that basis state.
-        at_rest: for each basis state, the one with the same storage and the other modes in level 0.
         excitations: for each basis state, the one with the same ancillas and the storage empty.
         energies: of each basis state, in the lab frame, in rad/µs.
         dephasing: of each mode, in 1/µs; where it has a `t2`, the pure dephasing that this implies.
@@ -86,8 +85,6 @@ class Device:
         if self.modes[self.storage[0]].storage is False:
             raise InputError("no mode holds the code: give one of the modes storage = true")
         self.levels = mode_levels(self.dims)
-        stored_levels = self.levels * np.isin(np.arange(len(self.dims)), self.storage)[:, None]
-        self.at_rest = np.ravel_multi_index(stored_levels, self.dims)
         self.excitations = np.arange(self.size) - self.at_rest
         self.mode_frequencies = np.array([mode.frequency for mode in self.modes])
         self._check_shifts()
@@ -199,6 +196,12 @@ class Device:
         energies = self.nonlinear_energies
         shifts = abs(energies - energies[self.at_rest] - energies[self.excitations])
         return 2 * math.pi / shifts[shifts > self.linewidth / 10].min(initial=np.inf)
+
+    @cached_property
+    def at_rest(self) -> np.ndarray:
+        """For each basis state, the one with the same storage and the other modes in level 0."""
+        kept = np.isin(np.arange(len(self.dims)), self.storage)
+        return np.ravel_multi_index(self.levels * kept[:, None], self.dims)
 
     def lowest_transitions(self, drive: str) -> np.ndarray:
         """Indices of the transitions of a `drive` that start with the ancillas least excited."""

@@ -65,6 +65,7 @@ class ToneKnobs(Knobs):
             lines = new.transitions[tone.drive]
             exists = list(tone.source) in new.levels[:, lines.sources].T.tolist()
             if exists and sum(other.drive == tone.drive for other in kept) < drive.max_tones:
+                assert tone.frequency is not None
                 shift = resonance(new, tone) - resonance(old, tone)
                 kept.append(retuned(new, tone, tone.frequency + shift))
         dropped = len(protection.tones) - len(kept)
