@@ -9,8 +9,7 @@ import numpy as np
 from qecnet.devices import Device, Tone
 from qecnet.devices.words import ket_labels, show_word
 from qecnet.errors import InputError
-from qecnet.inputs import arrays, files
-from qecnet.inputs.arrays import ArrayLike
+from qecnet.inputs import ArrayLike, arrays, files
 from qecnet.inputs.tables import as_html
 from qecnet.protection import Dynamics, Protection
 from qecnet.protection.parameters import Values

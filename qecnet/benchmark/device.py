@@ -13,7 +13,7 @@ from qecnet.devices.full import slowest_frame
 from qecnet.devices.tones import phasors
 from qecnet.objectives import MasterEquation, best_decoder, decoded_fidelity, evolve_scheme
 from qecnet.scheme import Scheme
-from qecnet.training.threads import one_thread
+from qecnet.solvers.threads import one_thread
 
 _PEER_RTOL, _PEER_ATOL = 2e-6, 2e-8
 

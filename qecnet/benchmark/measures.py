@@ -21,8 +21,8 @@ from qecnet.config import load_config
 from qecnet.model import AQECModel
 from qecnet.solvers import Support
 from qecnet.solvers.chebyshev.propagation import Propagation
+from qecnet.solvers.threads import one_thread
 from qecnet.training import Callback, ModelCheckpoint, ProgressBar, TensorBoardLogger, Trainer
-from qecnet.training.search.tasks import one_thread
 
 _TURN_SECONDS = 0.3
 

@@ -15,8 +15,7 @@ from qecnet.circuit.reduction import LINES, Reduction, reduce_scheme
 from qecnet.circuit.spectrum import transmon_advice
 from qecnet.devices import frames
 from qecnet.errors import InputError
-from qecnet.inputs import arrays, files
-from qecnet.inputs.arrays import ArrayLike
+from qecnet.inputs import ArrayLike, arrays, files
 from qecnet.scheme import Scheme
 from qecnet.solvers.terms import Terms, join
 from qecnet.systems.operators import mode_levels

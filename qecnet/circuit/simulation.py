@@ -8,8 +8,7 @@ import torch
 from qecnet.circuit.compiler import Program
 from qecnet.circuit.models import Model
 from qecnet.errors import InputError
-from qecnet.inputs import arrays
-from qecnet.inputs.arrays import ArrayLike
+from qecnet.inputs import ArrayLike, arrays
 from qecnet.objectives import hermitian_states, modified_fidelity, observe, outer_products
 
 LEVEL_NAMES = {1: "level 1: lab frame", 2: "level 2: time domain", 3: "level 3: averaged"}

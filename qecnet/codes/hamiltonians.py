@@ -3,8 +3,7 @@
 import numpy as np
 
 from qecnet.codes.named import sqrt3
-from qecnet.inputs import arrays
-from qecnet.inputs.arrays import ArrayLike
+from qecnet.inputs import ArrayLike, arrays
 from qecnet.systems.operators import destroy
 from qecnet.units import MHZ
 

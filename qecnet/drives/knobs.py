@@ -9,8 +9,7 @@ from torch import Tensor
 from qecnet.drives.protection import IdealDrives
 from qecnet.drives.transfer import knobs_from
 from qecnet.errors import InputError
-from qecnet.inputs import arrays, limits
-from qecnet.inputs.arrays import ArrayLike
+from qecnet.inputs import ArrayLike, arrays, limits
 from qecnet.model import AQECModel, Knobs
 from qecnet.model.knobs import Error
 from qecnet.model.parameters import Amplitudes, Constants, Rates

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from qecnet.drives.resizing import continued, rebuilt
 from qecnet.errors import InputError
-from qecnet.inputs import arrays, limits
-from qecnet.inputs.arrays import ArrayLike
+from qecnet.inputs import ArrayLike, arrays, limits
 from qecnet.protection import Parameter, Protection, Reference, Truncation, qutip_solvers
 from qecnet.protection.dynamics import MasterEquation
 from qecnet.protection.parameters import ANY_SIGN, Values, real_tensor

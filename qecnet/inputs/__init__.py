@@ -1,1 +1,4 @@
-"""Input validation: users' numbers and files, and the limits on their size."""
+"""Validation of users' numbers, files and sizes, done once where they come in."""
+
+from qecnet.inputs.arrays import ArrayLike as ArrayLike
+from qecnet.inputs.files import PathLike as PathLike

@@ -14,9 +14,7 @@ from qecnet.codes import named_code
 from qecnet.devices import Device, Tone
 from qecnet.devices.words import parse_words
 from qecnet.errors import InputError
-from qecnet.inputs import arrays, limits
-from qecnet.inputs.arrays import ArrayLike
-from qecnet.inputs.files import PathLike
+from qecnet.inputs import ArrayLike, PathLike, arrays, limits
 from qecnet.model.knobs import Knobs
 from qecnet.model.parameters import Amplitudes, CodeWords, Constants
 from qecnet.model.schedules import Schedule

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from qecnet.errors import InputError
-from qecnet.inputs import arrays
-from qecnet.inputs.arrays import ArrayLike
+from qecnet.inputs import ArrayLike, arrays
 from qecnet.inputs.tensors import values_of
 from qecnet.objectives.interface import needs
 from qecnet.protection.evolution import Evolution, observe

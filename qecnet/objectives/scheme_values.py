@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from qecnet.devices import Device
-from qecnet.inputs import arrays
-from qecnet.inputs.arrays import ArrayLike
+from qecnet.inputs import ArrayLike, arrays
 from qecnet.objectives.interface import Objective, needs_of
 from qecnet.objectives.registry import get_objective
 from qecnet.protection import Dynamics, Protection

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from qecnet.errors import InputError
-from qecnet.inputs import arrays
-from qecnet.inputs.arrays import ArrayLike
+from qecnet.inputs import ArrayLike, arrays
 from qecnet.protection.dynamics import Dynamics
 from qecnet.protection.parameters import Parameter, Values, grouped
 from qecnet.protection.qutip_solvers import ByMesolve

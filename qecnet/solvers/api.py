@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from qecnet.errors import InputError
-from qecnet.inputs import arrays, limits, tensors
-from qecnet.inputs.arrays import ArrayLike
+from qecnet.inputs import ArrayLike, arrays, limits, tensors
 from qecnet.solvers import varying
 from qecnet.solvers.lindbladian import DEFAULT_TOLERANCE, Lindbladian
 from qecnet.solvers.registry import SOLVERS, check_tolerance, get_solver

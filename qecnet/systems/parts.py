@@ -7,8 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from qecnet.errors import InputError
-from qecnet.inputs import arrays
-from qecnet.inputs.arrays import ArrayLike
+from qecnet.inputs import ArrayLike, arrays
 
 
 class Control:

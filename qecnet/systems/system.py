@@ -9,9 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from qecnet.errors import InputError
-from qecnet.inputs import arrays, limits
-from qecnet.inputs.arrays import ArrayLike
-from qecnet.inputs.files import PathLike
+from qecnet.inputs import ArrayLike, PathLike, arrays, limits
 from qecnet.systems import parts
 from qecnet.systems.archive import read_system, save_system
 from qecnet.systems.operators import stored_quanta

@@ -8,8 +8,8 @@ import torch
 from qecnet.errors import InputError
 from qecnet.inputs import arrays
 from qecnet.model import AQECModel
+from qecnet.solvers.threads import one_thread
 from qecnet.training.search.descent import maximise
-from qecnet.training.threads import one_thread
 
 _IDLE_COST = 1e-7  # drives that add less fidelity than this are all removed at once
 

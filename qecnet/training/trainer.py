@@ -10,8 +10,7 @@ from torch import Tensor
 from torch.optim import LBFGS, Adam, lr_scheduler
 
 from qecnet.errors import InputError, SolverError, TrainingError
-from qecnet.inputs import arrays
-from qecnet.inputs.files import PathLike
+from qecnet.inputs import PathLike, arrays
 from qecnet.model import AQECModel
 from qecnet.training.callbacks import Callback, EarlyStopping
 from qecnet.training.checkpoint import load_checkpoint

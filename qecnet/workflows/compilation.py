@@ -18,8 +18,8 @@ from qecnet.config.hardware import describe_scheme
 from qecnet.errors import InputError, LimitError
 from qecnet.inputs import files, limits
 from qecnet.scheme import Scheme
+from qecnet.solvers.threads import one_thread
 from qecnet.training.meter import make_console
-from qecnet.training.threads import one_thread
 from qecnet.units import MHZ
 from qecnet.workflows.circuit_results import CircuitResults
 from qecnet.workflows.run_folder import Request, Run, locked, output_folder

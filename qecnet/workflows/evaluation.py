@@ -8,7 +8,7 @@ from qecnet import analysis
 from qecnet.config import load_config
 from qecnet.inputs.files import PathLike
 from qecnet.scheme import Scheme
-from qecnet.training.threads import threads_for
+from qecnet.solvers.threads import threads_for
 from qecnet.workflows.overrides import check_has_effect, describe_overrides, with_settings
 from qecnet.workflows.sources import is_config, load_scheme
 

@@ -18,11 +18,11 @@ from qecnet.analysis.sections import sections_of
 from qecnet.errors import InputError
 from qecnet.inputs import files
 from qecnet.objectives import needs_of
+from qecnet.solvers.threads import threads_for
 from qecnet.training import TrainerState, load_checkpoint, warm_start
 from qecnet.training.callbacks import ModelCheckpoint, ProgressBar, TensorBoardLogger
 from qecnet.training.meter import Meter
 from qecnet.training.search import SearchResult, SearchSettings, search
-from qecnet.training.threads import threads_for
 from qecnet.workflows.run_folder import RunFolder
 from qecnet.workflows.sources import load_start
 

@@ -15,8 +15,8 @@ from qecnet.analysis.sections import sections_of
 from qecnet.inputs import files
 from qecnet.protection.registry import kind_of
 from qecnet.scheme import Scheme
+from qecnet.solvers.threads import threads_for
 from qecnet.training import load_checkpoint
-from qecnet.training.threads import threads_for
 from qecnet.workflows import descriptions, report_figures, tables
 from qecnet.workflows.evaluation import Evaluated, Source, compare, path_of
 from qecnet.workflows.run_folder import Request, output_folder

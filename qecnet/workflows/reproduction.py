@@ -14,8 +14,8 @@ from qecnet.config import load_circuit
 from qecnet.inputs import files
 from qecnet.objectives import scheme_fidelity
 from qecnet.scheme import Scheme
+from qecnet.solvers.threads import one_thread
 from qecnet.training.meter import make_console
-from qecnet.training.threads import one_thread
 from qecnet.units import MHZ
 from qecnet.workflows.paper import figures, runs
 from qecnet.workflows.run_folder import locked

@@ -8,8 +8,8 @@ from qecnet.analysis.evaluation import HEADLINE, assess
 from qecnet.config import Config
 from qecnet.model import AQECModel
 from qecnet.scheme import Scheme
+from qecnet.solvers.threads import one_thread
 from qecnet.training import warm_start
-from qecnet.training.threads import one_thread
 
 
 class Point(NamedTuple):

@@ -3,6 +3,8 @@
 Nothing is averaged, and the frequencies need no common period. Each result is compared with one
 from fewer steps, and the steps are refined until the two agree. The gradient is that of the steps
 themselves, so no state is evolved backwards in time.
+
+The adaptive stepper in `varying` is no substitute: on a device it takes hundreds of times as long.
 """
 
 import math

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from qecnet.analysis.phase_space import phase_space_axis, wigner
-from qecnet.inputs import arrays
-from qecnet.inputs.files import PathLike
+from qecnet.inputs import PathLike, arrays
 from qecnet.model import AQECModel
 from qecnet.training.callbacks.base import Callback
 

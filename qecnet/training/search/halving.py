@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 
 from qecnet.errors import InputError
-from qecnet.inputs import arrays
-from qecnet.inputs.files import PathLike
+from qecnet.inputs import PathLike, arrays
 from qecnet.model import AQECModel
+from qecnet.solvers.threads import one_thread
 from qecnet.training.search.journal import Journal, Progress, as_begun
 from qecnet.training.search.leaderboard import CodeMatcher, Entry, ranked
 from qecnet.training.search.pools import Pool, open_pool
 from qecnet.training.search.problem import SearchProblem
 from qecnet.training.search.settings import SearchSettings
 from qecnet.training.search.tasks import Candidate, Task
-from qecnet.training.threads import one_thread
 
 _CUTOFF_GAIN = 2e-3  # the most by which a listed fidelity may exceed the one that ranked it
 _INHERITED = 2  # winners taken over from the search with narrower controls

@@ -10,8 +10,8 @@ import torch
 
 from qecnet.inputs import files
 from qecnet.model import AQECModel
+from qecnet.solvers.threads import one_thread
 from qecnet.systems.cropping import Cropped
-from qecnet.training.threads import one_thread
 
 FORMAT_VERSION = 2  # a result without tones is written as 1
 

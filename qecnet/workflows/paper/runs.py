@@ -16,12 +16,12 @@ from qecnet.drives.search import PlainSearch
 from qecnet.errors import TrainingError
 from qecnet.model import AQECModel
 from qecnet.scheme import Scheme
+from qecnet.solvers.threads import one_thread
 from qecnet.training import Callback, ModelCheckpoint, Trainer
 from qecnet.training.meter import make_console
 from qecnet.training.search import SearchSettings
 from qecnet.training.search.leaderboard import ranked
 from qecnet.training.search.tasks import Candidate, Task, run_task
-from qecnet.training.threads import one_thread
 from qecnet.workflows.training import search
 
 SNAPSHOT_STEPS = (0, 100, 300, 1000, 3000)
