@@ -35,6 +35,8 @@ class Ticks(Dynamics):
         kick = sum(torch.kron(k, k) for k in kraus)
         self.step = kick @ torch.matrix_exp(kicker.loss * kicker.tick * decay) + 0j
 
+    stride = property(lambda self: self.tick)
+
     def advance(self, states, start, end, horizon):
         ticks = round(end / self.tick) - round(start / self.tick)
         return (states.flatten(1) @ self.step.matrix_power(ticks).T).view(states.shape)

@@ -7,6 +7,7 @@ from qecnet.analysis.cutoffs import cutoff_check, with_cutoff
 from qecnet.analysis.decay_rates import lifetime_gain, logical_decay
 from qecnet.analysis.evaluation import Results, assess, evaluate
 from qecnet.analysis.fidelity import bloch_fidelity, break_even_curve, fidelity_curve
+from qecnet.analysis.lifetimes import lifetime_us
 from qecnet.analysis.parameter_sensitivities import parameter_sensitivity
 from qecnet.analysis.phase_space import photon_distributions, wigner
 from qecnet.analysis.sections import Plot, Sections, Table
@@ -17,7 +18,6 @@ from qecnet.analysis.sensitivity import (
 )
 from qecnet.analysis.similarity import nearest_named_code, phase_space_overlap
 from qecnet.analysis.structure import couplings_in_use, hamiltonian_distance, knill_laflamme
-from qecnet.analysis.trajectory import lifetime_us
 
 __all__ = [
     "Plot",

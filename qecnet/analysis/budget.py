@@ -6,6 +6,7 @@ lowers the fidelity.
 
 from typing import Any, NamedTuple
 
+from qecnet.analysis.lifetimes import find_lifetime
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.scheme import Scheme
 
@@ -37,7 +38,7 @@ def budget_entries(scheme: Scheme, lifetime: float | None) -> dict[str, BudgetEn
         fidelity = path.fidelity(scheme.duration)
         time, reached = None, True
         if lifetime:
-            time, reached = path.for_lifetime().lifetime(_FOLLOWED * lifetime)
+            time, reached = find_lifetime(path.for_lifetime(), _FOLLOWED * lifetime)[:2]
         entries[name] = BudgetEntry(fidelity, time if reached else None, None if reached else time)
     return dict(sorted(entries.items(), key=lambda item: -item[1].fidelity_without))
 
@@ -65,5 +66,5 @@ def error_budget(scheme: Scheme, lifetime: float | None = None) -> dict[str, dic
         1.0
     """
     if lifetime is None and len(scheme.code) > 1:
-        lifetime = Trajectory(scheme).for_lifetime().lifetime().time
+        lifetime = find_lifetime(Trajectory(scheme).for_lifetime()).time
     return {name: entry.as_data() for name, entry in budget_entries(scheme, lifetime).items()}

@@ -1,8 +1,9 @@
 """The calibration sheet: how far each tone may be off before 5% of the lifetime is gone.
 
-The fidelity at the end of the lifetime is expanded to second order in the tones' frequencies, and
-in their rates. That gives the most sensitive combinations, and a first estimate of each limit,
-which a root search in the model refines. The decoder is optimised for the tones as they are played.
+At a limit, the fidelity reaches its value at the lifetime 5% sooner. The fidelity then is expanded
+to second order in the tones' frequencies, and in their rates. That gives the most sensitive
+combinations, and a first estimate of each limit, which a root search refines. All errors count from
+the tones as they are played, and the decoder is optimised for each.
 """
 
 import math
@@ -15,7 +16,8 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from qecnet.analysis.parameter_sensitivities import fidelity_at, fidelity_per_lifetime, smoothed
+from qecnet.analysis.parameter_sensitivities import fidelity_at, smoothed
+from qecnet.analysis.trajectory import Trajectory
 from qecnet.errors import InputError
 from qecnet.protection.parameters import grouped, real_tensor
 from qecnet.scheme import Scheme
@@ -55,6 +57,7 @@ class CalibrationSheet(NamedTuple):
         tones: the limits of each tone alone.
         drives: those of all tones of a drive together.
         combinations: the weighted sums of frequencies that matter most.
+        reach: how far a limit was looked for.
     """
 
     lifetime_share: float
@@ -62,10 +65,12 @@ class CalibrationSheet(NamedTuple):
     tones: dict[str, Limits]
     drives: dict[str, Limits]
     combinations: list[Combination]
+    reach: Limits
 
     def as_data(self) -> dict[str, Any]:
         """As `evaluate` gives it."""
         data = self._asdict() | {"combinations": [row._asdict() for row in self.combinations]}
+        data["reach"] = self.reach._asdict()
         rows = {"tones": self.tones.items(), "drives": self.drives.items()}
         return data | {key: {name: row._asdict() for name, row in rows[key]} for key in rows}
 
@@ -81,7 +86,7 @@ def calibration_sheet(scheme: Scheme, lifetime: float) -> dict[str, Any]:
         The limits of each of the `tones`, and of all tones of each of the `drives`, as
         `frequency_hz` and `rate_fraction`; the `combinations` of frequencies that matter most; the
         `lifetime_share`; and the `model` that was used. A limit is a pair, down and up, with None
-        where none was found.
+        where none was found within the `reach`.
     """
     if not (sheet := find_limits(scheme, lifetime)):
         raise InputError("a calibration sheet is of the tones of a device")
@@ -94,27 +99,32 @@ def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
     names, drives = zip(*tones, strict=True)
     roles = grouped({key: p for knobs in tones.values() for key, p in knobs.items()}, "role")
     own = {role: real_tensor([p.value for p in knobs.values()]) for role, knobs in roles.items()}
-    smooth, count, strongest = smoothed(scheme), len(names), float(own["strength"].max())
-    allowed = SHARE * fidelity_per_lifetime(smooth, lifetime)
+    smooth, count = smoothed(scheme), len(names)
+    path = Trajectory(smooth).for_lifetime()
+    time, higher = path.crest((1 - SHARE) * lifetime)
+    allowed = max(higher - path.crest(lifetime)[1], 1e-9)
+    knobs = [smooth.protection.parameter(key) for key in roles["frequency"]]
+    reach = min(knob.bounds[1] - knob.value for knob in knobs)
+    reach = reach if math.isfinite(reach) else float(own["strength"].max())
 
     def fidelity(role: str, values: Tensor) -> Tensor:
-        return fidelity_at(smooth, lifetime, dict(zip(roles[role], values, strict=True)))
+        return fidelity_at(smooth, time, dict(zip(roles[role], values, strict=True)))
 
     step = _PHASE_STEP / lifetime
     tuning = _Expansion(lambda x: fidelity("frequency", own["frequency"] + x), count, step)
     rates = _Expansion(lambda x: fidelity("strength", own["strength"] * (1 + x)), count, _RATE_STEP)
 
     def limits(direction: np.ndarray) -> Limits:
-        hertz = tuning.limits(direction, allowed, strongest, 1 / HZ)
+        hertz = tuning.limits(direction, allowed, reach, 1 / HZ)
         return Limits(hertz, rates.limits(direction, allowed, _MOST_RATE_ERROR, 1))
 
     curvatures, directions = np.linalg.eigh(-tuning.hessian)
-    listed = curvatures > max(curvatures[-1] / _STIFF**2, 2 * allowed / strongest**2)
+    listed = curvatures > max(curvatures[-1] / _STIFF**2, 2 * allowed / reach**2)
     combinations = []
     for direction in directions.T[listed][::-1][:_MOST_COMBINATIONS]:
         weights = direction / direction[abs(direction).argmax()]
         # A step along these weights moves their weighted sum by the square of their length.
-        limit = tuning.limits(weights, allowed, strongest, weights @ weights / HZ)
+        limit = tuning.limits(weights, allowed, reach, weights @ weights / HZ)
         shown = {n: round(w, 2) for n, w in zip(names, weights.tolist(), strict=True)}
         combinations.append(Combination({n: w for n, w in shown.items() if w}, limit))
     return CalibrationSheet(
@@ -123,6 +133,7 @@ def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
         {name: limits(row) for name, row in zip(names, np.eye(count), strict=True)},
         {name: limits(1.0 * (np.array(drives) == name)) for name in dict.fromkeys(drives)},
         combinations,
+        Limits([-reach / HZ, reach / HZ], [-_MOST_RATE_ERROR, _MOST_RATE_ERROR]),
     )
 
 
@@ -154,7 +165,7 @@ class _Expansion:
                 if high >= reach:
                     return None
                 low, high = high, min(reach, 1.7 * high)
-            return sign * unit * scipy.optimize.brentq(excess, low, high, xtol=0.04 * high)
+            return sign * unit * scipy.optimize.brentq(excess, low, high, xtol=0.02 * high)
 
         return [limit(-1), limit(1)]
 

@@ -1,7 +1,9 @@
 """Whether a result depends on where its oscillators are truncated."""
 
+import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +11,8 @@ import numpy as np
 from qecnet.analysis.fidelity import populations
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.errors import InputError, LimitError, SolverError
-from qecnet.objectives import Objective, scheme_fidelity
+from qecnet.objectives import Objective
+from qecnet.objectives.scheme_values import value_under
 from qecnet.protection import Protection, Truncation
 from qecnet.scheme import Scheme
 from qecnet.systems.cropping import shared_states
@@ -17,6 +20,7 @@ from qecnet.systems.operators import level_steps, mode_levels
 
 _NO_WEIGHT = 1e-8  # a population so small that the operators on higher levels cannot matter
 _TOO_MUCH_CHANGE = 1e-5
+_LIFETIME_MAY_CHANGE = 0.01
 # Fractions of the duration. They are uneven, so that no oscillation has its nodes at all of them.
 _SHARES = [0.0, 0.004, 0.017, 0.06, 0.13, 0.23, 0.31, 0.43, 0.5, 0.61, 0.71, 0.83, 0.9, 1.0]
 
@@ -31,6 +35,7 @@ class ModeCutoff(NamedTuple):
     closed: bool | None  # no operator leads above the cutoff, so there can be no change
     rebuilt: bool  # whether the larger scheme came from a recipe
     warnings: list[str]
+    lifetime_change: float | None = None  # as a share of the lifetime, from F at that time
 
 
 class _Worst(NamedTuple):
@@ -58,6 +63,7 @@ def cutoff_check(
     rebuild: Callable[[tuple[int, ...]], Any] | None = None,
     objective: str | Objective | None = None,
     trajectory: Trajectory | None = None,
+    lifetime: float | None = None,
 ) -> CutoffCheck:
     """Check whether the fidelity depends on the cutoff of any mode that may be an oscillator.
 
@@ -67,6 +73,7 @@ def cutoff_check(
             scheme's own recipe or device is used.
         objective: the name of a fidelity, or an objective; by default the scheme's `measure`.
         trajectory: the scheme's evolution, if it has been computed already.
+        lifetime: the scheme's own, in µs, to check the fidelity at that time too.
 
     Returns:
         The largest population of the top levels (`top_weight`), and for the worst mode the
@@ -91,14 +98,28 @@ def cutoff_check(
             rules[mode] = rule
     if not rules:
         return CutoffCheck()
-    own = scheme_fidelity(scheme, objective) if objective else trajectory.fidelity(scheme.duration)
-    checks = [_check_mode(scheme, *item, weights, own, objective) for item in rules.items()]
+    if lifetime:
+        weights = np.vstack([weights, populations([trajectory.at(lifetime)])])
+    measured = partial(_measured, objective=objective, lifetime=lifetime)
+    own = measured(trajectory)
+    checks = [_check_mode(scheme, *item, weights, own, measured) for item in rules.items()]
     worst = max(checks, key=_severity)
     closed = None if worst.closed is None else all(each.closed for each in checks)
     figures = worst.larger_cutoff, worst.larger_fidelity, worst.change
     check = CutoffCheck(max(each.top_weight for each in checks), *figures, closed)
     check.modes = tuple(checks)
     return check
+
+
+def _measured(
+    path: Trajectory, objective: str | Objective | None, lifetime: float | None
+) -> tuple[float, float | None]:
+    """The fidelity at the duration, and its crest at the lifetime."""
+    if objective:
+        early = float(value_under(path.dynamics, path.scheme, objective))
+    else:
+        early = path.fidelity(path.scheme.duration)
+    return early, lifetime and path.for_lifetime().crest(path.readable(lifetime))[1]
 
 
 def _severity(check: ModeCutoff) -> tuple[bool, bool, float]:
@@ -158,8 +179,8 @@ def _check_mode(
     mode: int,
     rule: Truncation,
     weights: np.ndarray,
-    fidelity: float,
-    objective: str | Objective | None,
+    own: tuple[float, float | None],
+    measured: Callable,
 ) -> ModeCutoff:
     name, weight = scheme.mode_names()[mode], _top_weight(scheme, mode, weights, rule.depth)
     # An operator that climbs k levels at once has been cut short in the top k.
@@ -167,31 +188,38 @@ def _check_mode(
     reach = max(each.max(initial=rule.depth) for each in steps)
     harmless = _top_weight(scheme, mode, weights, reach) < _NO_WEIGHT
 
-    larger, exact, value, closed, obstacle = None, False, None, None, ""
+    larger, exact, value, late, closed, obstacle = None, False, None, None, None, ""
     try:
         if rule.larger > scheme.dims[mode]:
             larger, exact = _enlarged(scheme, mode, rule.larger, harmless)
         if larger:
-            value = scheme_fidelity(larger, objective, tolerance=rule.tolerance)
             closed = _is_closed(scheme.protection, larger.protection)
+            path = Trajectory(larger, tolerance=rule.tolerance)
+            value, late = measured(path, lifetime=None) if closed else measured(path)
     except (InputError, SolverError) as error:
         if scheme.rebuild and not larger and not isinstance(error, LimitError):
             raise  # a fault of the user's own function
         larger, exact, obstacle = None, False, f" ({error})"
 
-    found, change = [], None if value is None else value - fidelity
-    if weight > rule.most_weight:
+    found, change = [], None if value is None else value - own[0]
+    # At the lifetime τ of an exponential decay, τ·dF/dt is −(1 − 1/d)/e.
+    share = (late - own[1]) * math.e / (1 - 1 / len(scheme.code)) if late and own[1] else None
+    if not exact and weight > rule.most_weight:
         top = "level" if rule.depth == 1 else "two levels"
         found.append(f"{weight:.1%} of the population reaches the top {top}")
-    if larger and abs(change or 0) > _TOO_MUCH_CHANGE + rule.most_change * (1 - fidelity):
-        guess = "" if exact else ", if its operators are the polynomials that they seem to be"
-        found.append(f"F changes by {change:+.1e} at cutoff {rule.larger}{guess}")
+    where = f"at cutoff {rule.larger}"
+    where += "" if exact else ", if its operators are the polynomials that they seem to be"
+    if larger and abs(change or 0) > _TOO_MUCH_CHANGE + rule.most_change * (1 - own[0]):
+        found.append(f"F changes by {change:+.1e} {where}")
+    if abs(share or 0) > _LIFETIME_MAY_CHANGE:
+        found.append(f"the lifetime changes by about {share:+.0%} {where}")
+    found = ["; ".join(found)] if found else []
     texts = [f"the result leans on the cutoff of {name}: {text}. {rule.advice}" for text in found]
     if not exact and not harmless:
         cure = rule.advice if obstacle else rule.cure or rule.advice
         texts.append(f"the cutoff of {name} could not be checked{obstacle}. {cure}")
     cutoff = rule.larger if larger else None
-    return ModeCutoff(mode, name, weight, cutoff, value, change, closed, exact, texts)
+    return ModeCutoff(mode, name, weight, cutoff, value, change, closed, exact, texts, share)
 
 
 def _is_closed(own: Protection, larger: Protection) -> bool:

@@ -1,31 +1,42 @@
 """Every number about a scheme: as an object, and as plain data that JSON can hold."""
 
-import math
 from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from qecnet.analysis.budget import BudgetEntry, budget_entries
 from qecnet.analysis.calibration import CalibrationSheet, find_limits
 from qecnet.analysis.cross_checks import CrossCheck, cross_check
 from qecnet.analysis.cutoffs import cutoff_check
-from qecnet.analysis.fidelity import decoded_channel
+from qecnet.analysis.lifetimes import (
+    Lifetime,
+    axis_times,
+    decay_times,
+    find_lifetime,
+    revival_warnings,
+)
 from qecnet.analysis.parameter_sensitivities import Sensitivity, sensitivities
 from qecnet.analysis.sensitivity import amplitude_sensitivity
 from qecnet.analysis.structure import code_facts
 from qecnet.analysis.trajectory import Trajectory
-from qecnet.objectives import Objective, best_unprotected, break_even, scheme_fidelity
+from qecnet.objectives import Objective, break_even, scheme_fidelity
 from qecnet.protection.registry import kind_of
 from qecnet.scheme import Scheme
 
 FORMAT_VERSION = 1
 AMPLITUDE_ERROR = 0.05
 HEADLINE = ("fidelity", "break_even", "lifetime_us", "break_even_lifetime_us")
+OF_DECAY = (
+    "lifetime_ratio",
+    "decay_times_us",
+    "break_even_decay_times_us",
+    "worst_axis_us",
+    "break_even_worst_axis_us",
+)
 
 _MOST_EFFORT = 2e8  # as `Protection.effort` counts it: a few minutes
 
 AxisTimes = tuple[float | None, float | None]
+DecayTimes = list[float | None]
 
 
 class Results:
@@ -43,9 +54,11 @@ class Results:
     Attributes:
         fidelity, break_even: at the scheme's duration, with and without protection.
         lifetime_us, break_even_lifetime_us: None if the fidelity was not seen to fall so far.
+            Break-even is the idle mode that lives longest.
         cutoff_check: whether they depend on where the oscillators are truncated.
         warnings: sentences on why a number may not mean what it seems to.
-        trajectory, unprotected: the two evolutions, which can be read at any time.
+        trajectory, unprotected: the evolutions of the scheme and of that mode, which can be read
+            at any time.
 
     Example:
         >>> import qutip
@@ -67,12 +80,21 @@ class Results:
         tolerance: float | None = None,
     ) -> None:
         self.scheme = scheme
-        self.trajectory, self.unprotected = map(Trajectory, (scheme, best_unprotected(scheme)))
-        self.cutoff_check = cutoff_check(scheme, trajectory=self.trajectory)
-        self.warnings = self.cutoff_check.warnings()
+        self.trajectory = Trajectory(scheme)
+        self._idle = [Trajectory(scheme.unprotected(words)) for words in scheme.references()]
+        self.unprotected, self._lifetimes = self._idle[0], dict[Trajectory, Lifetime]()
+        self.warnings = scheme.protection.caveats(scheme.duration)
         self.fidelity, self.break_even = self._fidelities(objective, solver, tolerance)
-        self.lifetime_us = self._lifetime(self.trajectory, "the")
-        self.break_even_lifetime_us = self._lifetime(self.unprotected, "the unprotected")
+        if len(scheme.code) > 1:
+            paths = [self.trajectory, *self._idle]
+            self._lifetimes = {path: find_lifetime(path.for_lifetime()) for path in paths}
+            self.unprotected = max(self._idle, key=lambda path: self._lifetimes[path].time)
+            self._warn_of_lifetime(self.trajectory, "the")
+            self._warn_of_lifetime(self.unprotected, "the unprotected")
+        self.lifetime_us = self._lifetime(self.trajectory)
+        self.break_even_lifetime_us = self._lifetime(self.unprotected)
+        self.cutoff_check = cutoff_check(scheme, None, None, self.trajectory, self.lifetime_us)
+        self.warnings += self.cutoff_check.warnings()
 
     def _fidelities(
         self, objective: Objective | None, solver: str, tolerance: float | None
@@ -80,20 +102,59 @@ class Results:
         ours = scheme_fidelity(self.scheme, objective, solver, tolerance)
         return ours, break_even(self.scheme, objective)
 
-    def _lifetime(self, path: Trajectory, whose: str) -> float | None:
-        if len(self.scheme.code) < 2:
-            return None
-        time, reached = path.for_lifetime().lifetime()
-        if not reached:
-            text = f"{whose} lifetime is over {time:.4g} µs, which is as far as it was followed"
-            self.warnings.append(text)
-        return time if reached else None
+    def _warn_of_lifetime(self, path: Trajectory, whose: str) -> None:
+        lifetime = self._lifetimes[path]
+        self.warnings += revival_warnings(path.for_lifetime(), lifetime, whose)
+        if not lifetime.reached:
+            bound = f"{whose} lifetime is over {lifetime.time:.4g} µs"
+            self.warnings.append(f"{bound}, which is as far as it was followed")
+
+    def _lifetime(self, path: Trajectory) -> float | None:
+        lifetime = self._lifetimes.get(path)
+        return lifetime.time if lifetime and lifetime.reached else None
+
+    def _decay_times(self, path: Trajectory) -> DecayTimes | None:
+        lifetime = self._lifetime(path)
+        return decay_times(path, lifetime) if lifetime else None
+
+    def _axis_times(self, path: Trajectory) -> AxisTimes:
+        return axis_times(path, self._lifetime(path))
+
+    def break_even_at(self, time: float) -> float:
+        """The fidelity of whichever idle mode does best at that `time`, in µs."""
+        return max(path.fidelity(time) for path in self._idle)
+
+    @property
+    def lifetime_ratio(self) -> float | None:
+        """How many times as long the code lives as the best idle mode."""
+        ours, theirs = self.lifetime_us, self.break_even_lifetime_us
+        return ours / theirs if ours and theirs else None
 
     @property
     def gain(self) -> float | None:
-        """How many times as long the code lives as unprotected storage."""
-        ours, theirs = self.lifetime_us, self.break_even_lifetime_us
-        return ours / theirs if ours and theirs else None
+        """The `lifetime_ratio`; but for ideal drives, the gain by the decay rates."""
+        return self.lifetime_ratio
+
+    @cached_property
+    def decay_times_us(self) -> DecayTimes | None:
+        """That of each logical axis, the shortest first. It is None for one that does not decay."""
+        return self._decay_times(self.trajectory)
+
+    @cached_property
+    def break_even_decay_times_us(self) -> DecayTimes | None:
+        """The same, for the idle mode that lives longest."""
+        return self._decay_times(self.unprotected)
+
+    @property
+    def worst_axis_us(self) -> float | None:
+        """The shortest of the decay times."""
+        return self.decay_times_us[0] if self.decay_times_us else None
+
+    @cached_property
+    def break_even_worst_axis_us(self) -> float | None:
+        """The same, for the idle mode in which it is longest."""
+        times = [(self._decay_times(path) or [None])[0] for path in self._idle]
+        return max(filter(None, times)) if all(times) else None
 
     @cached_property
     def cross_check(self) -> CrossCheck | None:
@@ -105,8 +166,7 @@ class Results:
     @cached_property
     def axis_times(self) -> tuple[AxisTimes, AxisTimes]:
         """A qubit's logical T₁ and T₂ in µs; and those of the unprotected storage."""
-        ours = _axis_times(self.trajectory, self.lifetime_us)
-        return ours, _axis_times(self.unprotected, self.break_even_lifetime_us)
+        return self._axis_times(self.trajectory), self._axis_times(self.unprotected)
 
     @cached_property
     def _affordable_lifetime(self) -> float | None:
@@ -143,7 +203,7 @@ class Results:
             The keys that `evaluate` shares with a run's `summary.json`.
         """
         checks = {"cutoff_check": self.cutoff_check.as_data(), "warnings": self.warnings}
-        return {key: getattr(self, key) for key in HEADLINE} | checks
+        return {key: getattr(self, key) for key in HEADLINE + OF_DECAY} | checks
 
     def as_data(self, budget: bool = True) -> dict[str, Any]:
         """All the results as plain data.
@@ -169,7 +229,7 @@ class Results:
             "curve": {
                 "times": times,
                 "fidelity": [self.trajectory.fidelity(time) for time in times],
-                "break_even": [self.unprotected.fidelity(time) for time in times],
+                "break_even": [self.break_even_at(time) for time in times],
             },
             **code_facts(scheme),
             "cross_check": self.cross_check and self.cross_check._asdict(),
@@ -185,16 +245,6 @@ class Results:
             data["leverage"] = self.sensitivities and [row._asdict() for row in self.sensitivities]
             data["calibration"] = self.calibration and self.calibration.as_data()
         return data | {"warnings": list(self.warnings)}
-
-
-def _axis_times(path: Trajectory, lifetime: float | None) -> AxisTimes:
-    """A qubit's T₁ and T₂, from how far its decoded axes have shrunk at its lifetime."""
-    if not lifetime or len(path.scheme.code) != 2:
-        return None, None
-    channel = decoded_channel(path.at(lifetime))
-    left = np.einsum("iikk,i,k", channel, [1, -1], [1, -1]).real / 2, abs(channel[0, 1, 0, 1])
-    t1, t2 = (-lifetime / math.log(x) if 0 < x < 1 - 1e-9 else None for x in left)
-    return t1, t2
 
 
 def assess(

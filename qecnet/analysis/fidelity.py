@@ -7,7 +7,7 @@ import numpy as np
 from qecnet.errors import InputError
 from qecnet.inputs.arrays import ArrayLike
 from qecnet.objectives import Evolution, Objective, best_decoder, get_objective, needs_of
-from qecnet.objectives.scheme_values import best_unprotected, evolve_scheme
+from qecnet.objectives.scheme_values import evolve_scheme
 from qecnet.scheme import Scheme
 
 
@@ -42,7 +42,7 @@ def fidelity_curve(
 def break_even_curve(
     scheme: Scheme, times: ArrayLike, objective: str | Objective | None = None
 ) -> np.ndarray:
-    """The fidelity against time of the same hardware's best unprotected storage.
+    """The fidelity against time of whichever idle storage mode does best at each time.
 
     Args:
         scheme: the scheme.
@@ -61,7 +61,8 @@ def break_even_curve(
         [1.0, 0.7635]
     """
     measure = needs_of(get_objective(objective or scheme.measure)).baseline
-    return fidelity_curve(best_unprotected(scheme, measure), times, measure)
+    idle = [scheme.unprotected(words) for words in scheme.references()]
+    return np.max([fidelity_curve(each, times, measure) for each in idle], axis=0)
 
 
 def decoded_channel(evolution: Evolution) -> np.ndarray:

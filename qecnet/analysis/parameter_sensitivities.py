@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qecnet.analysis.trajectory import Trajectory
 from qecnet.errors import InputError
 from qecnet.objectives import get_objective
 from qecnet.protection.parameters import Values, grouped
@@ -14,7 +15,7 @@ from qecnet.scheme import Scheme
 
 _CHANGE = 0.1
 _STEP = 0.005
-_SPAN = 0.1  # of the lifetime, on each side, over which the slope is taken
+_SPAN = 0.05  # of the lifetime, on each side, over which the slope is taken
 
 
 class Sensitivity(NamedTuple):
@@ -26,7 +27,11 @@ class Sensitivity(NamedTuple):
 
 def sensitivities(scheme: Scheme, lifetime: float) -> list[Sensitivity]:
     smooth, rows = smoothed(scheme), []
-    per_lifetime = fidelity_per_lifetime(smooth, lifetime)
+    path = Trajectory(smooth).for_lifetime()
+    (early, higher), (time, _), (late, lower) = (
+        path.crest(path.readable(lifetime * share)) for share in (1 - _SPAN, 1, 1 + _SPAN)
+    )
+    fall = max(higher - lower, 1e-9) / (late - early or lifetime)  # −dF/dt
     for name, group in grouped(smooth.protection.parameters(), "group").items():
         retune = any(parameter.calibrated for parameter in group.values())
         with suppress(InputError):  # the knobs are not valid after such a change
@@ -34,8 +39,8 @@ def sensitivities(scheme: Scheme, lifetime: float) -> list[Sensitivity]:
                 smooth.with_values({k: np.multiply(p.value, x) for k, p in group.items()}, retune)
                 for x in (1 - _STEP, 1 + _STEP)
             )
-            slope = float(fidelity_at(more, lifetime) - fidelity_at(less, lifetime)) / (2 * _STEP)
-            rows.append(Sensitivity(name, _CHANGE * slope / per_lifetime * lifetime))
+            slope = float(fidelity_at(more, time) - fidelity_at(less, time)) / (2 * _STEP)
+            rows.append(Sensitivity(name, _CHANGE * slope / fall))
     return sorted(rows, key=lambda row: -abs(row.lifetime_change_us))
 
 
@@ -71,9 +76,3 @@ def fidelity_at(scheme: Scheme, time: float, values: Values | None = None) -> Te
     """The fidelity at `time`, by the measure that defines the lifetime."""
     path = scheme.dynamics(values=values).follow(torch.from_numpy(scheme.code), scheme.dims, [time])
     return get_objective(scheme.protection.lifetime_measure)(next(path))
-
-
-def fidelity_per_lifetime(scheme: Scheme, lifetime: float) -> float:
-    """−t·dF/dt at the lifetime, which turns a change of F into a relative change of lifetime."""
-    earlier, later = (float(fidelity_at(scheme, lifetime * x)) for x in (1 - _SPAN, 1 + _SPAN))
-    return max((earlier - later) / (2 * _SPAN), 1e-9)

@@ -49,9 +49,9 @@ def print_summary(console: Console, summary: dict[str, Any], folder: Path) -> No
     if cutoff := summary.get("cutoff_check"):
         facts["Cutoff"] = descriptions.describe_cutoff(cutoff)
     if abs(summary["objective_value"] - summary["fidelity"]) > 10 * scheme.protection.tolerance:
-        facts = {"Objective": f"{summary['objective_value']:.6f} as trained"} | facts
+        facts["Objective"] = f"{summary['objective_value']:.6f} as trained"
     if summary.get("horizon_us") and summary["gain"]:
         gain = f"{summary['gain']:.2f}, trained at a horizon of {summary['horizon_us']:.3g} µs"
-        facts = {"Lifetime gain": gain} | facts
+        facts["Decay-rate gain" if "decay_rate_gain" in summary else "Lifetime ratio"] = gain
     console.print()
     print_facts(console, facts, summary["warnings"])

@@ -25,7 +25,7 @@ from qecnet.solvers.sparse import Pattern, SparseLindbladian
 from qecnet.solvers.sparse.generator import add_up
 from qecnet.solvers.terms import Terms, join, matches
 
-FAINT_MIXING = 0.03  # below it, what the averaging leaves out is about 1e-4 of F
+FAINT_MIXING = 0.03  # below it, the averaging changes each rate by about a thousandth
 
 _SAME = 1e-6  # rad/µs
 _FAINT_DECAY = 1e-6  # of the storage's loss rate
@@ -43,11 +43,15 @@ class AveragedModel:
     Args:
         device: the hardware.
         tones: each with its frequency given. The model holds for frequencies near these.
+        interference: whether a real jump and a virtual one at the same frequency interfere. That
+            matters where a tone is far weaker than an ancilla's decay. Training omits it.
 
     Attributes:
         offsets: the changes of frequency that lead to the nearest closed combs, in rad/µs.
         free: the projector on the changes of frequency that keep the combs closed.
         mixing: the largest g/Δ of a fast term, with every tone at its `max_rate`.
+        loops: the conditions that close the combs, as `Frame.loops`.
+        clearance: the least detuning of a fast term, in rad/µs.
         reliable: whether `mixing` is small enough for the averaging.
 
     Example:
@@ -65,8 +69,8 @@ class AveragedModel:
         (True, True)
     """
 
-    def __init__(self, device: Device, tones: Sequence[Tone]) -> None:
-        self.device, self.tones = device, tuple(tones)
+    def __init__(self, device: Device, tones: Sequence[Tone], interference: bool = False) -> None:
+        self.device, self.tones, self._interference = device, tuple(tones), interference
         self._couplings = couplings = Couplings(device, tones)
         self._slopes = couplings.signs[:, None] * np.eye(len(tones))[couplings.tones]
         self._room = _room(device, tones)
@@ -79,6 +83,7 @@ class AveragedModel:
         rests = device.at_rest[self._bare.rows] == self._bare.rows
         frame.lock(terms.where(own), self._slopes[own], self._room)
         self._lock_jumps(frame, rests, lines)
+        self.loops = list(frame.loops)
         frame.lock(terms.where(nearest), self._slopes[nearest], self._room)
         slow = abs(frame.frequencies(terms, self._slopes)) < _SAME
         own_detuning = abs(terms.frequencies[own]).max(initial=0)
@@ -91,6 +96,8 @@ class AveragedModel:
         mixing = self._saturation / (strongest.frequencies**2 + self._damping**2 + 1e-300)
         populated = [*device.at_rest, *terms.rows[own], *terms.columns[own]]
         self.mixing = float(mixing[np.isin(strongest.columns, populated)].max(initial=0) ** 0.5)
+        distances = np.hypot(strongest.frequencies, self._damping)
+        self.clearance = float(distances[np.isin(strongest.columns, populated)].min(initial=np.inf))
         self.reliable = self.mixing < _MOST_MIXING
         if self.mixing < FAINT_MIXING:  # the remaining terms are too weak to move a tone for
             self._room = abs(frame.offsets)
@@ -166,8 +173,9 @@ class AveragedModel:
         columns = np.concatenate([bare.columns, fast.columns[before], bare.columns[other]])
         turning = np.append(frame.frequencies(fast, self._slopes[self._fast]), 0)[terms]
         turning += frame.frequencies(bare, np.zeros((count, len(self.tones))))[jumps]
-        # Terms that add other numbers of quanta belong to other lines, whatever their detuning.
+        # Without interference, terms that add other numbers of quanta belong to other lines.
         steps = self.device.levels[:, rows] - self.device.levels[:, columns]
+        steps = steps * (not self._interference)
         kinds = _distinct_columns(np.array([self._operators[jumps], *steps]))[1]
         lines = frames.line_labels(turning, np.full(len(rows), _SAME), kinds)
 
@@ -207,9 +215,10 @@ class AveragedModel:
             amplitudes: the complex amplitude of each tone, shape (m,), in rad/µs.
             offsets: added to the tones' frequencies, shape (m,), in rad/µs. They must close the
                 combs.
-            errors: further, small changes of the frequencies, which may open the combs.
+            errors: further changes of the frequencies, well below the `clearance`, which may open
+                the combs.
         """
-        terms = self._couplings.at(amplitudes, offsets)
+        terms = self._couplings.at(amplitudes, offsets if errors is None else offsets + errors)
         fast = terms.where(self._fast)
         inverse = self._inverse(fast.frequencies)
         ramans = frames.pair_terms(fast, self._pairs[0], self._pairs[1], inverse)

@@ -188,14 +188,23 @@ class Device:
         return float(max([*self.loss_rates, *(2 * drive.max_rate for drive in self.drives)]))
 
     @cached_property
+    def decay_rates(self) -> np.ndarray:
+        """Of each basis state, in 1/µs: the sum over its undriven channels."""
+        each = (c.rate * abs(c.op.power(2)).sum(0) for c in self.channels(False))
+        return sum((np.ravel(rates) for rates in each), np.zeros(self.size))
+
+    @cached_property
     def ripple_period(self) -> float:
-        """In µs, that of the smallest shift of a storage mode by an ancilla; 0 if there is none.
+        """In µs, that of the smallest shift of a storage mode by a driven ancilla; or else 0.
 
         The fidelity oscillates at those shifts, since they set the phase of an excited ancilla.
         """
         energies = self.nonlinear_energies
         shifts = abs(energies - energies[self.at_rest] - energies[self.excitations])
-        return 2 * math.pi / shifts[shifts > self.linewidth / 10].min(initial=np.inf)
+        is_driven = abs(self.quanta_added(drive.name for drive in self.drives)).any(0)
+        is_reached = ~self.levels[~is_driven][:, self.excitations].any(0)
+        is_resolved = shifts > self.decay_rates[self.excitations] / 10 + 1e-6
+        return 2 * math.pi / shifts[is_reached & is_resolved].min(initial=np.inf)
 
     @cached_property
     def at_rest(self) -> np.ndarray:

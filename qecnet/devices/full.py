@@ -35,8 +35,7 @@ class Couplings:
             lines = device.transitions[tone.drive]
             detunings = lines.frequencies - frequencies([tone])
             terms = Terms(lines.targets, lines.sources, lines.elements + 0j, detunings)
-            near = abs(detunings - detunings[addressed(device, tone)]) < device.linewidth / 2
-            each.append(terms if crosstalk else terms.where(near))
+            each.append(terms if crosstalk else terms.where(_intended(device, tone, tones)))
         up = join(_NONE, *each)
         self.terms = join(up, Terms(up.columns, up.rows, up.amplitudes, -up.frequencies))
         self.tones = np.tile(np.repeat(np.arange(len(each)), [len(t.rows) for t in each]), 2)
@@ -51,6 +50,16 @@ class Couplings:
             amplitudes=factors * factors.new_tensor(self.terms.amplitudes),
             frequencies=moves + moves.new_tensor(self.terms.frequencies),
         )
+
+
+def _intended(device: Device, tone: Tone, tones: Sequence[Tone]) -> np.ndarray:
+    """A tone's own transition, and those within its width that no other tone is meant for."""
+    lines, own = device.transitions[tone.drive], addressed(device, tone)
+    decay = device.decay_rates[[lines.sources[own], lines.targets[own]]].sum()
+    meant = [addressed(device, other) for other in tones if other.drive == tone.drive]
+    gaps = abs(lines.frequencies - lines.frequencies[own])
+    least = abs(lines.frequencies[:, None] - lines.frequencies[meant]).min(1)
+    return (gaps <= max(decay / 2, tone.rate)) & (gaps <= least + 1e-9)
 
 
 def jump_terms(device: Device, driven: bool) -> tuple[Terms, np.ndarray]:
@@ -72,7 +81,7 @@ class FullModel:
     Args:
         device: the hardware.
         tones: each with its frequency given, as in `Scheme.tones`.
-        crosstalk: if False, a tone acts only on transitions within half a linewidth of its own.
+        crosstalk: if False, a tone acts only on its own transition, and on any within its width.
 
     Example:
         Without tones, the qubit's excitation decays as exp(−t/T₁).

@@ -31,12 +31,12 @@ def hardware_parameters(device: Device, driven: bool) -> dict[str, Parameter]:
     """The values that the device has. A measured T₂ is listed as the pure dephasing it implies."""
     found, sources = {}, {channel.name for channel in device.channels(driven)}
     for index, mode in enumerate(device.plain_modes()):
-        if index in device.storage and mode.kerr and mode.levels > 2:
+        if index in device.storage and (mode.kerr or mode.anharmonicity) and mode.levels > 2:
             sources.add(f"{mode.name}.kerr")
         for field, (unit, effect) in _OF_MODES.items():
             if not np.any(value := getattr(mode, field)) and field != "frequency":
                 continue
-            is_ranked = field == "kerr" and index in device.storage if unit == "rad/us" else True
+            is_ranked = effect == "kerr" and index in device.storage if unit == "rad/us" else True
             found[f"modes.{mode.name}.{field}"] = Parameter(
                 value,
                 unit,

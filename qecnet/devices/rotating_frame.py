@@ -18,6 +18,7 @@ class Frame:
     Attributes:
         offsets: the least x for which all locked terms are static.
         free: the projector on the changes of x that keep them so.
+        loops: for each loop that was met, the weights w and the mismatch m: it closes if w·x = −m.
     """
 
     def __init__(self, states: int, tones: int, lines: int) -> None:
@@ -25,6 +26,7 @@ class Frame:
         # Each η and each line's frequency, in terms of those still free, of x, and of 1.
         self._table = np.eye(self._unknowns, self._unknowns + tones + 1)
         self.offsets, self.free = np.zeros(tones), np.eye(tones)
+        self.loops: list[tuple[np.ndarray, float]] = []
 
     def lock(
         self, terms: Terms, slopes: np.ndarray, room: np.ndarray, lines: np.ndarray | None = None
@@ -50,6 +52,8 @@ class Frame:
                 self._close_loop(frequency[count:-1], frequency[-1], room)
 
     def _close_loop(self, slope: np.ndarray, constant: float, room: np.ndarray) -> None:
+        if abs(slope).max(initial=0) > _ZERO:
+            self.loops.append((slope.round(6), float(constant)))
         direction = self.free @ slope
         if (norm := direction @ direction) > _ZERO:
             offsets = self.offsets - direction * (slope @ self.offsets + constant) / norm

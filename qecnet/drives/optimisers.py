@@ -9,6 +9,7 @@ from qecnet.analysis import logical_decay
 from qecnet.errors import SolverError
 from qecnet.model import AQECModel
 from qecnet.objectives.lifetime import contraction, fidelity_of
+from qecnet.objectives.worst_axis import worst_axis_fidelity
 from qecnet.training.search.descent import maximise
 from qecnet.training.search.quasi_newton import QuasiNewton
 
@@ -64,7 +65,9 @@ def lifetime_score(model: AQECModel) -> float:
         left = max(contraction(model.fidelity().item(), model.logical_dim), 1e-9)
     shown = -math.log(left) / model.duration
     try:
-        rate = max(logical_decay(model.to_scheme()).rates.mean(), shown / _RATES_MAY_EXCEED)
+        rates = logical_decay(model.to_scheme()).rates
+        sought = rates.max() if model.objective is worst_axis_fidelity else rates.mean()
+        rate = max(sought, shown / _RATES_MAY_EXCEED)
     except SolverError:
         rate = shown
     return fidelity_of(math.exp(-rate * model.duration), model.logical_dim)

@@ -9,10 +9,11 @@ import numpy as np
 
 from qecnet import analysis
 from qecnet.analysis.decay_rates import LogicalDecay, gain_of, logical_decay
-from qecnet.analysis.evaluation import AMPLITUDE_ERROR, AxisTimes
+from qecnet.analysis.evaluation import AMPLITUDE_ERROR, AxisTimes, DecayTimes
+from qecnet.analysis.trajectory import Trajectory
 from qecnet.drives.diagnostics import rotation_warnings, system_warnings
 from qecnet.errors import InputError, SolverError
-from qecnet.objectives import Gate, best_decoder, get_objective
+from qecnet.objectives import Gate, best_decoder, best_unprotected, get_objective
 from qecnet.scheme import Scheme
 from qecnet.systems.operators import basis_label
 
@@ -29,7 +30,7 @@ _DECAY_KEYS = {
 
 
 class DriveResults(analysis.Results):
-    """`Results` of ideal drives. Their `gain` and their T₁ and T₂ come from the decay rates.
+    """`Results` of ideal drives. Their decay times and their `gain` come from the decay rates.
 
     Args:
         scheme: one of ideal drives.
@@ -39,19 +40,30 @@ class DriveResults(analysis.Results):
     def __init__(self, scheme: Scheme, *measuring: Any) -> None:
         super().__init__(scheme, *measuring)
         self.warnings += system_warnings(scheme)
+        self._decays: dict[bytes, LogicalDecay | None] = {}
+
+    def _decay(self, scheme: Scheme) -> LogicalDecay | None:
+        """Of the scheme itself, or of one of its idle modes."""
+        key = b"" if scheme is self.scheme else scheme.code.tobytes()
+        if key not in self._decays and len(scheme.code) > 1:
+            self._decays[key] = None
+            try:
+                self._decays[key] = decay = logical_decay(scheme)
+            except SolverError as error:
+                self.warnings.append(f"no decay rates: {error}")
+            else:
+                self.warnings += _decay_warnings(
+                    decay, "the unprotected reference" if key else "the code"
+                )
+                self.warnings += [] if key else _slow_rate_warnings(scheme, decay)
+        return self._decays.get(key)
 
     @cached_property
     def decays(self) -> tuple[LogicalDecay, LogicalDecay] | None:
-        """The logical decay modes of the code, and of the unprotected storage."""
-        if len(self.scheme.code) < 2:
-            return None
-        try:
-            decay, bare = logical_decay(self.scheme), logical_decay(self.unprotected.scheme)
-        except SolverError as error:
-            self.warnings.append(f"no lifetime: {error}")
-            return None
-        self.warnings += _decay_warnings(decay, bare) + _slow_rate_warnings(self.scheme, decay)
-        return decay, bare
+        """The logical decay modes of the code, and of the best idle mode at the duration."""
+        decay = self._decay(self.scheme)
+        bare = decay and self._decay(best_unprotected(self.scheme))
+        return (decay, bare) if decay and bare else None
 
     @property
     def gain(self) -> float | None:
@@ -59,10 +71,26 @@ class DriveResults(analysis.Results):
         gain = gain_of(*self.decays) if self.decays else math.nan
         return gain if math.isfinite(gain) else None
 
-    @cached_property
-    def axis_times(self) -> tuple[AxisTimes, AxisTimes]:
-        ours, bare = map(_axis_times, self.decays or (None, None))
-        return ours, bare
+    def _decay_times(self, path: Trajectory) -> DecayTimes | None:
+        if not (decay := self._decay(path.scheme)):
+            return super()._decay_times(path)
+        modes = zip(decay.rates[::-1], decay.bounds[::-1], strict=True)
+        return [None if is_bound else float(1 / rate) for rate, is_bound in modes]
+
+    def _axis_times(self, path: Trajectory) -> AxisTimes:
+        """Where a qubit's modes lie near those axes, and are resolved."""
+        decay = self._decay(path.scheme)
+        if not decay or len(decay.rates) != 3:
+            return None, None
+
+        def time(modes: np.ndarray, count: int) -> float | None:
+            is_known = modes.sum() == count and not decay.bounds[modes].all()
+            return float(1 / decay.rates[modes].mean()) if is_known else None
+
+        return time(decay.diagonal > 0.75, 1), time(decay.diagonal < 0.25, 2)
+
+    def summary(self) -> dict[str, Any]:
+        return super().summary() | {"decay_rate_gain": self.gain}
 
     def as_data(self, budget: bool = True) -> dict[str, Any]:
         scheme, data = self.scheme, super().as_data(budget)
@@ -96,16 +124,15 @@ class DriveResults(analysis.Results):
         }
 
 
-def _decay_warnings(decay: LogicalDecay, bare: LogicalDecay) -> list[str]:
+def _decay_warnings(decay: LogicalDecay, whose: str) -> list[str]:
     found = []
-    for each, whose in ((decay, "the code"), (bare, "the unprotected reference")):
-        if not each.single.all():
-            axes = "; ".join(dict.fromkeys(np.array(each.labels)[~each.single]))
-            found.append(
-                f"the decay of {whose} is far from one exponential, on {axes}: no single rate "
-                "tells it, and the gain is only a guide"
-            )
-    if decay.bounds.any():
+    if not decay.single.all():
+        axes = "; ".join(dict.fromkeys(np.array(decay.labels)[~decay.single]))
+        found.append(
+            f"the decay of {whose} is far from one exponential, on {axes}: no single rate "
+            "tells it, and the decay times and the decay-rate gain are only a guide"
+        )
+    if decay.bounds.any() and whose == "the code":
         found.append(
             f"{decay.bounds.sum()} of the decay rates are too slow to resolve: "
             f"{decay.rates[0]:.1e}/µs is an upper bound"
@@ -131,18 +158,6 @@ def _slow_rate_warnings(scheme: Scheme, decay: LogicalDecay) -> list[str]:
                     f"with {dims[mode]} levels it is {ratio:.2g} times as large. Raise the cutoff."
                 )
     return found
-
-
-def _axis_times(decay: LogicalDecay | None) -> AxisTimes:
-    """A qubit's logical T₁ and T₂, where its modes lie near those axes and are resolved."""
-    if not decay or len(decay.rates) != 3:
-        return None, None
-
-    def time(modes: np.ndarray, count: int) -> float | None:
-        is_known = modes.sum() == count and not decay.bounds[modes].all()
-        return float(1 / decay.rates[modes].mean()) if is_known else None
-
-    return time(decay.diagonal > 0.75, 1), time(decay.diagonal < 0.25, 2)
 
 
 def _sensitivity(scheme: Scheme) -> dict[str, Any]:

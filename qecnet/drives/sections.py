@@ -39,9 +39,9 @@ class DriveSections(Sections):
             f"(all of H: {results['hamiltonian_distance']})"
         )
         if results["decay_rates"] is not None:
-            facts["Lifetime gain"] = "undefined: no decay is resolved"
+            facts["Decay-rate gain"] = "undefined: no decay is resolved"
             if results["gain"] is not None:
-                facts["Lifetime gain"] = f"{results['gain']:.2f}, by the decay rates"
+                facts["Decay-rate gain"] = f"{results['gain']:.2f}, by the sums of the rates"
             columns = results["decay_rates"], results["decay_is_bound"], results["decay_labels"]
             facts["Decay rates"] = "; ".join(
                 f"{'below ' * bound}{rate:.4g}/µs of {axis}"

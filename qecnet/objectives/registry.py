@@ -8,6 +8,7 @@ from qecnet.objectives import fidelities
 from qecnet.objectives.decoding import decoded_fidelity
 from qecnet.objectives.interface import Objective
 from qecnet.objectives.lifetime import lifetime_fidelity
+from qecnet.objectives.worst_axis import worst_axis_fidelity
 
 _ROOT_HALF = 0.5**0.5
 GATES: dict[str, list[list[complex]]] = {
@@ -27,6 +28,7 @@ OBJECTIVES: dict[str, Objective] = {
     "unitary": fidelities.unitary_fidelity,
     "decoded": decoded_fidelity,
     "lifetime": lifetime_fidelity,
+    "worst-axis": worst_axis_fidelity,
     "lifetime-estimate": fidelities.LifetimeEstimate(),
 }
 

@@ -1,5 +1,6 @@
 """The value of an objective for a finished scheme, and for the same hardware unprotected."""
 
+import warnings
 from collections.abc import Iterator
 
 import torch
@@ -34,6 +35,8 @@ def evolve_scheme(scheme: Scheme, times: ArrayLike) -> Iterator[Evolution]:
         >>> round(evolution.channel[1, 1, 1, 1].real.item(), 4)  # |1⟩ survives with exp(-t)
         0.3679
     """
+    for text in scheme.protection.caveats(scheme.duration):
+        warnings.warn(text, stacklevel=2)
     code, instants = torch.from_numpy(scheme.code), arrays.to_times(times).tolist()
     return scheme.dynamics().follow(code, scheme.dims, instants)
 
@@ -63,6 +66,8 @@ def scheme_fidelity(
         >>> round(objectives.scheme_fidelity(qubit), 5)  # (3 + exp(-t) + 2 exp(-t/2))/6
         0.96788
     """
+    for text in scheme.protection.caveats(scheme.duration):
+        warnings.warn(text, stacklevel=2)
     return float(value_under(scheme.dynamics(solver, tolerance), scheme, objective))
 
 

@@ -56,6 +56,11 @@ class Dynamics(ABC):
             The states at `end`, shape (b, n, n).
         """
 
+    @property
+    def stride(self) -> float:
+        """If the code is in its words only at the multiples of some time, that time; else 0."""
+        return 0.0
+
     def readout_times(self, near: float) -> list[float]:
         """The times, from `near` on, among which an experiment may choose when to decode."""
         return [near]
@@ -158,6 +163,10 @@ class MasterEquation(Dynamics):
     def _solve(self, piece: Any, states: Tensor, start: float, end: float, share: float) -> Tensor:
         solve = get_solver(self.solver)
         return solve(piece.later(start), states, np.array([end - start]), share)[0]
+
+    @property
+    def stride(self) -> float:
+        return self.period if len(self.slices) > 1 else 0.0
 
     def readout_times(self, near: float) -> list[float]:
         span = min(self.ripple, 0.02 * near)

@@ -38,7 +38,7 @@ class Truncation(NamedTuple):
     Attributes:
         larger: the number of levels to compare with.
         depth: the number of top levels whose population is watched.
-        most_weight: the population that they may hold.
+        most_weight: the population that they may hold, where no larger scheme can be made.
         most_change: the share of the infidelity by which more levels may change F.
         tolerance: of the solver for that comparison, if not the usual one.
         advice: what to do if the result depends on the cutoff.
@@ -182,6 +182,17 @@ class Protection(ABC):
     def model_used(self, duration: float) -> str:
         """The name of the model that `dynamics` solves for that `duration`."""
         return "full"
+
+    def caveats(self, duration: float) -> list[str]:
+        """Warnings that go with every figure from `dynamics` for that `duration`."""
+        return []
+
+    def fastest_fall(self, code: np.ndarray) -> float:
+        """About the highest rate, in 1/µs, at which the fidelity of the words `code` can fall."""
+        hamiltonian, jump_ops = self.slices()[0]
+        moved = hamiltonian @ code.T
+        leak = np.linalg.norm(moved - code.T @ (code.conj() @ moved))
+        return float(np.linalg.norm(jump_ops @ code.T) ** 2 + leak)
 
     def effort(self, time: float) -> float:
         """The cost of a calibration up to that `time`, as knobs × steps × elements of ρ."""

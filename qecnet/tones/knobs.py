@@ -12,6 +12,7 @@ from qecnet.inputs import arrays
 from qecnet.model import Amplitudes, AQECModel, Knobs
 from qecnet.model.knobs import Error
 from qecnet.objectives import MasterEquation, Objective, decoded_fidelity, needs_of
+from qecnet.objectives.worst_axis import stored_worst_axis_fidelity, worst_axis_fidelity
 from qecnet.tones import refinement
 from qecnet.tones.frequencies import Tones
 from qecnet.tones.protection import SteadyTones
@@ -37,6 +38,8 @@ class ToneKnobs(Knobs):
 
     def objective_for(self, objective: Objective) -> Objective:
         """A device's duration is already near its lifetime, so it needs no longer horizon."""
+        if objective is worst_axis_fidelity:
+            return stored_worst_axis_fidelity
         return decoded_fidelity if needs_of(objective).lengthens else objective
 
     def dynamics(

@@ -28,6 +28,7 @@ SOLVERS_MAY_DIFFER = 2e-5
 _TONE_ARRAYS = ["tone_drives", "tone_sources", "tone_rates", "tone_frequencies", "tone_phases"]
 _OUT_OF_REACH = 2e9  # as `FullModel.work` counts: a minute for each duration
 _QUTIP_WORK = 4e6  # the fastest phase times the elements of ρ: a few seconds
+_CLOSED = 1e-8  # rad/µs: what rounding leaves of a closed comb
 _BUSY_QUBIT = 0.02  # population with which a two-level mode may be an oscillator that is cut short
 
 
@@ -90,13 +91,19 @@ class SteadyTones(Protection):
         if self._model == "full":  # a shift moves the ripple, which would hide its effect
             found |= {k: p._replace(group=None) for k, p in found.items() if k.startswith("shifts")}
         for key, tone in self._keyed_tones().items():
+            reach = self._reach() * np.array([-1, 1]) + tone.frequency if self._model else ANY_SIGN
             knob = partial(Parameter, tone=(f"{tone.drive}[{key.split('.')[-1]}]", tone.drive))
             bounds = 0, self.device.drive(tone.drive).max_rate
             group = f"drives.{tone.drive}.rates"
             found[f"{key}.rate"] = knob(tone.rate, "rad/us", bounds, "strength", group=group)
-            found[f"{key}.frequency"] = knob(tone.frequency, "rad/us", ANY_SIGN, "frequency")
+            found[f"{key}.frequency"] = knob(tone.frequency, "rad/us", tuple(reach), "frequency")
             found[f"{key}.phase"] = knob(tone.phase, "rad", ANY_SIGN, "phase")
         return found
+
+    def _reach(self) -> float:
+        """How far a smoothed copy can be asked to detune a tone, in rad/µs."""
+        widest = 2 * self.device.linewidth
+        return widest if self._model == "full" else min(widest, self.averaged.clearance / 3)
 
     def with_values(self, values: Values, retune: bool = False) -> Self:
         old, tones = self.device, []
@@ -124,12 +131,12 @@ class SteadyTones(Protection):
     @cached_property
     def averaged(self) -> AveragedModel:
         """The averaged model of these tones, whether or not it holds them."""
-        return AveragedModel(self.device, self.tones)
+        return AveragedModel(self.device, self.tones, interference=True)
 
     def smoothed(self, duration: float) -> Self:
-        """In the averaged model, if that holds the tones."""
+        """In the averaged model, if crosstalk is weak enough. The tones stay where they are."""
         smooth = copy.copy(self)
-        smooth._model = "averaged" if smooth.averaged.holds(duration) else "full"
+        smooth._model = "averaged" if smooth.averaged.reliable else "full"
         smooth.tolerance = 1e-5
         return smooth
 
@@ -142,7 +149,15 @@ class SteadyTones(Protection):
             return "full"
         within_bounds = all(t.rate <= 1.1 * device.drive(t.drive).max_rate for t in tones)
         faint = within_bounds and self.averaged.mixing < FAINT_MIXING
-        return "averaged" if faint and self.averaged.is_closed(duration) else "full"
+        return "averaged" if faint else "full"
+
+    def caveats(self, duration: float) -> list[str]:
+        if self._model or self.model_used(duration) == "full":
+            return []
+        return [
+            "these figures are of the averaged model: the full one would take hours, and no "
+            f"tone is over {self.averaged.mixing:.1%} of its distance from another transition"
+        ]
 
     def dynamics(
         self, duration: float, solver: str, tolerance: float, values: Values
@@ -151,6 +166,9 @@ class SteadyTones(Protection):
         (amplitudes, errors), hardware = self._played(values), self._of_hardware(values)
         is_full = hardware or self.model_used(duration) == "full"
         model = FullModel(self.device, self.tones, self._crosstalk) if is_full else self.averaged
+        if isinstance(model, AveragedModel) and abs(model.offsets).max(initial=0) > _CLOSED:
+            reopened = real_tensor(-model.offsets)  # back from the closed combs to those played
+            errors = reopened if errors is None else errors + reopened
         more: dict[str, Any] = {"errors": errors, "hardware": hardware, "ripple": not self._model}
         return master_equation(model, amplitudes, (duration, solver, tolerance), **more)
 
@@ -169,6 +187,11 @@ class SteadyTones(Protection):
         errors = stacked("frequency") - real_tensor([tone.frequency for tone in self.tones])
         is_detuned = any(f"{key}.frequency" in values for key in own)
         return amplitudes, errors if is_detuned else None
+
+    def fastest_fall(self, code: np.ndarray) -> float:
+        """The static Hamiltonian does not count, since a decoder undoes it."""
+        decay = np.linalg.norm(self.jump_ops @ code.T) ** 2
+        return float(decay + sum(tone.rate for tone in self.tones))
 
     def effort(self, time: float) -> float:
         return len(self.tones) * time * self.device.linewidth * self.size**2

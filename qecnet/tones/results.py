@@ -1,16 +1,20 @@
 """The results that only tones have. All come from the full model, unless named otherwise."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
 from qecnet.analysis import Results
-from qecnet.analysis.parameter_sensitivities import smoothed
 from qecnet.devices import AveragedModel
-from qecnet.devices.tones import tone_rows, tone_warnings
-from qecnet.objectives import best_decoder, scheme_fidelity
+from qecnet.devices.tones import phasors, tone_rows, tone_warnings
+from qecnet.objectives import best_decoder
+from qecnet.objectives.scheme_values import value_under
 from qecnet.scheme import Scheme
 from qecnet.solvers import DEFAULT_TOLERANCE
+from qecnet.tones.equation import master_equation
+from qecnet.tones.open_combs import Retuning, retuning
 from qecnet.tones.protection import SOLVERS_MAY_DIFFER
 
 _MODELS_MAY_DIFFER = 0.02  # of the infidelity, beyond the ripple
@@ -42,18 +46,12 @@ class ToneResults(Results):
         self.training_model_fidelity = averaged_fidelity(scheme)
         self.warnings[:0] = tone_warnings(scheme.device, scheme.tones)
         self.warnings += self._model_warnings()
-        return self.decoder.fidelity, self.unprotected.fidelity(time)
+        return self.decoder.fidelity, self.break_even_at(time)
 
     def _model_warnings(self) -> list[str]:
         found, decoder, averaged = [], self.decoder, self.training_model_fidelity
         if decoder.gap > SOLVERS_MAY_DIFFER:
             found.append(f"the best decoder may give a fidelity up to {decoder.gap:.1e} higher")
-        if self.model == "averaged":
-            mixing = AveragedModel(self.scheme.device, self.scheme.tones).mixing
-            found.append(
-                "these figures are of the averaged model: the full one would take hours, and no "
-                f"tone is over {mixing:.1%} of its distance from another transition"
-            )
         allowed = _MODELS_MAY_DIFFER * (1 - decoder.fidelity) + SOLVERS_MAY_DIFFER
         if averaged is not None and abs(averaged - np.clip(averaged, *self.ripple)) > allowed:
             found.append(
@@ -62,9 +60,17 @@ class ToneResults(Results):
             )
         return found
 
+    @cached_property
+    def retuning(self) -> Retuning | None:
+        """The moves of tones that close open combs, if the code would then live longer."""
+        found = retuning(self.scheme, self.lifetime_us) if self.lifetime_us else None
+        self.warnings[:0] = [found.warning] if found else []
+        return found
+
     def summary(self) -> dict[str, Any]:
-        averaged = self.training_model_fidelity
+        averaged, moves = self.training_model_fidelity, self.retuning
         return super().summary() | {
+            "retuning": moves and {"settings": moves.settings, "lifetime_us": moves.lifetime_us},
             "gain": self.gain,
             "model": self.model,
             "decoder_gap": self.decoder.gap,
@@ -84,6 +90,9 @@ class ToneResults(Results):
 
 def averaged_fidelity(scheme: Scheme) -> float | None:
     """The decoded fidelity in the training model; None where that cannot hold these tones."""
-    smooth = smoothed(scheme)
-    holds = smooth.protection.model_used(scheme.duration) == "averaged"
-    return scheme_fidelity(smooth, tolerance=DEFAULT_TOLERANCE) if holds else None
+    model = AveragedModel(scheme.device, scheme.tones)
+    if not model.holds(scheme.duration):
+        return None
+    amplitudes = torch.from_numpy(phasors(scheme.device, scheme.tones))
+    equation = master_equation(model, amplitudes, (scheme.duration, "auto", DEFAULT_TOLERANCE))
+    return float(value_under(equation, scheme, None))

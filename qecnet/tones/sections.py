@@ -39,7 +39,7 @@ class ToneSections(Sections):
     def checks(self, results: dict[str, Any]) -> dict[str, str]:
         (low, high), difference = results["fidelity_ripple"], results["training_model_difference"]
         if difference is None:
-            training = "the averaged one cannot hold these tones"
+            training = "the averaged one does not apply to open combs or strong crosstalk"
         elif results.get("model") == "averaged":
             training = "the averaged one, which gives these figures too"
         else:

@@ -12,6 +12,8 @@ from qecnet.units import show_time
 
 MEASURES = {"modified": "up to a phase on each word", "decoded": "after the best decoder"}
 
+_SAME = 1e-3  # lifetimes that differ by a smaller share are not told apart
+
 
 def format_word(word: np.ndarray, dims: tuple[int, ...]) -> str:
     """The largest amplitudes, with the global phase taken out."""
@@ -32,14 +34,39 @@ def verdict(fidelity: float, break_even: float) -> str:
     return f"{break_even:.6f} ({text})"
 
 
-def in_one_sentence(results: dict[str, Any]) -> str:
+def outlives(results: dict[str, Any]) -> bool | None:
+    """Whether the code beats break-even, by its lifetime. None if that cannot be told."""
     ours, bare = results["lifetime_us"], results["break_even_lifetime_us"]
-    text = "Beats" if beats(results["fidelity"], results["break_even"]) else "Does not beat"
-    text += f" break-even at {show_time(results['duration'])}."
     if ours and bare:
-        text += f" The code lives {show_time(ours)}, or {ours / bare:.3g} times as long as"
-        text += " unprotected storage."
+        return ours > bare * (1 + _SAME)
+    # One lifetime was not reached, or this is a single state. The last of the curve tells.
+    curve = results.get("curve") or {key: [results[key]] for key in ("fidelity", "break_even")}
+    return beats(curve["fidelity"][-1], curve["break_even"][-1]) if ours or bare else None
+
+
+def in_one_sentence(results: dict[str, Any]) -> str:
+    """The verdict, from the lifetime; and that of the worst axis."""
+    ours, bare = results["lifetime_us"], results["break_even_lifetime_us"]
+    if (is_beaten := outlives(results)) is None:
+        text = "Beats" if beats(results["fidelity"], results["break_even"]) else "Does not beat"
+        return f"{text} break-even in fidelity. There is no lifetime to judge by."
+    text = f"{'Beats' if is_beaten else 'Does not beat'} break-even: the lifetime is "
+    text += f"{_against(ours, bare)}."
+    worst, bare_worst = results.get("worst_axis_us"), results.get("break_even_worst_axis_us")
+    if worst and bare_worst:
+        is_shorter = worst < bare_worst * (1 - _SAME)
+        text += f" {'But the' if is_beaten and is_shorter else 'The'} worst axis lasts"
+        text += f" {_against(worst, bare_worst)}."
     return text
+
+
+def _against(ours: float | None, bare: float | None) -> str:
+    ratio = f" ({ours / bare:.2f} times)" if ours and bare else ""
+    return f"{shown_lifetime(ours)} against {shown_lifetime(bare)} unprotected{ratio}"
+
+
+def shown_decay_times(times: list[float | None]) -> str:
+    return ", ".join(show_time(time) if time else "too long to resolve" for time in times)
 
 
 def shown_lifetime(time: float | None) -> str:
@@ -48,14 +75,11 @@ def shown_lifetime(time: float | None) -> str:
 
 def describe_headline(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
     """What a run's summary and `analysis.evaluate` both say first."""
-    facts = {
-        "Fidelity": f"{results['fidelity']:.6f} at {scheme.duration:g} µs",
-        "Break-even": verdict(results["fidelity"], results["break_even"]),
-    }
-    if len(scheme.code) > 1 and "lifetime_us" in results:
-        ours, bare = results["lifetime_us"], results["break_even_lifetime_us"]
-        gain = f"; {ours / bare:.2f} times as long" if ours and bare else ""
-        facts["Lifetime"] = f"{shown_lifetime(ours)}; unprotected {shown_lifetime(bare)}{gain}"
+    facts = {"Verdict": in_one_sentence(results)} if "lifetime_us" in results else {}
+    facts["Fidelity"] = f"{results['fidelity']:.6f} at {scheme.duration:g} µs"
+    facts["Break-even"] = f"{results['break_even']:.6f}, the fidelity of unprotected storage then"
+    if (times := results.get("decay_times_us")) and (bare := results["break_even_decay_times_us"]):
+        facts["Decay times"] = f"{shown_decay_times(times)}; unprotected {shown_decay_times(bare)}"
     return facts | _describe_words(scheme) | sections_of(scheme).lines()
 
 
@@ -103,5 +127,7 @@ def describe_cutoff(check: dict[str, Any]) -> str:
         text = f"{mode['name']}: {mode['top_weight']:.1e} of the population at the top"
         if mode["change"] is not None:
             text += f", F changes by {abs(mode['change']):.0e} at cutoff {mode['larger_cutoff']}"
+        if (share := mode.get("lifetime_change")) is not None:
+            text += f" and the lifetime by {abs(share):.1%}"
         texts.append(text + " (nothing leads upward)" * bool(mode["closed"]))
     return "; ".join(texts) or "no mode is a truncated oscillator"

@@ -76,7 +76,7 @@ def _part(evaluated: Evaluated, training: dict[str, Any] | None, folder: Path) -
     return {
         "name": name,
         "verdict": descriptions.in_one_sentence(results),
-        "is_beaten": descriptions.beats(results["fidelity"], results["break_even"]),
+        "is_beaten": descriptions.outlives(results),
         "measure": descriptions.MEASURES.get(scheme.measure, scheme.measure),
         "warnings": results["warnings"],
         "lifetimes": tables.lifetimes(results),

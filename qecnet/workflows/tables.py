@@ -24,9 +24,11 @@ def lifetimes(results: dict[str, Any]) -> Rows:
     if results["lifetime_us"] or results["break_even_lifetime_us"]:
         pair = results["lifetime_us"], results["break_even_lifetime_us"]
         rows.append(row("lifetime", shown_lifetime, *pair))
+    if any(pair := (results["worst_axis_us"], results["break_even_worst_axis_us"])):
+        rows.append(row("worst axis", lambda time: _shown(time, show_time), *pair))
     for key, name in (("t1", "logical T₁ (bit flips)"), ("t2", "logical T₂ (phase flips)")):
         if any(pair := (results[f"logical_{key}_us"], results[f"break_even_{key}_us"])):
-            rows.append(row(name, lambda time: show_time(time) if time else "", *pair))
+            rows.append(row(name, lambda time: _shown(time, show_time), *pair))
     return rows
 
 
@@ -103,7 +105,10 @@ def comparison(found: Sequence[Evaluated]) -> Rows:
             "break-even": f"{results['break_even']:.6f}",
             "lifetime": shown_lifetime(results["lifetime_us"]),
             "unprotected": shown_lifetime(results["break_even_lifetime_us"]),
-            "gain": f"{results['gain']:.2f}" if results["gain"] else "",
+            "lifetime ratio": _shown(results["lifetime_ratio"], "{:.2f}".format),
+            "worst axis": _shown(results["worst_axis_us"], show_time),
+            "worst axis, unprotected": _shown(results["break_even_worst_axis_us"], show_time),
+            "decay-rate gain": _shown(results.get("decay_rate_gain"), "{:.2f}".format),
             "photons": f"{results['photon_number']:.2f}",
             "drives or tones": str(len(sections_of(scheme).knobs().rows)),
         }
@@ -115,6 +120,10 @@ def comparison(found: Sequence[Evaluated]) -> Rows:
         {"": name} | {each.name: c.get(name, "") for each, c in zip(found, columns, strict=True)}
         for name in names
     ]
+
+
+def _shown(value: float | None, show: Callable[[float], str]) -> str:
+    return show(value) if value else ""
 
 
 def comparison_warnings(found: Sequence[Evaluated]) -> list[str]:

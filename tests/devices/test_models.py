@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qecnet import AQECModel, Scheme, analysis
+from qecnet.analysis.lifetimes import find_lifetime
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.config import load_config
 from qecnet.objectives import scheme_fidelity
@@ -46,7 +47,7 @@ def test_the_published_experiment(published, change, values, lifetime):
     trajectory = Trajectory(change(published), tolerance=1e-5)
     assert {time: trajectory.fidelity(time) for time in values} == pytest.approx(values, abs=1e-5)
     if lifetime:
-        assert trajectory.lifetime() == (pytest.approx(lifetime, abs=1.5), True)
+        assert find_lifetime(trajectory)[:2] == (pytest.approx(lifetime, abs=1.5), True)
 
 
 @settings(max_examples=6)
