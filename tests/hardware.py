@@ -4,6 +4,7 @@ import csv
 import itertools
 import json
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import qutip as qt
 import scipy.optimize
 
 import qecnet
-from qecnet import Device, Drive, Mode, Shift, Tone
+from qecnet import Device, Drive, Mode, Scheme, Shift, Tone
 from qecnet.units import MHZ, parse_rate, parse_time
 
 SHIROL = Path(qecnet.__file__).parent / "presets" / "shirol.toml"
@@ -194,3 +195,32 @@ def decoded_by_search(stored):
     start = np.random.default_rng(0).normal(size=2 * words * levels * levels * words)
     best = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", tol=1e-14)
     return (-best.fun / words + 1) / (words + 1)
+
+
+def parity_device(chi=-2.0, readout=0.4, qubit_loss=None, max_rate=0.2, more=(), **cavity):
+    """A cavity whose parity is restored through a qubit, and a readout if any. Values in MHz."""
+    cavity = {"levels": 5, "t1": 100.0} | cavity
+    decay = {"loss": qubit_loss * MHZ} if qubit_loss else {"t1": 100.0}
+    modes = [Mode("cavity", frequency=5000 * MHZ, **cavity), Mode("qubit", 2, 4000 * MHZ, **decay)]
+    drives = [Drive("add", raises=["cavity", "qubit"], max_rate=max_rate * MHZ, max_tones=2)]
+    if readout:
+        modes.append(Mode("readout", 2, 8000 * MHZ, loss=readout * MHZ))
+        drives.append(
+            Drive("reset", raises=["readout"], lowers=["qubit"], max_rate=0.3 * MHZ, max_tones=2)
+        )
+    return Device([*modes, *more], [Shift(("cavity", "qubit"), chi=chi * MHZ)], drives)
+
+
+def parity_scheme(device, duration=10.0, add=0.04, reset=0.12):
+    """The words |1⟩ and |3⟩, with each tone on its transition."""
+    rest = (0,) * (len(device.dims) - 2)
+    tones = [Tone("add", (n, 0, *rest), add * MHZ) for n in (0, 2)]
+    if len(device.drives) > 1:
+        tones += [Tone("reset", (n, 1, *rest), reset * MHZ) for n in (1, 3)]
+    return Scheme.of_device(device, duration, np.eye(device.dims[0])[[1, 3]], tones)
+
+
+def detuned(scheme, shifts):
+    """With each tone's frequency moved, in rad/µs."""
+    pairs = zip(scheme.tones, shifts, strict=True)
+    return scheme.replace(tones=[replace(t, frequency=t.frequency + x) for t, x in pairs])

@@ -133,3 +133,12 @@ def test_evaluate_keeps_its_keys(capsys, kind, budget):
     left_out = () if budget else ("budget.", "leverage.", "calibration.")
     released = {key for key in INTERFACE["evaluate"][kind] if not key.startswith(left_out)}
     assert released - dotted_keys(json.loads(capsys.readouterr().out)) == set()
+
+
+def test_the_default_tolerance_keeps_its_released_homes():
+    from qecnet.dynamics import DEFAULT_TOLERANCE as of_dynamics
+
+    from qecnet.model import DEFAULT_TOLERANCE as of_model
+    from qecnet.solvers import DEFAULT_TOLERANCE
+
+    assert of_dynamics == of_model == DEFAULT_TOLERANCE

@@ -1,9 +1,9 @@
 """The calibration sheet: how far each tone may be off before 5% of the lifetime is gone.
 
-At a limit, the fidelity reaches its value at the lifetime 5% sooner. The fidelity then is expanded
-to second order in the tones' frequencies, and in their rates. That gives the most sensitive
-combinations, and a first estimate of each limit, which a root search refines. All errors count from
-the tones as they are played, and the decoder is optimised for each.
+At a limit, the crests of the fidelity reach their value at the lifetime 5% sooner. The fidelity is
+expanded to second order in the tones' frequencies, and in their rates. That gives the most
+sensitive combinations, and a first estimate of each limit, which a root search refines. All errors
+count from the tones as they are played, and the decoder is optimised for each.
 """
 
 import math
@@ -19,7 +19,7 @@ from torch import Tensor
 from qecnet.analysis.parameter_sensitivities import fidelity_at, smoothed
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.errors import InputError
-from qecnet.protection.parameters import grouped, real_tensor
+from qecnet.protection.parameters import Values, grouped, real_tensor
 from qecnet.scheme import Scheme
 from qecnet.units import HZ
 
@@ -28,6 +28,7 @@ SHARE = 0.05  # of the lifetime
 _PHASE_STEP = 0.2  # rad over the lifetime
 _RATE_STEP = 0.05
 _MOST_RATE_ERROR = 0.5
+_NEAR_ENOUGH = 0.03  # of that share
 _MOST_COMBINATIONS = 6
 _STIFF = 10  # how much looser than the tightest a combination may be, and still be listed
 
@@ -99,20 +100,26 @@ def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
     names, drives = zip(*tones, strict=True)
     roles = grouped({key: p for knobs in tones.values() for key, p in knobs.items()}, "role")
     own = {role: real_tensor([p.value for p in knobs.values()]) for role, knobs in roles.items()}
-    smooth, count = smoothed(scheme), len(names)
-    path = Trajectory(smooth).for_lifetime()
-    time, higher = path.crest((1 - SHARE) * lifetime)
-    allowed = max(higher - path.crest(lifetime)[1], 1e-9)
-    knobs = [smooth.protection.parameter(key) for key in roles["frequency"]]
+    smooth, rippled = (smoothed(scheme, lifetime, ripple) for ripple in (False, True))
+    count = len(names)
+    path, sooner = Trajectory(rippled).for_lifetime(), (1 - SHARE) * lifetime
+    allowed = max(path.envelope(sooner) - path.envelope(lifetime), 1e-9)
+    knobs = [rippled.protection.parameter(key) for key in roles["frequency"]]
     reach = min(knob.bounds[1] - knob.value for knob in knobs)
     reach = reach if math.isfinite(reach) else float(own["strength"].max())
 
-    def fidelity(role: str, values: Tensor) -> Tensor:
-        return fidelity_at(smooth, time, dict(zip(roles[role], values, strict=True)))
+    def expansion(role: str, changed: Callable[[Tensor], Tensor], step: float) -> _Expansion:
+        def values(x: Tensor) -> Values:
+            return dict(zip(roles[role], changed(x), strict=True))
 
-    step = _PHASE_STEP / lifetime
-    tuning = _Expansion(lambda x: fidelity("frequency", own["frequency"] + x), count, step)
-    rates = _Expansion(lambda x: fidelity("strength", own["strength"] * (1 + x)), count, _RATE_STEP)
+        def loss(x: Tensor) -> float:
+            tried = Trajectory(rippled, values=values(x)).for_lifetime()
+            return path.envelope(sooner) - tried.envelope(sooner)
+
+        return _Expansion(lambda x: fidelity_at(smooth, sooner, values(x)), loss, count, step)
+
+    tuning = expansion("frequency", lambda x: own["frequency"] + x, _PHASE_STEP / lifetime)
+    rates = expansion("strength", lambda x: own["strength"] * (1 + x), _RATE_STEP)
 
     def limits(direction: np.ndarray) -> Limits:
         hertz = tuning.limits(direction, allowed, reach, 1 / HZ)
@@ -129,7 +136,7 @@ def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
         combinations.append(Combination({n: w for n, w in shown.items() if w}, limit))
     return CalibrationSheet(
         SHARE,
-        smooth.protection.model_used(scheme.duration),
+        rippled.protection.model_used(scheme.duration),
         {name: limits(row) for name, row in zip(names, np.eye(count), strict=True)},
         {name: limits(1.0 * (np.array(drives) == name)) for name in dict.fromkeys(drives)},
         combinations,
@@ -138,37 +145,48 @@ def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
 
 
 class _Expansion:
-    """A function near zero, with its Hessian from the gradients a step away."""
+    """The Hessian of a smooth `function` near zero, which guides the search for a given `loss`."""
 
-    def __init__(self, function: Callable[[Tensor], Tensor], count: int, step: float) -> None:
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        loss: Callable[[Tensor], float],
+        count: int,
+        step: float,
+    ) -> None:
         def gradient(point: np.ndarray) -> np.ndarray:
             with torch.enable_grad():
                 x = torch.tensor(point, requires_grad=True)
                 return torch.autograd.grad(function(x), x)[0].numpy()
 
-        self._function = function
-        rows = np.array([gradient(step * row) - gradient(-step * row) for row in np.eye(count)])
-        self.hessian = (rows + rows.T) / (4 * step)
+        self._loss = loss
+        up, down = (np.array([gradient(s * row) for row in np.eye(count)]) for s in (step, -step))
+        self.gradient, self.hessian = (
+            (up + down).mean(0) / 2,
+            (up - down + (up - down).T) / (4 * step),
+        )
 
     def limits(self, direction: np.ndarray, allowed: float, reach: float, unit: float) -> Range:
         """The steps down and up that lose `allowed`; None for one beyond `reach`."""
-        curvature = max(-direction @ self.hessian @ direction, 1e-300)
-        before = self._at(0 * direction)
+        curvature = max(-direction @ self.hessian @ direction, 0.0)
 
         def limit(sign: int) -> float | None:
             @cache
             def excess(step: float) -> float:
-                return before - self._at(sign * step * direction) - allowed if step else -allowed
+                """As a share of `allowed`; and zero where it is near enough, to end the search."""
+                share = (
+                    self._loss(torch.from_numpy(sign * step * direction)) / allowed if step else 0
+                )
+                return 0.0 if abs(share - 1) < _NEAR_ENOUGH else share - 1
 
-            low, high = 0.0, min(reach, math.sqrt(2 * allowed / curvature))
+            slope = -sign * self.gradient @ direction
+            steepness = slope + math.sqrt(slope**2 + 2 * curvature * allowed)
+            low, high = 0.0, min(reach, 2 * allowed / max(steepness, 1e-300))
             while excess(high) < 0:
                 if high >= reach:
                     return None
-                low, high = high, min(reach, 1.7 * high)
-            return sign * unit * scipy.optimize.brentq(excess, low, high, xtol=0.02 * high)
+                ratio = np.clip(max(1 + excess(high), 1e-9) ** -0.6, 1.03, 2)
+                low, high = high, min(reach, ratio * high)
+            return sign * unit * scipy.optimize.brentq(excess, low, high, xtol=0.01 * high)
 
         return [limit(-1), limit(1)]
-
-    def _at(self, point: np.ndarray) -> float:
-        with torch.no_grad():
-            return float(self._function(torch.from_numpy(point)))

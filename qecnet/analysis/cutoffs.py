@@ -119,7 +119,7 @@ def _measured(
         early = float(value_under(path.dynamics, path.scheme, objective))
     else:
         early = path.fidelity(path.scheme.duration)
-    return early, lifetime and path.for_lifetime().crest(path.readable(lifetime))[1]
+    return early, lifetime and path.for_lifetime().envelope(path.readable(lifetime))
 
 
 def _severity(check: ModeCutoff) -> tuple[bool, bool, float]:

@@ -9,6 +9,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import scipy.optimize
 
 from qecnet.analysis.fidelity import decoded_channel
 from qecnet.analysis.modes import logical_operators
@@ -20,7 +21,7 @@ from qecnet.scheme import Scheme
 
 _FIRST = 0.3  # the first time that is looked at, over the fastest that F can fall
 _LONGEST = 1e9  # of that first time
-_PRECISION = 3e-4  # of a lifetime
+_PRECISION = 1e-4  # of a lifetime
 _REVIVAL = 0.01  # a rise of F that is worth a warning
 _FOLLOWED = np.linspace(0.2, 4, 20)  # lifetimes, at which a revival is looked for
 _NO_DECAY = 1 - 1e-9
@@ -54,29 +55,33 @@ def find_lifetime(path: Trajectory, longest: float | None = None) -> Lifetime:
         """In lifetimes, if the decay were exponential."""
         return -math.log(np.clip(contraction(fidelity, words), 1e-9, 1 - 1e-15))
 
+    def height(time: float) -> float:
+        """The envelope; or the fidelity, which is quicker, where that is still above the level."""
+        seen[time] = path.fidelity(time)
+        return seen[time] if seen[time] > level else path.envelope(time)
+
     try:
-        while (value := path.ripple(high, level)[-1]) > level:
+        while (value := height(high)) > level:
             if high > longest:
                 return Lifetime(high, False)
-            seen[high] = value
             # Even a fall as steep as t⁴ is not stepped over.
             ratio = min(np.clip((0.2 / used(value)) ** 0.25, 1.8, 10), 1.03 / used(value))
             low, high = high, stride * math.ceil(high * ratio / stride) if stride else high * ratio
     except (InputError, SolverError):  # too much work
         return Lifetime(low, False)
 
+    def excess(time: float) -> float:
+        seen[time] = path.fidelity(time)
+        return used(path.envelope(time)) - 1
+
+    def between_periods(time: float) -> float:
+        start = stride * min(math.floor(time / stride), round(high / stride) - 1)
+        return np.interp(time, [start, start + stride], [excess(start), excess(start + stride)])
+
     # If a schedule has lost the code within one period, there is no period's end to wait for.
-    stride, swing = stride * bool(low), math.inf
-    while high - low > max(_PRECISION * high, 1.5 * stride):
-        middle = stride * round((low + high) / 2 / stride) if stride else (low + high) / 2
-        if math.isinf(swing) and high - low < 0.1 * high:
-            swing = np.ptp(path.ripple(middle))
-        seen[middle] = path.fidelity(middle)
-        above = seen[middle] + 1.5 * swing > level and path.ripple(middle, level)[-1] > level
-        low, high = (middle, high) if above else (low, middle)
-    before, after = (used(path.fidelity(end)) for end in (low, high)) if stride else (0, 2)
-    time = low + (high - low) * (1 - before) / (after - before)
-    return Lifetime(float(time), True, _bends_down(seen, swing if math.isfinite(swing) else 0))
+    function = between_periods if stride and low else excess
+    time = scipy.optimize.brentq(function, low, high, xtol=1e-9 * high, rtol=_PRECISION)
+    return Lifetime(time, True, _bends_down(seen, np.ptp(path.ripple(high))))
 
 
 def _bends_down(seen: dict[float, float], swing: float) -> bool:
@@ -95,12 +100,12 @@ def revival_warnings(path: Trajectory, lifetime: Lifetime, whose: str = "the") -
     if not lifetime.is_uneven:
         return []
     times = np.unique([path.readable(lifetime.time * share) for share in _FOLLOWED])
-    crests = np.array([path.crest(time)[1] for time in times])
-    rises = crests - np.minimum.accumulate(crests)
-    if rises[top := rises.argmax()] < _REVIVAL:
+    values = np.array([path.fidelity(time) for time in times])
+    top = (values - np.minimum.accumulate(values)).argmax()
+    if values[top] < path.ripple(times[values[: top + 1].argmin()]).max() + _REVIVAL:
         return []
     return [
-        f"{whose} fidelity oscillates: it is back up to {crests[top]:.2f} at {times[top]:.3g} µs. "
+        f"{whose} fidelity oscillates: it is back up to {values[top]:.2f} at {times[top]:.3g} µs. "
         f"The lifetime, {lifetime.time:.3g} µs, is that of its first fall, and no decay time "
         "describes it. A drive or a coupling moves the state out of the code and back"
     ]
@@ -108,7 +113,7 @@ def revival_warnings(path: Trajectory, lifetime: Lifetime, whose: str = "the") -
 
 def decay_times(path: Trajectory, lifetime: float) -> list[float | None]:
     """How long each principal axis takes to shrink to 1/e, from what is left at the lifetime."""
-    time, axes = path.readable(lifetime), logical_operators(len(path.scheme.code))
+    time, axes = path.crest(path.readable(lifetime))[0], logical_operators(len(path.scheme.code))
     images = np.einsum("aij,ijkl,bkl->ab", axes, decoded_channel(path.at(time)), axes.conj()).real
     left = np.linalg.svd(images, compute_uv=False)[::-1].clip(1e-300)
     return [-time / math.log(share) if share < _NO_DECAY else None for share in left]
@@ -118,7 +123,7 @@ def axis_times(path: Trajectory, lifetime: float | None) -> tuple[float | None, 
     """A qubit's T₁ and T₂, from how far its decoded axes have shrunk at its lifetime."""
     if not lifetime or len(path.scheme.code) != 2:
         return None, None
-    channel = decoded_channel(path.at(time := path.readable(lifetime)))
+    channel = decoded_channel(path.at(time := path.crest(path.readable(lifetime))[0]))
     left = np.einsum("iikk,i,k", channel, [1, -1], [1, -1]).real / 2, abs(channel[0, 1, 0, 1])
     t1, t2 = (-time / math.log(share) if 0 < share < _NO_DECAY else None for share in left)
     return t1, t2

@@ -26,13 +26,24 @@ class Sensitivity(NamedTuple):
 
 
 def sensitivities(scheme: Scheme, lifetime: float) -> list[Sensitivity]:
-    smooth, rows = smoothed(scheme), []
+    """On the crests of the ripple; but on its mean for a parameter that moves the crests."""
+    changes = _changes(smoothed(scheme, lifetime, ripple=True), lifetime, set())
+    changes |= _changes(smoothed(scheme, lifetime), lifetime, set(changes))
+    rows = [Sensitivity(*item) for item in changes.items()]
+    return sorted(rows, key=lambda row: -abs(row.lifetime_change_us))
+
+
+def _changes(smooth: Scheme, lifetime: float, known: set[str]) -> dict[str, float]:
+    groups, changes = grouped(smooth.protection.parameters(), "group"), {}
+    if not (groups := {name: group for name, group in groups.items() if name not in known}):
+        return {}
     path = Trajectory(smooth).for_lifetime()
-    (early, higher), (time, _), (late, lower) = (
-        path.crest(path.readable(lifetime * share)) for share in (1 - _SPAN, 1, 1 + _SPAN)
-    )
-    fall = max(higher - lower, 1e-9) / (late - early or lifetime)  # −dF/dt
-    for name, group in grouped(smooth.protection.parameters(), "group").items():
+    early, late = (path.readable(lifetime * share) for share in (1 - _SPAN, 1 + _SPAN))
+    if early == late:  # a schedule that lives for only a few periods
+        late += path.dynamics.stride
+    fall = max(path.envelope(early) - path.envelope(late), 1e-9) / (late - early)  # −dF/dt
+    time = path.crest(path.readable(lifetime))[0]
+    for name, group in groups.items():
         retune = any(parameter.calibrated for parameter in group.values())
         with suppress(InputError):  # the knobs are not valid after such a change
             less, more = (
@@ -40,8 +51,8 @@ def sensitivities(scheme: Scheme, lifetime: float) -> list[Sensitivity]:
                 for x in (1 - _STEP, 1 + _STEP)
             )
             slope = float(fidelity_at(more, time) - fidelity_at(less, time)) / (2 * _STEP)
-            rows.append(Sensitivity(name, _CHANGE * slope / fall))
-    return sorted(rows, key=lambda row: -abs(row.lifetime_change_us))
+            changes[name] = _CHANGE * slope / fall
+    return changes
 
 
 def parameter_sensitivity(scheme: Scheme, lifetime: float) -> list[dict[str, Any]]:
@@ -68,8 +79,8 @@ def parameter_sensitivity(scheme: Scheme, lifetime: float) -> list[dict[str, Any
     return [row._asdict() for row in sensitivities(scheme, lifetime)]
 
 
-def smoothed(scheme: Scheme) -> Scheme:
-    return scheme.replace(protection=scheme.protection.smoothed(scheme.duration))
+def smoothed(scheme: Scheme, time: float, ripple: bool = False) -> Scheme:
+    return scheme.replace(protection=scheme.protection.smoothed(time, ripple))
 
 
 def fidelity_at(scheme: Scheme, time: float, values: Values | None = None) -> Tensor:

@@ -1,13 +1,14 @@
 """One evolution of a scheme, which can be read at any time."""
 
 import copy
-import math
+import itertools
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from qecnet.objectives import Evolution, Objective, get_objective, hermitian_states
+from qecnet.protection.parameters import Values
 from qecnet.scheme import Scheme
 
 _KEPT_BYTES = 2**28
@@ -21,11 +22,13 @@ class Trajectory:
         scheme: Scheme,
         objective: str | Objective | None = None,
         tolerance: float | None = None,
+        values: Values | None = None,
     ) -> None:
         self.scheme, self.measure = scheme, get_objective(objective or scheme.measure)
-        self.dynamics = scheme.dynamics(tolerance=tolerance)
+        self.dynamics = scheme.dynamics(tolerance=tolerance, values=values)
         self._code = torch.from_numpy(scheme.code)
         self._kept = {0.0: hermitian_states(self._code)}
+        self._ripples: dict[tuple[float, Objective], np.ndarray] = {}
 
     def for_lifetime(self) -> "Trajectory":
         """The same evolution, measured by the fidelity whose decay gives the lifetime."""
@@ -38,6 +41,8 @@ class Trajectory:
 
     def _states(self, time: float) -> Tensor:
         start = max(kept for kept in self._kept if kept <= time)
+        if start == time:
+            return self._kept[time]
         self._kept[time] = states = self._advance(self._kept[start], start, time)
         if len(self._kept) > max(3, _KEPT_BYTES // states.nbytes):
             del self._kept[list(self._kept)[1]]
@@ -59,15 +64,24 @@ class Trajectory:
 
     def crest(self, time: float) -> tuple[float, float]:
         """The best time to decode from `time` on, within one ripple; and the fidelity then."""
-        values = self.ripple(time)
-        return self.dynamics.readout_times(time)[values.argmax()], float(values.max())
+        top = self._heights(time).argmax()
+        return self.dynamics.readout_times(time)[top], float(self.ripple(time)[top])
 
-    def ripple(self, time: float, until_above: float = math.inf) -> np.ndarray:
+    def envelope(self, time: float) -> float:
+        """The line through the crests of the fidelity, at that time."""
+        return float(self.ripple(time)[0] + self._heights(time).max())
+
+    def _heights(self, time: float) -> np.ndarray:
+        """Of the ripple above its trend."""
+        values = self.ripple(time)
+        return values - np.linspace(values[0], values[-1], len(values))
+
+    def ripple(self, time: float) -> np.ndarray:
         """The fidelity at each time at which the code can be read out, from `time` on."""
-        states, now, values = self._states(time), time, [self.fidelity(time)]
-        for later in self.dynamics.readout_times(time)[1:]:
-            if values[-1] > until_above:
-                break
-            states, now = self._advance(states, now, later), later
-            values.append(float(self.measure(self._observe(states, now))))
-        return np.array(values)
+        if (key := (time, self.measure)) not in self._ripples:
+            states, values = self._states(time), [self.fidelity(time)]
+            for now, later in itertools.pairwise(self.dynamics.readout_times(time)):
+                states = self._advance(states, now, later)
+                values.append(float(self.measure(self._observe(states, later))))
+            self._ripples[key] = np.array(values)
+        return self._ripples[key]

@@ -12,7 +12,7 @@ from torch import Tensor
 from qecnet.devices.device import Device
 from qecnet.devices.parameters import differentiable
 from qecnet.devices.parts import Tone
-from qecnet.devices.tones import addressed, frequencies, phasors
+from qecnet.devices.tones import addressed, frequencies, line_width, phasors
 from qecnet.protection.parameters import Values
 from qecnet.solvers.sparse import Pattern, SparseLindbladian
 from qecnet.solvers.terms import Terms, join
@@ -55,11 +55,10 @@ class Couplings:
 def _intended(device: Device, tone: Tone, tones: Sequence[Tone]) -> np.ndarray:
     """A tone's own transition, and those within its width that no other tone is meant for."""
     lines, own = device.transitions[tone.drive], addressed(device, tone)
-    decay = device.decay_rates[[lines.sources[own], lines.targets[own]]].sum()
     meant = [addressed(device, other) for other in tones if other.drive == tone.drive]
     gaps = abs(lines.frequencies - lines.frequencies[own])
     least = abs(lines.frequencies[:, None] - lines.frequencies[meant]).min(1)
-    return (gaps <= max(decay / 2, tone.rate)) & (gaps <= least + 1e-9)
+    return (gaps <= line_width(device, tone)) & (gaps <= least + 1e-9)
 
 
 def jump_terms(device: Device, driven: bool) -> tuple[Terms, np.ndarray]:

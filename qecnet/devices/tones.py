@@ -69,6 +69,18 @@ def addressed(device: Device, tone: Tone) -> int:
     return int(np.searchsorted(device.transitions[tone.drive].sources, source))
 
 
+def line_width(device: Device, tone: Tone) -> float:
+    """The half width of a tone's own transition, from its decay or the tone's rate, in rad/µs."""
+    lines, own = device.transitions[tone.drive], addressed(device, tone)
+    return max(device.decay_rates[[lines.sources[own], lines.targets[own]]].sum() / 2, tone.rate)
+
+
+def line_spacing(device: Device, tone: Tone) -> float:
+    """From a tone's own transition to the nearest that is resolved from it, in rad/µs."""
+    gaps = abs(device.transitions[tone.drive].frequencies - resonance(device, tone))
+    return float(gaps[gaps > line_width(device, tone)].min(initial=np.inf))
+
+
 def resonance(device: Device, tone: Tone) -> float:
     """The frequency of the transition that a tone addresses."""
     return device.transitions[tone.drive].frequencies[addressed(device, tone)]

@@ -13,6 +13,7 @@ from qecnet.protection.evolution import Evolution, hermitian_states, observe, ou
 from qecnet.solvers import DEFAULT_TOLERANCE, get_solver
 
 _RIPPLE_SAMPLES = 24
+_WIDEST_RIPPLE = 0.2  # of the time: an oscillation that is slower is part of the trend
 
 
 class Dynamics(ABC):
@@ -169,7 +170,7 @@ class MasterEquation(Dynamics):
         return self.period if len(self.slices) > 1 else 0.0
 
     def readout_times(self, near: float) -> list[float]:
-        span = min(self.ripple, 0.02 * near)
+        span = min(self.ripple, _WIDEST_RIPPLE * near)
         return np.linspace(near, near + span, _RIPPLE_SAMPLES if span else 1).tolist()
 
     def observe(

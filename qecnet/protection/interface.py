@@ -175,8 +175,13 @@ class Protection(ABC):
             with suppress(InputError):  # the knobs are not valid without it
                 yield name, self.with_values(gone)
 
-    def smoothed(self, duration: float) -> Self:
-        """A copy without the ripple that would hide a derivative of F over that `duration`."""
+    def smoothed(self, duration: float, ripple: bool = False) -> Self:
+        """A copy that is quick to solve many times, for derivatives of F.
+
+        Args:
+            duration: for which it will be followed, in µs.
+            ripple: whether to keep the ripple, whose crests set the lifetime.
+        """
         return self
 
     def model_used(self, duration: float) -> str:

@@ -45,7 +45,7 @@ def retuning(scheme: Scheme, lifetime: float) -> Retuning | None:
         return scheme.replace(protection=scheme.protection.with_values(values))
 
     def merit(shifts: np.ndarray) -> float:
-        return Trajectory(smoothed(moved(shifts))).crest(lifetime)[1]
+        return Trajectory(smoothed(moved(shifts), lifetime)).fidelity(lifetime)
 
     faults, tried = [], set()
     for weights, mismatch in scheme.protection.averaged.loops:

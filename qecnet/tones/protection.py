@@ -15,7 +15,15 @@ from qecnet.devices import AveragedModel, Device, FullModel, Tone, full, paramet
 from qecnet.devices.averaged import FAINT_MIXING
 from qecnet.devices.parts import numbered
 from qecnet.devices.tables import tone_table
-from qecnet.devices.tones import amplitude, checked_tones, phasors, resonance, retuned, tone_rows
+from qecnet.devices.tones import (
+    amplitude,
+    checked_tones,
+    line_spacing,
+    phasors,
+    resonance,
+    retuned,
+    tone_rows,
+)
 from qecnet.errors import InputError
 from qecnet.inputs import arrays, limits
 from qecnet.protection import Parameter, Protection, Reference, Truncation
@@ -27,6 +35,8 @@ SOLVERS_MAY_DIFFER = 2e-5
 
 _TONE_ARRAYS = ["tone_drives", "tone_sources", "tone_rates", "tone_frequencies", "tone_phases"]
 _OUT_OF_REACH = 2e9  # as `FullModel.work` counts: a minute for each duration
+_QUICK = 2e7  # the same: well under a second
+_NOTABLE_MIXING = 0.1  # with which the averaging moves a calibration limit by a tenth
 _QUTIP_WORK = 4e6  # the fastest phase times the elements of ρ: a few seconds
 _CLOSED = 1e-8  # rad/µs: what rounding leaves of a closed comb
 _BUSY_QUBIT = 0.02  # population with which a two-level mode may be an oscillator that is cut short
@@ -63,7 +73,7 @@ class SteadyTones(Protection):
     long_time = 4.0  # the duration is already near the lifetime
     format_version = 3
     _model: str | None = None  # "averaged" or "full", in a copy from `smoothed`
-    _crosstalk = True
+    _crosstalk = _ripple = True
 
     def __init__(self, device: Device, tones: Iterable[Tone] = ()) -> None:
         self.device, self.tones = device, checked_tones(device, tones)
@@ -77,6 +87,7 @@ class SteadyTones(Protection):
             raise InputError(f"a device sets its scheme's {fixed[0]}: change device or tones")
         changed = type(self)(changes.get("device", self.device), changes.get("tones", self.tones))
         changed._model, changed.tolerance = self._model, self.tolerance
+        changed._ripple = self._ripple
         return changed
 
     def idle(self) -> Self:
@@ -88,7 +99,7 @@ class SteadyTones(Protection):
 
     def parameters(self) -> dict[str, Parameter]:
         found = parameters.hardware_parameters(self.device, bool(self.tones))
-        if self._model == "full":  # a shift moves the ripple, which would hide its effect
+        if self._model == "full" or (self._model and self._ripple):  # a shift moves the crests
             found |= {k: p._replace(group=None) for k, p in found.items() if k.startswith("shifts")}
         for key, tone in self._keyed_tones().items():
             reach = self._reach() * np.array([-1, 1]) + tone.frequency if self._model else ANY_SIGN
@@ -102,8 +113,9 @@ class SteadyTones(Protection):
 
     def _reach(self) -> float:
         """How far a smoothed copy can be asked to detune a tone, in rad/µs."""
-        widest = 2 * self.device.linewidth
-        return widest if self._model == "full" else min(widest, self.averaged.clearance / 3)
+        spacing = min(line_spacing(self.device, tone) for tone in self.tones)
+        reach = min(2 * self.device.linewidth, spacing / 3)
+        return reach if self._model == "full" else min(reach, self.averaged.clearance / 3)
 
     def with_values(self, values: Values, retune: bool = False) -> Self:
         old, tones = self.device, []
@@ -133,11 +145,15 @@ class SteadyTones(Protection):
         """The averaged model of these tones, whether or not it holds them."""
         return AveragedModel(self.device, self.tones, interference=True)
 
-    def smoothed(self, duration: float) -> Self:
-        """In the averaged model, if crosstalk is weak enough. The tones stay where they are."""
-        smooth = copy.copy(self)
-        smooth._model = "averaged" if smooth.averaged.reliable else "full"
-        smooth.tolerance = 1e-5
+    def smoothed(self, duration: float, ripple: bool = False) -> Self:
+        """Averaged if crosstalk is weak; but with the ripple, the full model if that is quick."""
+        smooth, quick = (
+            copy.copy(self),
+            _QUICK * (10 if self.averaged.mixing > _NOTABLE_MIXING else 1),
+        )
+        is_quick = ripple and FullModel(self.device, self.tones).work(duration) < quick
+        smooth._model = "averaged" if self.averaged.reliable and not is_quick else "full"
+        smooth.tolerance, smooth._ripple = 1e-5, ripple
         return smooth
 
     def model_used(self, duration: float) -> str:
@@ -169,7 +185,7 @@ class SteadyTones(Protection):
         if isinstance(model, AveragedModel) and abs(model.offsets).max(initial=0) > _CLOSED:
             reopened = real_tensor(-model.offsets)  # back from the closed combs to those played
             errors = reopened if errors is None else errors + reopened
-        more: dict[str, Any] = {"errors": errors, "hardware": hardware, "ripple": not self._model}
+        more: dict[str, Any] = {"errors": errors, "hardware": hardware, "ripple": self._ripple}
         return master_equation(model, amplitudes, (duration, solver, tolerance), **more)
 
     def _played(self, values: Values) -> tuple[Tensor, Tensor | None]:
