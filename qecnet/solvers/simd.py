@@ -7,11 +7,9 @@ whatever the CPU has (AVX-512, AVX2, NEON). Numba's auto-vectoriser cannot do th
 sums of a sparse row in memory, not in registers.
 
 Arrays are C-contiguous float64 and are addressed in cells, without bounds checks.
-Numba's disk cache does not notice edits to this file: delete `__pycache__` after one.
 """
 
 import contextlib
-import pickle
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
@@ -22,6 +20,8 @@ from llvmlite import ir
 from numba import types
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, register_model
+
+from qecnet.solvers.kernel_cache import KernelCache
 
 LANES = 4  # matrices in a cell
 TILE = 4  # cells in a strip
@@ -42,25 +42,11 @@ _COMPLEX = ir.LiteralStructType([ir.DoubleType()] * 2)
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function, cached on disk wherever a cache folder can be written."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        compiled: Any = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # read-only install and read-only home: compile in each process
-        return numba.njit(**options)(function)
-    if cache := getattr(compiled, "_cache", None):
-        cache.load_overload, cache.save_overload = map(
-            _forgiving, (cache.load_overload, cache.save_overload)
-        )
+    compiled: Any = numba.njit(**options)(function)
+    # With a read-only install and a read-only home, each process compiles for itself.
+    with contextlib.suppress(RuntimeError):
+        compiled._cache = KernelCache(function)
     return compiled
-
-
-def _forgiving(access: Callable[..., Any]) -> Callable[..., Any]:
-    """Treat a full disk or a truncated cache file as a cache miss."""
-
-    def attempt(*arguments: Any) -> Any:
-        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
-            return access(*arguments)
-
-    return attempt
 
 
 @kernel
