@@ -1,7 +1,7 @@
 """`evolve`: checks its arguments once, then hands Hermitian matrices to a solver."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from qecnet.errors import InputError
 from qecnet.inputs import arrays, limits, tensors
 from qecnet.inputs.arrays import ArrayLike
 from qecnet.solvers import varying
+from qecnet.solvers.derivatives import untraced
 from qecnet.solvers.lindbladian import DEFAULT_TOLERANCE, Lindbladian
 from qecnet.solvers.registry import SOLVERS, check_tolerance, get_solver
 from qecnet.solvers.varying import Varying
@@ -20,6 +21,7 @@ from qecnet.solvers.varying import Varying
 __all__ = ["SOLVERS", "check_tolerance", "evolve", "get_solver"]
 
 
+@untraced
 def evolve(
     hamiltonian: ArrayLike,
     jump_ops: Iterable[ArrayLike] | None,
@@ -28,8 +30,9 @@ def evolve(
     solver: str = "adjoint",
     *,
     tolerance: float = DEFAULT_TOLERANCE,
-    period: float | None = None,
+    period: float | Tensor | None = None,
     max_step: float | None = None,
+    args: Mapping[str, Any] | None = None,
 ) -> Tensor:
     """Solve dρ/dt = −i[H, ρ] + Σ LρL† − ½{L†L, ρ}, differentiably.
 
@@ -38,9 +41,10 @@ def evolve(
     derivatives and `torch.func` work with every solver, through a slower method in plain torch.
 
     H and each L may vary in time, as QuTiP's `[H0, [H1, f]]`, a `QobjEvo`, or a function of t
-    that gives a matrix. A coefficient f is a function, a torch module, or a sample for each of
-    `times`; gradients reach whatever it is made of. Every solver but "adjoint" then uses
-    compiled Runge–Kutta steps.
+    that gives a matrix. A coefficient f is a function, a torch module, a sample for each of
+    `times`, a string, a SciPy spline or a `qutip.coefficient`. Gradients reach the tensors that it
+    is made of, also where they move an edge or change the period. Every solver but "adjoint" then
+    uses compiled Runge–Kutta steps.
 
     Args:
         hamiltonian: H, Hermitian, shape (..., n, n), in rad/µs.
@@ -52,9 +56,12 @@ def evolve(
         solver: "adjoint" (torchdiffeq, any device), "chebyshev" (compiled), "krylov" (long
             times), or "auto".
         tolerance: the error aimed at, relative to the norm of `rho0`.
-        period: the period of the operators in µs, if they are periodic.
-        max_step: the longest gap between two samples of the operators, in µs. By default 0.8% of
-            the last time or of the period; make it less than half of your narrowest pulse.
+        period: the period of the operators in µs, if they are periodic. It is checked.
+        max_step: the longest gap between two calls of a function, in µs. By default 0.8% of the
+            last time or of the period; make it less than half of your narrowest pulse. Sampled
+            coefficients do not need it.
+        args: values for the functions, strings and `QobjEvo`s, as in QuTiP: f(t, args) gets the
+            dictionary, and f(t, a, b) the entries that it names. Tensors get gradients.
 
     Returns:
         ρ at each time: complex128, shape (m, ..., n, n). The batch dimensions broadcast.
@@ -77,6 +84,8 @@ def evolve(
         (0.3679, -0.7358)
     """
     propagate, tolerance = get_solver(solver), check_tolerance(tolerance)
+    if isinstance(period, Tensor):  # the result does not depend on it
+        period = period.detach()
     options: dict[str, Any] = {
         name: None if value is None else arrays.to_number(value, name)
         for name, value in (("period", period), ("max_step", max_step))
@@ -84,9 +93,7 @@ def evolve(
     if any(x.requires_grad or tensors.is_transformed(x) for x in tensors.tensors_in(times)):
         raise InputError("gradients with respect to times are not supported: detach them")
     wanted = arrays.to_times(times)
-    parts, rho = _checked_operands(hamiltonian, _as_list(jump_ops), rho0, wanted)
-    if period and any(part.knots for part in parts):
-        raise InputError("samples at `times` have no period: give a function of t")
+    parts, rho = _checked_operands(hamiltonian, _as_list(jump_ops), rho0, wanted, args)
     try:
         batch = tuple(torch.broadcast_shapes(*(part.constant.shape[:-2] for part in parts)))
         shape = tuple(torch.broadcast_shapes(batch, rho.shape[:-2]))
@@ -116,7 +123,11 @@ def evolve(
 
 
 def _checked_operands(
-    hamiltonian: ArrayLike, jumps: list[ArrayLike], rho0: ArrayLike, times: np.ndarray
+    hamiltonian: ArrayLike,
+    jumps: list[ArrayLike],
+    rho0: ArrayLike,
+    times: np.ndarray,
+    args: Mapping[str, Any] | None,
 ) -> tuple[list[Varying], Tensor]:
     """H and the jump operators, and the initial operators."""
     named = {"hamiltonian": hamiltonian} | {f"jump_ops[{i}]": op for i, op in enumerate(jumps)}
@@ -126,7 +137,8 @@ def _checked_operands(
     for name in given:
         arrays.check_qobj_dims(declared[name], dims, name)
     device = next((x.device for x in tensors.tensors_in(list(given.values()))), None)
-    parts = [varying.to_varying(value, name, times, device) for name, value in named.items()]
+    reader = varying.Reader(times, device, args, dims)
+    parts = [reader.read(value, name) for name, value in named.items()]
     n = parts[0].constant.shape[-1]
     for name, part in zip(named, parts, strict=True):
         arrays.check_square(part.constant.shape[-2:], name, n)

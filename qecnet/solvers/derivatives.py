@@ -1,15 +1,31 @@
 """Higher and forward derivatives: computed by a slower method, or refused with a clear error."""
 
 import math
+import sys
 import threading
 from collections.abc import Callable
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 from qecnet.errors import SolverError
 from qecnet.inputs.tensors import is_transformed
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def untraced(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`torch.compiler.disable`, but without its slow import where nothing is compiled."""
+
+    @wraps(function)
+    def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        chosen = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+        return chosen(*args, **kwargs)
+
+    return run
 
 
 def needs_gradient(*tensors: Tensor) -> bool:
@@ -42,6 +58,7 @@ class _AnyOrder(torch.autograd.Function):
         return ctx.result.detach().clone()
 
     @staticmethod
+    @untraced
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         create_graph, scale = torch.is_grad_enabled(), 1.0
         if create_graph or _is_batched(cotangent):

@@ -210,6 +210,7 @@ def test_batches_of_hamiltonians_broadcast(solver):
         ([X, lambda t: math.nan if t > 0.5 else 1], {}, "contains NaN"),
         ([X, [1, 2, 3]], {}, "a sample for each of the 1 times"),
         ([X, math.cos], {"period": 0.3}, "do not repeat"),
+        ([X, lambda t: [1, 2] if t > 0.5 else 1], {}, r"has shape \(\) at t = 0, but"),
         ([qt.sigmax(), qt.sigmaz()], {}, "add them up"),
         ([np.eye(3), [X, math.cos]], {}, "one shape"),
     ],

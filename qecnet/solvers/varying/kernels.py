@@ -24,6 +24,16 @@ class Equation(NamedTuple):
     offsets: np.ndarray  # the time of each stage, as a share of the step
 
 
+class Legs(NamedTuple):
+    """Stretches of time. Each lies in one panel, and starts where the last one ended."""
+
+    panels: np.ndarray
+    widths: np.ndarray  # of the whole panel
+    ends: np.ndarray  # from the panel's start
+    longest: np.ndarray  # step
+    wanted: np.ndarray  # whether the states at the end are returned
+
+
 @vectorised
 def _add_product(
     e: Equation,
@@ -152,10 +162,12 @@ def _operators(
     functions = np.zeros((stages, series.shape[1]), np.complex128)
     values = np.zeros((stages, len(e.rows)), np.complex128)
     for s in range(stages):
-        basis[s, 1] = 2 * (time + step * e.offsets[s]) / width - 1
+        x = 2 * (time + step * e.offsets[s]) / width - 1
         for degree in range(len(series)):
-            if degree > 1:
-                basis[s, degree] = 2 * basis[s, 1] * basis[s, degree - 1] - basis[s, degree - 2]
+            if degree == 1:
+                basis[s, degree] = x
+            elif degree > 1:
+                basis[s, degree] = 2 * x * basis[s, degree - 1] - basis[s, degree - 2]
             for f in range(series.shape[1]):
                 functions[s, f] += basis[s, degree] * series[degree, f]
         for at in range(len(e.elements)):
@@ -202,27 +214,28 @@ def _error(e: Equation, step: float, slopes: np.ndarray, work: np.ndarray) -> fl
 def advance(
     e: Equation,
     series: np.ndarray,
-    width: float,
+    legs: Legs,
+    leg: int,
     states: np.ndarray,
     probes: np.ndarray,
     clock: np.ndarray,
-    end: float,
-    longest: float,
     allowed: float,
     steps: np.ndarray,
-) -> int:
-    """Step `states` in place, until `end` or until `steps` is full of (time, step). Counts those.
+) -> tuple[int, int]:
+    """Step `states` in place from that `leg`, to the end of a wanted one or until `steps` is full.
 
-    `clock` holds the time and the next step. The `probes` only help to choose the steps. The error
-    `allowed` is for each unit of time. A count of −1 says that no step is short enough.
+    Returns the next leg, and how many (leg, time, step) are in `steps`: −1 if no step is short
+    enough. `clock` holds the time within the panel, and the next step. The `probes` only help to
+    choose the steps. The error `allowed` is for each unit of time.
     """
     shape, count = states.shape[1:], 0
     slopes, work = np.empty((len(e.offsets), *shape)), np.empty((3, *shape))
     ends = np.empty_like(states)
-    while count < len(steps) and clock[0] < end:
-        left = np.ceil((end - clock[0]) / min(clock[1], longest))
+    while count < len(steps):
+        width, end, longest = legs.widths[leg], legs.ends[leg], legs.longest[leg]
+        left = max(1.0, np.ceil((end - clock[0]) / min(clock[1], longest)))
         step, error = (end - clock[0]) / left, 0.0
-        values = _operators(e, series, width, clock[0], step)[2]
+        values = _operators(e, series[legs.panels[leg]], width, clock[0], step)[2]
         for i in range(len(probes) + len(states)):
             k = i - len(probes)
             x, out = (probes[i], work[2:]) if k < 0 else (states[k], ends[k : k + 1])
@@ -235,21 +248,25 @@ def advance(
         # If a narrow panel cut this step short, keep the longer step proposed before.
         clock[1] = max(proposal, clock[1]) if error < 1e-3 else proposal
         if error <= 1:
-            steps[count, 0], steps[count, 1] = clock[0], step
+            steps[count, 0], steps[count, 1], steps[count, 2] = leg, clock[0], step
             clock[0], count = end if left == 1 else clock[0] + step, count + 1
             for k in range(len(states)):
                 _clear(states[k])
                 _add(1.0, ends[k], states[k])
+            if left == 1:
+                clock[0], leg = end % width, leg + 1
+                if legs.wanted[leg - 1]:
+                    break
         elif step < 1e-14 * width:
-            return -1
-    return count
+            return leg, -1
+    return leg, count
 
 
 @kernel
 def reverse(
     e: Equation,
     series: np.ndarray,
-    width: float,
+    legs: Legs,
     start: np.ndarray,
     steps: np.ndarray,
     cotangent: np.ndarray,
@@ -266,11 +283,13 @@ def reverse(
     later, ones, by_slope = e.weights[:stages].T.copy(), np.ones(stages), work[2]
     _add(1.0, start, tape[0])
     for k in range((len(steps) - 1) * trained):
-        values = _operators(e, series, width, steps[k, 0], steps[k, 1])[2]
-        _stages(e, values, steps[k, 1], tape[k], tape[k + 1 : k + 2], slopes, work)
+        leg, time, step = int(steps[k, 0]), steps[k, 1], steps[k, 2]
+        values = _operators(e, series[legs.panels[leg]], legs.widths[leg], time, step)[2]
+        _stages(e, values, step, tape[k], tape[k + 1 : k + 2], slopes, work)
     for k in range(len(steps) - 1, -1, -1):
-        step = steps[k, 1]
-        basis, functions, values = _operators(e, series, width, steps[k, 0], step)
+        leg, time, step = int(steps[k, 0]), steps[k, 1], steps[k, 2]
+        panel = legs.panels[leg]
+        basis, functions, values = _operators(e, series[panel], legs.widths[leg], time, step)
         if trained:
             _stages(e, values, step, tape[k], inputs, slopes, work)
         for s in range(stages - 1, -1, -1):
@@ -279,12 +298,12 @@ def reverse(
             _add_all(step, later[s, s + 1 :], slopes[s + 1 :], by_slope)
             by_values = np.zeros(len(e.rows) * trained, np.complex128)
             _change_backwards(e, values[s], inputs[s], by_slope, slopes[s], by_values, work)
-            by_functions = np.zeros(series.shape[1] * trained, np.complex128)
+            by_functions = np.zeros(series.shape[2] * trained, np.complex128)
             for at in range(len(by_amplitudes)):
                 gradient, f = by_values[e.elements[at]], e.functions[at]
                 by_amplitudes[at] += gradient * functions[s, f].conjugate()
                 by_functions[f] += gradient * e.amplitudes[at].conjugate()
-            for degree in range(len(series)):
+            for degree in range(series.shape[1]):
                 for f in range(len(by_functions)):
-                    by_series[degree, f] += basis[s, degree] * by_functions[f]
+                    by_series[panel, degree, f] += basis[s, degree] * by_functions[f]
         _add_all(1.0, ones, slopes, cotangent)

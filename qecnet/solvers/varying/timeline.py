@@ -1,9 +1,10 @@
 """A master equation over panels of time, in each of which its operators are polynomials."""
 
 import copy
-import itertools
+import math
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,23 +13,34 @@ from torch import Tensor
 from qecnet.inputs import limits, tensors
 from qecnet.solvers import adjoint
 from qecnet.solvers.sparse import Pattern
-from qecnet.solvers.varying.operators import Varying
-from qecnet.solvers.varying.panels import Panel, basis_at
-from qecnet.solvers.varying.stepping import Elements, Leg
+from qecnet.solvers.varying import short_steps
+from qecnet.solvers.varying.expansion import Part
+from qecnet.solvers.varying.kernels import Legs
+from qecnet.solvers.varying.panels import Panels, basis_at
+from qecnet.solvers.varying.stepping import STEPS_IN_A_PANEL, Elements
+
+_CHUNK_ELEMENTS = 2**17  # of the operators that are looked at together
+_MANY_PANELS = 64  # from here on, the short ones are crossed without torchdiffeq
 
 
 class Timeline:
     """Its `sources` are the series of all panels, then each part's constant and operators."""
 
     def __init__(
-        self, parts: Sequence[Varying], panels: list[Panel], tolerance: float, compiled: bool
+        self,
+        parts: Sequence[Part],
+        panels: Panels,
+        scales: np.ndarray,
+        tolerance: float,
+        compiled: bool,
     ) -> None:
         self._parts, self._tolerance, self._compiled = parts, tolerance, compiled
-        self._edges, self.span = np.array([0.0, *(p.end for p in panels)]), panels[-1].end
-        fixed = [x for part in parts for x in part[:2] if x is not None]
-        self.sources = [torch.stack([panel.series for panel in panels]), *fixed]
+        self._edges, self._scales, self.span = panels.edges, scales, float(panels.edges[-1])
+        self.sources = [panels.series, *(x for part in parts for x in part[:2] if x is not None)]
+        count = max(1, _CHUNK_ELEMENTS // parts[0].constant.numel() // panels.series.shape[1])
         with torch.no_grad():
-            self._rates = [self._checked_rates(panel) for panel in panels]
+            chunks = range(0, len(scales), count)
+            self._rates = np.vstack([self._checked_rates(first, count) for first in chunks])
         self._rates_on_average = np.average(self._rates, 0, np.diff(self._edges))
         self.check_work(1)
 
@@ -67,67 +79,107 @@ class Timeline:
 
     def run(self, states: Tensor, times: np.ndarray) -> Tensor:
         """Hermitian states at sorted, positive times within the panels."""
-        widths, legs, positions = np.diff(self._edges).tolist(), list[Leg](), list[int]()
-        places = np.minimum(np.searchsorted(self._edges[1:], times), len(widths) - 1)
-        for index, width in enumerate(widths[: places[-1] + 1]):
-            own = np.clip(times[places == index] - self._edges[index], 1e-15 * width, width)
-            stops, where = np.unique(own, return_inverse=True)
-            positions += (max(positions[-1:], default=-1) + 1 + where).tolist()
-            legs += [Leg(index, width, stop, True) for stop in stops.tolist()]
-            if index < places[-1] and width not in stops:
-                legs.append(Leg(index, width, width, False))
+        widths, places = np.diff(self._edges), np.searchsorted(self._edges[1:-1], times)
+        stops = np.clip(times - self._edges[places], 1e-15 * widths[places], widths[places])
+        passed = np.arange(places[-1])
+        pairs = np.column_stack([np.append(places, passed), np.append(stops, widths[passed])])
+        distinct, where = np.unique(pairs, axis=0, return_inverse=True)
+        panels, ends = distinct[:, 0].astype(np.int64), distinct[:, 1].copy()
+        wanted = np.isin(np.arange(len(ends)), where := where.ravel()[: len(times)])
+        legs = Legs(panels, widths[panels], ends, self._scales[panels], wanted)
+        positions = torch.as_tensor(np.cumsum(wanted)[where] - 1)
         if self._elements:
             return self._elements.run(states, legs, self._tolerance / self.span)[positions]
         return self._run_in_torch(states, legs)[positions]
 
-    def _run_in_torch(self, states: Tensor, legs: list[Leg]) -> Tensor:
+    def _run_in_torch(self, states: Tensor, legs: Legs) -> Tensor:
         rho, path, (series, *fixed) = adjoint.paired(states), [], self.sources
         share, each = max(self._tolerance / len(series) ** 0.5, 1e-13), series.unbind()
-        for index, group in itertools.groupby(legs, lambda leg: leg.panel):
-            _, widths, stops, wanted = map(np.array, zip(*group, strict=True))
-            derivative, parameters = partial(self._derivative, widths[0]), [each[index], *fixed]
-            spread, decay = self._rates[index]
-            reached = adjoint.integrate(
-                derivative, rho, parameters, stops, share, spread, decay, varying=True
-            )
-            path.append(reached[np.flatnonzero(wanted)])
+        for own in np.split(np.arange(len(legs.ends)), 1 + np.flatnonzero(np.diff(legs.panels))):
+            index, stops = legs.panels[own[0]], legs.ends[own]
+            parameters, (spread, decay) = [each[index], *fixed], self._rates[index]
+            reached = self._cross_if_short(index, rho, parameters, stops)
+            if reached is None:
+                derivative = partial(self._derivative, legs.widths[own[0]])
+                reached = adjoint.integrate(
+                    derivative, rho, parameters, stops, share, spread, decay, varying=True
+                )
+            path += [reached[np.flatnonzero(legs.wanted[own])]] if legs.wanted[own].any() else []
             rho = reached[-1]
         return adjoint.unpaired(torch.cat(path), len(states))
+
+    def _cross_if_short(
+        self, index: int, rho: Tensor, parameters: list[Tensor], stops: np.ndarray
+    ) -> Tensor | None:
+        """The states at these stops in a panel; None if torchdiffeq is needed."""
+        if len(self._scales) < _MANY_PANELS:
+            return None
+        # A gradient passes through modes that the state leaves empty, so all must be resolved.
+        pace = self._rates[index].sum() / (1e7 * self._tolerance) ** (1 / 8)
+        pace = max(pace, STEPS_IN_A_PANEL[True] / self._scales[index])
+        generators = partial(self._generators, self._edges[index + 1] - self._edges[index])
+        path = [rho]
+        for start, end in zip([0.0, *stops[:-1]], stops, strict=True):
+            count = max(1, math.ceil(pace * (end - start)))
+            allowed = max(self._tolerance * (end - start) / self.span, 1e-15)
+            found = short_steps.cross(
+                generators, path[-1], parameters, (start, end), count, allowed
+            )
+            if found is None:
+                return None
+            path.append(found)
+        return torch.stack(path[1:])
 
     def _operators(self, values: Tensor, fixed: Sequence[Tensor]) -> list[Tensor]:
         """H and the jump operators, for values (..., k) of the functions."""
         found, given, first = [], iter(fixed), 0
-        for part in self._parts:
+        for _, operators, places in self._parts:
             op = next(given)
-            if part.function:
-                terms = None if part.operators is None else next(given).flatten(1)
-                count = op.numel() if terms is None else len(terms)
-                own, first = values[..., first : first + count], first + count
-                op = op + (own if terms is None else own @ terms).unflatten(-1, op.shape)
+            if operators is not None:
+                own, first = values[..., first : first + len(operators)], first + len(operators)
+                op = op + (own @ next(given).flatten(1)).unflatten(-1, op.shape)
+            if len(places):
+                own, first = values[..., first : first + len(places)], first + len(places)
+                flat = op.flatten(-2).expand(*own.shape[:-1], -1)
+                where = torch.as_tensor(places, device=op.device)
+                op = flat.index_add(-1, where, own).unflatten(-1, op.shape[-2:])
             found.append(op)
         return found
 
-    def _checked_rates(self, panel: Panel) -> tuple[float, float]:
-        basis = panel.series.new_tensor(np.array([basis_at(x) for x in np.linspace(0, 1, 7)]))
-        h, *jumps = self._operators(basis @ panel.series, self.sources[1:])
-        if (h - h.mH).abs().max() > 1e-6 * h.abs().max() + 1e-12 or not self._parts[0].function:
-            tensors.check_hermitian(h, f"hamiltonian near t = {panel.start:g}")
+    def _checked_rates(self, first: int, count: int) -> np.ndarray:
+        """The fastest oscillation and decay in each of these panels."""
+        series = self.sources[0][first : first + count]
+        shares = np.linspace(0, 1, min(7, series.shape[1]))
+        values = series.new_tensor(basis_at(shares, series.shape[1] - 1)) @ series
+        h, *jumps = self._operators(values, self.sources[1:])
+        if h.ndim == 2:  # constant
+            tensors.check_hermitian(h := h[None], "hamiltonian")
+        skew, size = (torch.view_as_real(x).flatten(1).abs().amax(1) for x in (h - h.mH, h))
+        for index in torch.nonzero(skew > 1e-6 * size + 1e-12).flatten().tolist():
+            near = self._edges[first + index]
+            tensors.check_hermitian(h[index], f"hamiltonian near t = {near:g}")
         centred = h - h.diagonal(0, -2, -1).mean(-1)[..., None, None] * torch.eye(h.shape[-1]).to(h)
-        decay = sum(float((jump.mH @ jump).abs().sum(-1).max()) for jump in jumps)
-        return 2 * float(centred.abs().sum(-1).max()), 2 * decay
+        rates = np.zeros((len(series), 2))
+        rates[:, 0] = _largest_row_sums(centred)
+        rates[:, 1] = sum(_largest_row_sums(jump.mH @ jump) for jump in jumps)
+        return 2 * rates
 
-    def _derivative(
-        self, width: float, time: Tensor, rho: Tensor, series: Tensor, *fixed: Tensor
-    ) -> Tensor:
-        values = series.new_tensor(basis_at(time.real.item() / width)) @ series
+    def _generators(self, width: float, times: Any, parameters: Sequence[Tensor]) -> list[Tensor]:
+        """G = −iH − ½ΣL†L and each L, at a time within a panel, or stacked over several."""
+        series, *fixed = parameters
+        values = series.new_tensor(basis_at(times / width, len(series) - 1)) @ series
         h, *jumps = self._operators(values, fixed)
         generator = sum((jump.mH @ jump / -2 for jump in jumps), -0.5j * (h + h.mH))
+        return [x.expand(*values.shape[:-1], -1, -1) for x in (generator, *jumps)]
+
+    def _derivative(self, width: float, time: Tensor, rho: Tensor, *parameters: Tensor) -> Tensor:
+        generator, *jumps = self._generators(width, time.real.item(), parameters)
         return adjoint.apply_lindbladian(rho, generator, jumps)
 
     def reached(self, vectors: Tensor) -> np.ndarray:
         """The elements that flattened states can reach, or all if a gradient may need others."""
         n = self.sources[1].shape[-1]
-        whole = any(p.function and p.operators is None for p in self._parts)
+        whole = any(len(part.places) for part in self._parts)
         if whole or any(x.requires_grad for x in (vectors, *self.sources[1:])):
             return np.arange(n * n)
         used = [
@@ -140,3 +192,9 @@ class Timeline:
         filled = vectors.numpy(force=True).any(0).reshape(n, n)
         touched = pattern.sectors[(filled | filled.T).ravel()]
         return np.flatnonzero(np.isin(pattern.sectors, touched))
+
+
+def _largest_row_sums(matrices: Tensor) -> np.ndarray:
+    """For each panel, which is the first axis; or for all, of a single matrix."""
+    sums = (matrices.real**2 + matrices.imag**2).sqrt().sum(-1).numpy(force=True)
+    return sums.reshape(len(sums) if sums.ndim > 1 else 1, -1).max(1)
