@@ -99,6 +99,18 @@ def test_a_gradient_is_right_whether_or_not_it_keeps_the_period(wave, point):
     )
 
 
+def test_a_pulse_may_take_its_own_slope():
+    def drag(t, size):
+        time = trained(t)
+        wave = size * torch.sin(TURN * time)
+        return wave + 0.1 * torch.autograd.grad(wave, time, create_graph=True)[0]
+
+    size = trained(1.0)
+    excited([X, drag], 2.25, solver="auto", period=1, args={"size": size}).backward()
+    area = 1 / TURN + 0.1
+    assert size.grad.item() == pytest.approx(area * np.sin(2 * area), abs=1e-8)
+
+
 def test_a_frequency_has_no_gradient_over_too_many_periods_but_an_amplitude_has():
     size, w = trained(0.3), trained(TURN)
     h = [X, lambda t: size * torch.cos(w * t)]

@@ -81,8 +81,8 @@ def fit(
         values, cut = function.at(nodes), None
         allowed = tolerance * max(1 / span, 1e-2 / (end - start))
         # The derivative must be resolved too: a fast carrier counts while its amplitude is zero.
-        for view in (Tensor.detach, _tangent) if end - start > 1e-13 * span else ():
-            numbers = view(values).numpy(force=True)
+        for view in (_plain, _tangent) if end - start > 1e-13 * span else ():
+            numbers = view(values, nodes).numpy(force=True)
             if not _is_resolved(nodes, numbers, weights, allowed):
                 jump = _find_jump(function, view, nodes, numbers, span)
                 cut, jumps = jump or (start + end) / 2, jumps + bool(jump)
@@ -126,7 +126,7 @@ def _is_resolved(
 
 def _find_jump(
     function: Function,
-    view: Callable[[Tensor], Tensor],
+    view: Callable[[Tensor, np.ndarray], Tensor],
     times: np.ndarray,
     numbers: np.ndarray,
     span: float,
@@ -138,13 +138,17 @@ def _find_jump(
         if high - low < RESOLUTION * span / 2:
             return float(low + high) / 2
         times = low + (high - low) * _QUARTERS
-        numbers = view(function.at(times)).numpy(force=True)
+        numbers = view(function.at(times), times).numpy(force=True)
         changes = abs(numbers[1:] - numbers[:-1]).max(1)
         if changes.max() <= 0.5 * changes.sum():
             return None
 
 
-def _tangent(values: Tensor) -> Tensor:
+def _plain(values: Tensor, _: np.ndarray) -> Tensor:
+    return values
+
+
+def _tangent(values: Tensor, times: np.ndarray) -> Tensor:
     """The change of the values along one random direction of all that they depend on."""
     leaves, seen, waiting = [], set(), [values.grad_fn]
     while waiting:
@@ -152,6 +156,9 @@ def _tangent(values: Tensor) -> Tensor:
             seen.add(node)
             leaves += [node.variable] if hasattr(node, "variable") else []
             waiting += [following for following, _ in node.next_functions]
+    # A function that takes its own slope, as a DRAG pulse does, makes a leaf of each time.
+    clock = {*times.tolist(), *times.astype(np.float32).tolist()}
+    leaves = [leaf for leaf in leaves if leaf.numel() != 1 or leaf.item() not in clock]
     if not leaves:
         return values
     dummy, rng = torch.zeros_like(values, requires_grad=True), np.random.default_rng(0)
