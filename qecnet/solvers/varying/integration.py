@@ -31,7 +31,11 @@ def propagate(
     max_step: float | None = None,
     compiled: bool = False,
 ) -> Tensor:
-    """As a `Solver`, for `parts` that are H and then the jump operators."""
+    """As a `Solver`, for `parts` that are H and then the jump operators.
+
+    `states`, `times` and `tolerance` are those of a `Solver`, and `period` and `max_step` those of
+    `evolve`. Unless `compiled` is set, the steps stay in torch.
+    """
     end = float(times[-1])
     span = min(period or math.inf, end)
     _refuse_transforms(parts, states, span * np.array([0.01, 0.5, 0.99]))

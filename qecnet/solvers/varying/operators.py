@@ -20,13 +20,16 @@ ONLY_FIRST = "with operators that vary in time there are first derivatives only,
 
 
 class Varying(NamedTuple):
-    """constant + Σ coefficient(t) · operator + Σ matrix(t)."""
+    """constant + Σ coefficient(t) · operator + Σ matrix(t).
+
+    `function` gives a flat tensor: a coefficient for each of the k `operators`, and then the n²
+    elements of each matrix. `knots` are times at which it is known not to be smooth.
+    """
 
     constant: Tensor  # (..., n, n)
     operators: Tensor | None = None  # (..., k, n, n)
-    # Flat: the k coefficients, and then the n² elements of each matrix.
     function: Callable[[float], Tensor] | None = None
-    knots: tuple[float, ...] = ()  # times at which a function is known not to be smooth
+    knots: tuple[float, ...] = ()
 
     def of_batch(self, shape: tuple[int, ...], index: tuple[int, ...]) -> "Varying":
         constant = self.constant.expand(*shape, -1, -1)[index]
@@ -47,6 +50,7 @@ def _is_term(value: Any) -> bool:
 
 
 def to_varying(value: Any, name: str, times: np.ndarray, device: torch.device | None) -> Varying:
+    """The operator `value` on a `device`. Samples belong to `times`, and errors give its `name`."""
     return Reader(times, device).read(value, name)
 
 
