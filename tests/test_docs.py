@@ -14,6 +14,7 @@ import pytest
 from pydantic import BaseModel
 
 from qecnet.config import load_circuit_config, load_config
+from scripts import document_commands
 from scripts.site_pages.reference import is_definition, public_names
 from tests.cli.commands import qecnet
 
@@ -66,6 +67,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_page_of_commands_is_current():
+    written = document_commands.PAGE.read_text("utf-8")
+    assert written == document_commands.page(), "run: python -m scripts.document_commands"
 
 
 def modules_with_examples():
