@@ -36,6 +36,10 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
+def _number(value: Any) -> Any:
+    return units.parse_number(value) if isinstance(value, str) else _not_boolean(value)
+
+
 def one_of(*registries: Collection[str]) -> AfterValidator:
     """The choices are looked up at each use, so that a name added to a registry counts."""
 
@@ -48,7 +52,7 @@ def one_of(*registries: Collection[str]) -> AfterValidator:
 
 
 AnyCase = BeforeValidator(_lower)
-Number = Annotated[float, BeforeValidator(_not_boolean)]
+Number = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
 Count = Annotated[Whole, Field(ge=1)]
 Frequency = Annotated[float, BeforeValidator(units.parse_rate), PlainSerializer(units.format_rate)]

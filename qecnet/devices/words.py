@@ -5,16 +5,16 @@ import cmath
 import math
 import operator
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from qecnet.errors import InputError
+from qecnet.units import plain_text
 
 _KET = re.compile(r"\|\s*(\d{1,9}(?:\s*,\s*\d{1,9})*)\s*[>⟩〉]")
-_TOKEN = re.compile(r"\s*(ket\d+|(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|sqrt|exp|pi|[ij()*/+-])")
+_TOKEN = re.compile(r"\s*(ket\d+|(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|sqrt|exp|pi|[ij()*/^+-])")
 _CONSTANTS = {"i": 1j, "j": 1j, "pi": math.pi}
 _FUNCTIONS = {"sqrt": cmath.sqrt, "exp": cmath.exp}
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -22,9 +22,11 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
+_TOO_DEEP = RecursionError, MemoryError  # how Python's parser refuses deep nesting
 _SMALLEST_SHOWN = 0.03  # amplitude
 _MOST_SHOWN = 10
 _SLIGHT_TURN = 2  # degrees, which change a word no more than the amplitudes left out
@@ -56,13 +58,13 @@ def _parse(text: str, dims: Sequence[int], place: str) -> np.ndarray:
         names[name] = np.eye(1, math.prod(dims), int(np.ravel_multi_index(levels, dims)))[0]
         return f" {name} "
 
-    clean = re.sub("[−–]", "-", unicodedata.normalize("NFKC", text)).lower()
+    clean = plain_text(text).lower().replace("π", "pi").replace("∣", "|")
     clean = _KET.sub(name_ket, re.sub(r"√\s*([\d.]+)", r"sqrt(\1)", clean).replace("√", "sqrt"))
     try:
         with np.errstate(all="raise"):
             ket = _value(ast.parse(_with_products(clean), mode="eval").body, names)
             return ket / np.linalg.norm(ket, axis=0)
-    except (SyntaxError, ValueError, KeyError, TypeError, ArithmeticError, RecursionError):
+    except (SyntaxError, ValueError, KeyError, TypeError, ArithmeticError, *_TOO_DEEP):
         raise InputError(
             f'{place} = "{text}" is zero or cannot be read. Write a sum of kets, such as '
             '"|1> + |5>" or "0.6|0,2> - 0.8i|2,0>"'
@@ -76,11 +78,11 @@ def _with_products(text: str) -> str:
         raise ValueError(text)
     result = ""
     for before, token in zip(["(", *tokens], tokens, strict=False):
-        if before[0] in "0123456789." and token[0] in "0123456789.":
+        if before == token == "*" or {before[0], token[0]} <= set("0123456789."):
             raise ValueError(text)
-        joined = before in ("(", "*", "/", "+", "-", *_FUNCTIONS) or token in ")*/+-"
+        joined = before in ("(", "*", "/", "^", "+", "-", *_FUNCTIONS) or token in ")*/^+-"
         result += token if joined else f"*{token}"
-    return result
+    return result.replace("^", "**")
 
 
 def _value(node: ast.expr, names: dict[str, Any]) -> Any:
@@ -96,7 +98,7 @@ def _value(node: ast.expr, names: dict[str, Any]) -> Any:
         case ast.BinOp(left=left, op=op, right=right):
             sides = _value(left, names), _value(right, names)
             kets = [np.ndim(side) for side in sides]
-            allowed = {ast.Mult: sum(kets) < 2, ast.Div: not kets[1]}
+            allowed = {ast.Mult: sum(kets) < 2, ast.Div: not kets[1], ast.Pow: not any(kets)}
             if allowed.get(type(op), kets[0] == kets[1]):
                 return _OPERATORS[type(op)](*sides)
     raise ValueError(node)

@@ -78,6 +78,9 @@ def test_bad_input_is_refused_by_name(tmp_path, old, new, message):
         ("0.6|0,0> + 0.8j*|0,1>", [3, 4j, 0, 0]),
         ("sqrt(3)/2|0,0> + exp(i pi/2)/2 |1,0>", [3**0.5, 0, 1j, 0]),
         ("1e-1|0,0>+(0.1+0.2i)|1,1>", [1, 0, 0, 1 + 2j]),
+        ("|0,0> + 0.5²|0,1>", [4, 1, 0, 0]),
+        ("½|0,0> – 10⁻¹|0,1> + 1½|1,0>", [5, -1, 15, 0]),
+        ("√½|0,0> + 2^-1·exp(iπ/2)|0,1> + (1/2)²3|1,1>", [0.5**0.5, 0.5j, 0, 0.75]),
     ],
 )
 def test_words_are_read_and_normalised(text, amplitudes):
@@ -93,6 +96,12 @@ def test_words_are_read_and_normalised(text, amplitudes):
 def test_unclear_words_are_refused(text):
     with pytest.raises(InputError, match="words"):
         parse_words([text], [2])
+
+
+@pytest.mark.parametrize("text", ["|1²>", "|0>²", "2₁|0>", "2ⁱ|0>", "2①|0>", "½2|0>", "9^9^9|0>"])
+def test_raised_and_lowered_signs_never_join_a_number(text):
+    with pytest.raises(InputError, match="cannot be read"):
+        parse_words([text], [20])
 
 
 def test_a_tone_is_named_after_the_lowest_of_equal_transitions():
