@@ -7,8 +7,10 @@ that each causes when it is played alone.
 """
 
 import csv
+import itertools
 import math
 import re
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,13 +19,15 @@ import numpy as np
 from qecnet.circuit.parameters import Circuit
 from qecnet.errors import InputError
 from qecnet.inputs.files import PathLike
-from qecnet.units import HZ
+from qecnet.inputs.text import decode
+from qecnet.units import HZ, parse_number
 
 _QUBIT_LEVELS, _DRIVEN_LEVELS = 24, 8  # in the static circuit, and in the driven one
 _STEP = 4e-6  # µs
 _WATCH = 2.0  # µs, over which a tone's level shifts are read
 _MOST_MISS = 100  # rad over the pulse: more than any Stark shift that a tone should follow
 _STATE = re.compile(r"(\d+)([ge])(\+c)?")
+_NUMBERS = ("flux", "frequency_hz", "amplitude", "phase_rad", "coupling_hz")
 
 
 class Transfer(NamedTuple):
@@ -57,7 +61,7 @@ def check_transfer(device: Circuit, tones: PathLike) -> list[Transfer]:
 
     Args:
         device: the circuit.
-        tones: a `tones.csv`, as `Program.save_tones` writes it.
+        tones: a `tones.csv`, as `Program.save_tones` writes it or a spreadsheet saves it again.
 
     Returns:
         A row for each tone: the population `found` and `expected` after `time` in µs, its detuning
@@ -94,23 +98,43 @@ def check_transfer(device: Circuit, tones: PathLike) -> list[Transfer]:
 
 
 def _read(path: Path) -> list[_Row]:
+    cells = _cells(path)
+    has_points = any("." in row.get(key, "") for row in cells.values() for key in _NUMBERS)
     rows = []
-    with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
-        for number, row in enumerate(csv.DictReader(file), 2):
-            try:
-                start, end = _STATE.findall(row["transition"])
-                states = [(int(n), "ge".index(b), int(bool(c))) for n, b, c in (start, end)]
-                frequency, coupling = (HZ * float(row[k]) for k in ("frequency_hz", "coupling_hz"))
-                flux = ("1", "2").index(row["flux"]) + 1
-                values = flux, frequency, float(row["amplitude"]), float(row["phase_rad"])
-                if not (0 < frequency < math.inf and 0 < coupling < math.inf):
-                    raise ValueError(row)
-            except (KeyError, TypeError, ValueError):
-                raise InputError(
-                    f"{path}, line {number}: not a tone of a circuit, in UTF-8 and with commas"
-                ) from None
-            rows.append(_Row(row["transition"], states, *values, coupling))
+    for number, row in cells.items():
+        try:
+            start, end = _STATE.findall(row["transition"].lower())
+            states = [(int(n), "ge".index(b), int(bool(c))) for n, b, c in (start, end)]
+            texts = [row[key] if has_points else row[key].replace(",", ".") for key in _NUMBERS]
+            flux, frequency, amplitude, phase, coupling = values = list(map(parse_number, texts))
+            if flux not in (1, 2) or min(frequency, coupling) <= 0 or not np.isfinite(values).all():
+                raise ValueError(row)
+        except (KeyError, ValueError):
+            raise InputError(
+                f"{path}, line {number}: not a tone of a circuit, which has a transition such as "
+                f"0g -> 1e, and plain numbers for {', '.join(_NUMBERS)}"
+            ) from None
+        tone = int(flux), HZ * frequency, amplitude, phase, HZ * coupling
+        rows.append(_Row(row["transition"], states, *tone))
     return rows
+
+
+def _cells(path: Path) -> dict[int, dict[str, str]]:
+    """Each row under the header, by its line. Commas, semicolons or tabs separate the cells."""
+    try:
+        lines = decode(path.read_bytes()).rstrip("\x1a").splitlines()
+        for index, delimiter in itertools.product(range(len(lines)), ",;\t"):
+            read = partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
+            header = [name.strip().lower() for name in next(read([lines[index]]))]
+            if "transition" in header:
+                return {
+                    number: dict(zip(header, map(str.strip, row), strict=False))
+                    for number, row in enumerate(read(lines[index + 1 :]), index + 2)
+                    if "".join(row).strip()
+                }
+    except (UnicodeDecodeError, csv.Error):
+        raise InputError(f"{path} is not a table in text, such as a CSV file") from None
+    raise InputError(f"{path} is not the tones.csv of a circuit: it has no column transition")
 
 
 def _qubit(device: Circuit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

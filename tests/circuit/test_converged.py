@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qecnet import InputError, Scheme, circuit
-from qecnet.circuit import DressedSpectrum, Fluxonium, compile_scheme, simulate
+from qecnet.circuit import DressedSpectrum, Fluxonium, compile_scheme, simulate, transfer
 from qecnet.circuit.qubit import GHZ
 from qecnet.config import load_circuit
 from qecnet.units import HZ, MHZ
@@ -126,6 +126,17 @@ def test_the_tones_of_release_0_1_fail_on_the_bare_circuit(papers, request):
     assert not any(row.passed for row in rows if row.expected > 0.1)
     assert max(row.found for row in rows) < 0.05
     assert max(abs(row.miss) for row in rows) / MHZ == pytest.approx(5.2, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "delimiter", "point"),
+    [("utf-16", ",", "."), ("utf-16", "\t", "."), ("utf-16-be", ",", "."), ("cp1252", ";", ",")],
+)
+def test_tones_are_read_as_a_spreadsheet_saves_them(tmp_path, request, encoding, delimiter, point):
+    path = request.path.parents[1] / "fixtures" / "tones-0.1.csv"
+    text = path.read_text("utf-8").replace(",", delimiter).replace(".", point)
+    (tmp_path / "tones.csv").write_text(f"Gerät 2\n\n{text}{delimiter * 6}\n", encoding)
+    assert transfer._read(tmp_path / "tones.csv") == transfer._read(path) != []
 
 
 def test_a_file_that_is_no_list_of_tones_is_refused(good, tmp_path):
