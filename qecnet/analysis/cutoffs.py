@@ -9,6 +9,7 @@ import numpy as np
 from qecnet.analysis.fidelity import populations
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.errors import InputError, LimitError, SolverError
+from qecnet.inputs.arrays import to_index
 from qecnet.objectives import Objective, scheme_fidelity
 from qecnet.protection import Protection, Truncation
 from qecnet.scheme import Scheme
@@ -132,6 +133,7 @@ def with_cutoff(scheme: Scheme, cutoff: int, mode: int = 0) -> Scheme:
         >>> analysis.with_cutoff(scheme, 6).dims
         (6, 2)
     """
+    mode = to_index(mode, "mode", len(scheme.dims))
     if cutoff < scheme.dims[mode]:
         raise InputError(f"the new cutoff {cutoff} is below the scheme's {scheme.dims[mode]}")
     larger, exact = _enlarged(scheme, mode, cutoff, any_guess=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qecnet.inputs.arrays import to_index
 from qecnet.objectives import scheme_fidelity
 from qecnet.protection.parameters import grouped
 from qecnet.scheme import Scheme
@@ -82,6 +83,7 @@ def detuning_sensitivity(scheme: Scheme, detunings: Iterable[float], mode: int =
         >>> analysis.detuning_sensitivity(qubit, [0, 5]).round(5).tolist()  # Z rotations are free
         [0.96788, 0.96788]
     """
+    mode = to_index(mode, "mode", len(scheme.dims))
     key = f"modes.{scheme.mode_names()[mode]}.frequency"
     own = scheme.protection.parameter(key).value
     return np.array([scheme_fidelity(scheme.with_values({key: own + d})) for d in detunings])

@@ -288,6 +288,14 @@ def to_count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def to_index(value: Any, name: str, count: int) -> int:
+    """A place among `count` things. A negative one counts from the end, as in a list."""
+    is_whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    if not is_whole or not -count <= value < count:
+        raise InputError(f"{name} must be an index from 0 to {count - 1}, but is {value!r}")
+    return int(value) % count
+
+
 def to_dims(dims: Iterable[int] | int) -> tuple[int, ...]:
     sizes = list(dims) if isinstance(dims, Iterable) else [dims]
     if not sizes:

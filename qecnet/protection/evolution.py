@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qecnet.inputs.arrays import to_index
+
 
 @dataclass
 class Evolution:
@@ -42,9 +44,10 @@ class Evolution:
 
     def stored(self) -> Tensor:
         """`operators` with all but the storage modes traced out, shape (d, d, m, m)."""
-        others = [mode for mode in range(len(self.dims)) if mode not in self.storage]
+        storage = [to_index(mode, "each of storage", len(self.dims)) for mode in self.storage]
+        others = [mode for mode in range(len(self.dims)) if mode not in storage]
         states = np.arange(math.prod(self.dims)).reshape(self.dims)
-        states = states.transpose([*others, *self.storage])
+        states = states.transpose([*others, *storage])
         states = states.reshape(math.prod(self.dims[mode] for mode in others), -1)
         return self.operators[:, :, states[:, :, None], states[:, None, :]].sum(2)
 
