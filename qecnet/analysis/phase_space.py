@@ -32,14 +32,15 @@ def _as_rows(states: ArrayLike, dims: Sequence[int]) -> np.ndarray:
 
 def mode_first(words: np.ndarray, dims: Sequence[int], mode: int) -> tuple[np.ndarray, list[int]]:
     """The same kets and their dims, with one mode moved to the front."""
+    mode = arrays.to_index(mode, "mode", len(dims))
     moved = np.moveaxis(words.reshape(len(words), *dims), 1 + mode, 1)
     return moved.reshape(len(words), -1), list(moved.shape[1:])
 
 
 def mode_state(words: ArrayLike, dims: Sequence[int], mode: int = 0) -> np.ndarray:
     """One mode's density matrix, for an even mixture of kets or for a density matrix."""
-    words = _as_rows(words, dims)
-    split = mode_first(words, dims, mode)[0].reshape(len(words), dims[mode], -1)
+    words, moved = mode_first(_as_rows(words, dims), dims, mode)
+    split = words.reshape(len(words), moved[0], -1)
     return np.einsum("wma,wna->mn", split, split.conj()) / len(words)
 
 
@@ -61,7 +62,9 @@ def photon_distributions(
         >>> analysis.photon_distributions(codes.binomial(cutoff=5), [5]).round(6).tolist()
         [[0.5, 0.0, 0.0, 0.0, 0.5], [0.0, 0.0, 1.0, 0.0, 0.0]]
     """
-    quanta, rows = stored_quanta(dims, storage), _as_rows(words, dims)
+    modes = [arrays.to_index(mode, "each of storage", len(dims)) for mode in storage]
+    quanta = stored_quanta(dims, arrays.to_modes(modes, "storage", dims))
+    rows = _as_rows(words, dims)
     if len(rows) == len(quanta) and not np.allclose(np.linalg.norm(rows, axis=1), 1, atol=1e-5):
         rows = np.linalg.norm(rows, axis=0)[None] / len(rows) ** 0.5  # a density matrix: one row
     return np.array([np.bincount(quanta, abs(word) ** 2) for word in rows])
@@ -80,7 +83,7 @@ def wigner(words: ArrayLike, dims: Sequence[int], axis: np.ndarray, mode: int = 
         words: kets as rows, shape (d, n), which are mixed evenly; or a density matrix.
         dims: the number of levels of each mode, with product n.
         axis: the values of both x and p, shape (m,).
-        mode: the index of the mode. The others are traced out.
+        mode: the index of the mode; -1 is the last. The others are traced out.
 
     Returns:
         W indexed by p and then x, shape (m, m).

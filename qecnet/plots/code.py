@@ -1,5 +1,7 @@
 """Pictures of a code and its drives."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -9,8 +11,9 @@ from qecnet.analysis import couplings_in_use, photon_distributions, wigner
 from qecnet.analysis.phase_space import phase_space_axis
 from qecnet.devices.tones import addressed, frequencies
 from qecnet.errors import InputError
+from qecnet.inputs.arrays import to_index
 from qecnet.plots.data import record
-from qecnet.plots.style import axes_or_new, colour
+from qecnet.plots.style import axes_or_new, colour, side_by_side
 from qecnet.scheme import Scheme
 from qecnet.systems.operators import basis_label
 from qecnet.units import HZ, MHZ
@@ -23,8 +26,8 @@ def _ket(word: int) -> str:
     return rf"$|\psi_{{{word}}}\rangle$"
 
 
-def _levels_in_use(scheme: Scheme) -> int:
-    photons = photon_distributions(scheme.code, scheme.dims, scheme.storage).max(0)
+def _levels_in_use(scheme: Scheme, modes: Sequence[int]) -> int:
+    photons = photon_distributions(scheme.code, scheme.dims, modes).max(0)
     return int(np.flatnonzero(photons > 1e-3 * photons.max()).max()) + 1
 
 
@@ -35,8 +38,9 @@ def plot_wigner(
     *,
     colorbar: bool = True,
     reach: float | None = None,
+    mode: int | str | None = None,
 ) -> Axes:
-    """Draw the Wigner function of the first storage mode.
+    """Draw the Wigner function of each storage mode, side by side, or of one mode.
 
     Args:
         scheme: the scheme.
@@ -44,9 +48,10 @@ def plot_wigner(
         ax: the axes to draw on; by default those of a new figure.
         colorbar: whether to add one.
         reach: the largest x and p shown; by default enough for the levels in use.
+        mode: the index or the name of the only mode to draw.
 
     Returns:
-        The axes.
+        The axes. Several modes share out their space, and then these hold the first.
 
     Example:
         >>> from qecnet import Scheme, plots
@@ -54,22 +59,36 @@ def plot_wigner(
         >>> plots.plot_wigner(Scheme.load("distance2"), ax=ax).get_title()
         'code'
     """
-    ax = axes_or_new(ax)
-    axis = phase_space_axis(_levels_in_use(scheme) + 2)
-    axis *= (reach or axis[-1]) / axis[-1]
+    names = scheme.mode_names()
+    if isinstance(mode, str) and mode not in names:
+        raise InputError(f"there is no mode {mode!r}; there are {', '.join(names)}")
+    index = names.index(mode) if isinstance(mode, str) else mode
+    modes = scheme.storage if index is None else (to_index(index, "mode", len(names)),)
+    word = None if word is None else to_index(word, "word", len(scheme.code))
     words = scheme.code if word is None else scheme.code[[word]]
-    values = wigner(words, scheme.dims, axis, scheme.storage[0])
+    axis = phase_space_axis(_levels_in_use(scheme, sorted({*scheme.storage, *modes})) + 2)
+    axis *= (reach or axis[-1]) / axis[-1]
+    title, state = ("code", "code") if word is None else (_ket(word), f"word {word}")
+    panels, coarse = side_by_side(ax, len(modes)), axis[::2].round(4)
+    for each, panel in zip(modes, panels, strict=True):
+        values = wigner(words, scheme.dims, axis, each)
+        _draw_map(panel, axis, values, colorbar)
+        named = {} if (each,) == scheme.storage else {"mode": names[each]}
+        panel.set_title(": ".join([*named.values(), ""]).replace("$", r"\$") + title)
+        shown = values[::2, ::2].round(6)
+        record(panel, **named, state=state, x=coarse, p=coarse[:, None], wigner=shown)
+    return panels[0]
+
+
+def _draw_map(ax: Axes, axis: np.ndarray, values: np.ndarray, colorbar: bool) -> None:
     limit, edge = abs(values).max(), axis[-1] + (axis[1] - axis[0]) / 2
     extent = -edge, edge, -edge, edge
     image = ax.imshow(values, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent)
-    ax.set(xlabel="$x$", ylabel="$p$", title="code" if word is None else _ket(word))
+    ax.set(xlabel="$x$", ylabel="$p$")
     for side in (ax.xaxis, ax.yaxis):
         side.set_major_locator(MaxNLocator(5, integer=True, symmetric=True))
-    shown, coarse = "code" if word is None else f"word {word}", axis[::2].round(4)
-    record(ax, state=shown, x=coarse, p=coarse[:, None], wigner=values[::2, ::2].round(6))
     if colorbar:
         ax.figure.colorbar(image, ax.inset_axes((1.04, 0, 0.05, 1)), label="$W(x, p)$")
-    return ax
 
 
 def plot_photons(scheme: Scheme, ax: Axes | None = None, compare: np.ndarray | None = None) -> Axes:
@@ -91,7 +110,10 @@ def plot_photons(scheme: Scheme, ax: Axes | None = None, compare: np.ndarray | N
     """
     ax = axes_or_new(ax)
     photons = photon_distributions(scheme.code, scheme.dims, scheme.storage)
-    width, shown = 0.8 / len(photons), min(photons.shape[1], _levels_in_use(scheme) + 1)
+    width, shown = (
+        0.8 / len(photons),
+        min(photons.shape[1], _levels_in_use(scheme, scheme.storage) + 1),
+    )
     for index, distribution in enumerate(photons):
         places = np.arange(shown) + (index - (len(photons) - 1) / 2) * width
         ax.bar(places, distribution[:shown], width, color=colour(index), label=_ket(index))

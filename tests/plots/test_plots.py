@@ -1,7 +1,11 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
-from qecnet import plots
+from qecnet import InputError, plots
+from qecnet.config import load_config
+from qecnet.plots import style
 from tests.schemes import fock_scheme, sqrt3_scheme
 
 
@@ -46,3 +50,26 @@ def test_a_saved_figure_has_truetype_fonts(ax, tmp_path, monkeypatch):
     plots.save_figure(plots.plot_wigner(fock_scheme(1, 3), 0, ax).figure, tmp_path / "figure")
     pdf = (tmp_path / "figure.pdf").read_bytes()
     assert (b"/CIDFontType2" in pdf, b"/Type3" in pdf) == (True, False)
+
+
+def test_each_storage_mode_has_a_named_wigner_function(ax):
+    path = Path(__file__).parents[2] / "examples" / "devices" / "two-cavities.toml"
+    scheme = load_config(path).build_scheme()
+    assert plots.plot_wigner(scheme, 0, ax) is ax
+    centres = {a.get_title().split(":")[0]: a.images[0].get_array()[80, 80] for a in ax.figure.axes}
+    assert centres == pytest.approx({"alice": 1 / np.pi, "bob": -1 / np.pi})
+    for mode in ("bob", 1, -3):
+        alone = plots.new_figure(4, 3).subplots()
+        assert plots.plot_wigner(scheme, ax=alone, mode=mode).get_title() == "bob: code"
+    with pytest.raises(InputError, match="there are alice, bob"):
+        plots.plot_wigner(scheme, ax=ax, mode="carol")
+
+
+def test_characters_that_the_font_lacks_draw_one_note(tmp_path, caplog, recwarn):
+    style._note_missing_glyphs.cache_clear()
+    for name in ("泵浦", "पंप"):
+        figure = plots.new_figure(1, 1)
+        figure.text(0, 0, name)
+        plots.save_figure(figure, tmp_path / "figure")
+    assert not [each for each in recwarn if each.category is UserWarning]
+    assert ["font lacks" in r.message for r in caplog.records if r.name == "qecnet"] == [True]
