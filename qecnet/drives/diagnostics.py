@@ -3,13 +3,15 @@
 import numpy as np
 
 from qecnet.analysis import fidelity_curve
-from qecnet.objectives import best_unprotected, scheme_fidelity
+from qecnet.objectives import best_unprotected
 from qecnet.scheme import Scheme
 from qecnet.systems.operators import stored_quanta
 from qecnet.units import MHZ
 
 _FAR_FASTER = 10
 _SHORT = 0.03  # of the plain lifetime, so that neither error has saturated
+# Of a time. They have no common period, so no oscillation is back at its start at all of them.
+_FRACTIONS = np.sqrt([2, 13, 53, 101]) / np.sqrt(101)
 
 
 def system_warnings(scheme: Scheme) -> list[str]:
@@ -17,7 +19,7 @@ def system_warnings(scheme: Scheme) -> list[str]:
 
 
 def rotation_warnings(scheme: Scheme) -> list[str]:
-    within = scheme.duration * np.array([0.13, 0.37, 0.71])
+    within = scheme.duration * _FRACTIONS[:-1]
     dip = (fidelity_curve(scheme, within, "unitary") - fidelity_curve(scheme, within)).max()
     text = (
         "the logical state rotates about an axis other than Z, so between multiples of the "
@@ -30,29 +32,49 @@ def baseline_warnings(scheme: Scheme) -> list[str]:
     """Break-even is too easily beaten if more than plain noise destroys the reference."""
     if len(scheme.code) < 2:
         return []
-    bare, found = best_unprotected(scheme), []
-    as_measured, turned = (scheme_fidelity(bare, name) for name in ("modified", "unitary"))
-    if turned - as_measured > 0.1 * (1 - turned) + 1e-6:
+    bare = best_unprotected(scheme)
+    times, found = scheme.duration * _FRACTIONS, []
+    turned = fidelity_curve(bare, times, "unitary")
+    noticeable = 0.1 * (1 - turned[-1]) + 1e-6
+    if (turned - fidelity_curve(bare, times, "modified")).max() > noticeable:
         found.append(
             "the drift rotates the unprotected states: with that undone, break-even is "
-            f"{turned:.5f}. "
+            f"{turned[-1]:.5f}. "
             'Give the System a `reference` of eigenstates, or use the objective "unitary"'
         )
-    noise = _plain_noise(scheme)
-    plain = bare.replace(hamiltonian=0 * bare.drift, jump_ops=noise, idle_jump_ops=None)
-    if rate := np.linalg.norm(plain.jump_ops @ plain.code.T) ** 2:
-        time = min(scheme.duration, _SHORT / rate)
-        whole = 1 - scheme_fidelity(bare.replace(duration=time), "unitary")
-        least = 1 - scheme_fidelity(plain.replace(duration=time), "unitary")
-        if whole > _FAR_FASTER * least + 1e-7:
+    if _drift_leads_out(bare):
+        still = bare.replace(hamiltonian=0 * bare.drift)
+        free = fidelity_curve(still, times, "unitary")
+        if (free - turned).max() > 0.1 * (1 - free[-1]) + 1e-6:
+            bare = still
             found.append(
-                f"the unprotected states decay {whole / max(least, 1e-8):.0f} times as fast as "
-                "plain loss explains, so break-even and the gain may flatter the scheme. If a "
-                "dissipator is part of the protection, mark it as Dissipator(..., "
-                "engineered=True), or leave it out of the Scheme's idle_jump_ops; a coupling "
-                "that can be switched off is a Control"
+                "the drift couples the unprotected states to others, so break-even and the gain "
+                f"may flatter the scheme: without the drift, break-even is {free[-1]:.5f}. A "
+                "coupling that can be switched off is a Control; if it cannot, give the System a "
+                "`reference` of eigenstates"
             )
-    return found
+    return found + _fast_decay_warnings(bare, _plain_noise(scheme))
+
+
+def _drift_leads_out(bare: Scheme) -> bool:
+    moved = bare.drift @ bare.code.T
+    outside = moved - bare.code.T @ (bare.code.conj() @ moved)
+    return bool(abs(outside).max() > 1e-12 * abs(bare.drift).max())
+
+
+def _fast_decay_warnings(bare: Scheme, noise: np.ndarray) -> list[str]:
+    plain = bare.replace(hamiltonian=0 * bare.drift, jump_ops=noise, idle_jump_ops=None)
+    if not (rate := np.linalg.norm(plain.jump_ops @ plain.code.T) ** 2):
+        return []
+    times = min(bare.duration, _SHORT / rate) * _FRACTIONS
+    whole, least = ((1 - fidelity_curve(each, times, "unitary")).max() for each in (bare, plain))
+    text = (
+        f"the unprotected states decay {whole / max(least, 1e-8):.0f} times as fast as plain loss "
+        "explains, so break-even and the gain may flatter the scheme. If a dissipator is part of "
+        "the protection, mark it as Dissipator(..., engineered=True), or leave it out of the "
+        "Scheme's idle_jump_ops; a coupling that can be switched off is a Control"
+    )
+    return [text] if whole > _FAR_FASTER * least + 1e-7 else []
 
 
 def _plain_noise(scheme: Scheme) -> np.ndarray:

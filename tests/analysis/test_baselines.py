@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from qecnet import AQECModel, Dissipator, Scheme, System, analysis, codes, oscillator_with_ancilla
-from qecnet.drives.diagnostics import system_warnings
+from qecnet.drives.diagnostics import rotation_warnings, system_warnings
 from qecnet.objectives import Gate, break_even
 from tests.reference import KAPPA, MHZ, destroy
 from tests.schemes import cat_scheme
@@ -53,3 +53,21 @@ def test_a_dispersive_shift_under_single_level_drives_points_to_devices(shift, c
     assert ["cannot resolve such drives" in w and "[modes]" in w for w in warnings] == [
         True
     ] * count
+
+
+@pytest.mark.parametrize(("megahertz", "count"), [(35, 1), (35.2, 1), (0.05, 1), (1e-4, 0)])
+def test_an_always_on_coupling_is_pointed_out_whatever_its_period(megahertz, count):
+    flip, one = np.eye(3)[::-1] - np.diag([0, 1, 0]), np.eye(3)
+    drift = -megahertz * MHZ * np.kron(flip, flip)
+    jumps = [np.kron(*pair) / 20**0.5 for pair in ((destroy(3), one), (one, destroy(3)))]
+    words = [np.kron(ket, ket) / 2 for ket in ([1, 0, 1], [1, 0, -1])]
+    scheme = Scheme([3, 3], 10, words, drift, jumps, drift=drift, storage=(0, 1))
+    bare = 1 / 2 + np.exp(-1 / 4) / 3 + np.exp(-1 / 2) / 6
+    assert [f"break-even is {bare:.5f}" in w for w in system_warnings(scheme)] == [True] * count
+
+
+def test_a_rotation_by_whole_turns_is_pointed_out():
+    drift = 100 * np.pi * np.array([[0, 1], [1, 0]])
+    scheme = Scheme([2], 1, np.eye(2), drift, [0.1 * destroy(2)], drift=drift)
+    assert "the drift rotates" in system_warnings(scheme)[0]
+    assert "the logical state rotates" in rotation_warnings(scheme)[0]
