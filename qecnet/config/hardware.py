@@ -29,6 +29,7 @@ class ModeConfig(Section):
     anharmonicity: Frequency | None = None
     loss: _Rates = None
     t1: _Times = None
+    t1_measured: _Times = None
     thermal_occupation: Number | None = None
     thermal_occupation_driven: Number | None = None
     dephasing: _Rates = None
@@ -77,7 +78,8 @@ def describe_scheme(scheme: Scheme) -> dict[str, Any]:
         | {"tones": [table(ToneConfig, tone) for tone in tones if tone.drive == drive.name]}
         for drive in device.drives
     }
-    return {
+    source = {"source": device.source} if device.source else {}
+    return source | {
         "modes": {mode.name: table(ModeConfig, mode) for mode in device.modes},
         "shifts": [table(ShiftConfig, shift) for shift in device.shifts],
         "drives": drives,

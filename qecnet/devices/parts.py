@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 from qecnet.errors import InputError
@@ -11,7 +12,12 @@ from qecnet.inputs import arrays
 PerLevel = float | Sequence[float]  # one value for the mode, or one for each level from 1 up
 
 # Keys of a mode that say the same in two ways.
-ALTERNATIVES = [("kerr", "anharmonicity"), ("loss", "t1"), ("dephasing", "t2")]
+ALTERNATIVES = [
+    ("kerr", "anharmonicity"),
+    *combinations(("loss", "t1", "t1_measured"), 2),
+    ("dephasing", "t2"),
+]
+PER_LEVEL = ("loss", "t1", "t1_measured", "dephasing", "t2")  # the keys that may hold a list
 
 _not_negative = partial(arrays.to_number, allow_zero=True)
 
@@ -28,6 +34,8 @@ class Mode:
         frequency: ω, of ω a†a.
         kerr, anharmonicity: two names of K, in (K/2) a†²a².
         loss, t1: κ or 1/κ, of κ𝒟[a]; or a list, of κₖ𝒟[|k−1⟩⟨k|].
+        t1_measured: in place of those, the measured relaxation time, which for two levels is
+            1/(κ(1 + 2n̄)); or a list, with that of each level.
         thermal_occupation: n̄. Each loss operator L gets the rate κ(1 + n̄), and L† gets κn̄.
         thermal_occupation_driven: n̄ while tones are on, if it differs.
         dephasing: γ, of γ𝒟[a†a]; or a list, of γₖ𝒟[|k⟩⟨k|].
@@ -60,6 +68,7 @@ class Mode:
     t2: PerLevel | None = None
     storage: bool | None = None
     oscillator: bool | None = None
+    t1_measured: PerLevel | None = None
 
     def __post_init__(self) -> None:
         place = f"modes.{_checked_name(self.name, 'mode')}"
@@ -71,8 +80,8 @@ class Mode:
         _convert(self, place, _not_negative, "thermal_occupation_driven", optional=True)
         _convert(self, place, arrays.to_real, "kerr", "anharmonicity", optional=True)
         _convert(self, place, _each(_not_negative), "loss", "dephasing", optional=True)
-        _convert(self, place, _each(arrays.to_number), "t1", "t2", optional=True)
-        for key in ("loss", "t1", "dephasing", "t2"):
+        _convert(self, place, _each(arrays.to_number), "t1", "t1_measured", "t2", optional=True)
+        for key in PER_LEVEL:
             check_length(getattr(self, key), f"{place}.{key}", self)
 
 

@@ -7,12 +7,14 @@ import numpy as np
 
 from qecnet.devices.device import Device
 from qecnet.devices.parts import Tone, numbered
+from qecnet.devices.tables import by_frequency
 from qecnet.errors import InputError
 from qecnet.inputs import files
 from qecnet.units import HZ, MHZ
 
 COLUMNS = ("drive", "from", "to", "frequency_hz", "rate_hz", "amplitude_hz", "phase_rad")
 
+_DECIMALS = {"frequency_hz": 3, "rate_hz": 3, "amplitude_hz": 3, "phase_rad": 8}
 _FAR = 20  # linewidths
 _RESOLVED = 4  # the least ratio of a neighbour's distance to the rate on it
 
@@ -154,4 +156,9 @@ def tone_rows(device: Device, tones: Iterable[Tone]) -> list[dict[str, Any]]:
 
 
 def save_tones(device: Device, tones: Iterable[Tone], path: files.PathLike) -> None:
-    files.write_csv(path, COLUMNS, tone_rows(device, tones))
+    """By frequency within each drive, and to a millihertz."""
+    rows = [
+        row | {key: round(row[key], decimals) + 0.0 for key, decimals in _DECIMALS.items()}
+        for row in by_frequency(tone_rows(device, tones))
+    ]
+    files.write_csv(path, COLUMNS, rows)
