@@ -4,5 +4,6 @@ from qecnet.devices.averaged import AveragedModel
 from qecnet.devices.device import Device
 from qecnet.devices.full import FullModel
 from qecnet.devices.parts import Drive, Mode, Shift, Tone
+from qecnet.devices.plausibility import likely_slips
 
-__all__ = ["AveragedModel", "Device", "Drive", "FullModel", "Mode", "Shift", "Tone"]
+__all__ = ["AveragedModel", "Device", "Drive", "FullModel", "Mode", "Shift", "Tone", "likely_slips"]

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from qecnet.devices import noise, tables
-from qecnet.devices.parts import Drive, Mode, Shift, check_length
+from qecnet.devices.parts import PER_LEVEL, Drive, Mode, Shift, check_length
+from qecnet.devices.relaxation import with_plain_t1
 from qecnet.errors import InputError
 from qecnet.inputs import limits
 from qecnet.inputs.tables import as_html
@@ -47,6 +48,7 @@ class Device:
         modes: the oscillators and qubits, in the order of the tensor product.
         shifts: the dispersive couplings between them.
         drives: the processes that can be pumped.
+        source: where these values come from, in words. It is stored with a scheme.
 
     Attributes:
         dims: the number of levels of each mode, with the product `size`.
@@ -73,8 +75,16 @@ class Device:
     """
 
     def __init__(
-        self, modes: Iterable[Mode], shifts: Iterable[Shift] = (), drives: Iterable[Drive] = ()
+        self,
+        modes: Iterable[Mode],
+        shifts: Iterable[Shift] = (),
+        drives: Iterable[Drive] = (),
+        *,
+        source: str | None = None,
     ) -> None:
+        if not isinstance(source, str | None):
+            raise InputError(f"source must be text, but is {source!r}")
+        self.source = " ".join((source or "").split()) or None
         self.modes: tuple[Mode, ...] = _checked(modes, Mode, "modes")
         self.shifts: tuple[Shift, ...] = _checked(shifts, Shift, "shifts")
         self.drives: tuple[Drive, ...] = _checked(drives, Drive, "drives")
@@ -91,6 +101,7 @@ class Device:
         self.nonlinear_energies = nonlinear_energies(self.modes, self.shifts).numpy()
         self.energies = self.mode_frequencies @ self.levels + self.nonlinear_energies
         self.transitions = {drive.name: self._transitions(drive) for drive in self.drives}
+        self._with_plain_t1 = [with_plain_t1(mode) for mode in self.modes]
         self.dephasing = [
             noise.pure_dephasing(self.modes, index, self.nonlinear_energies)
             for index in range(len(self.modes))
@@ -179,7 +190,7 @@ class Device:
     @cached_property
     def loss_rates(self) -> np.ndarray:
         """The decay rate of each mode's first excited level, in 1/µs."""
-        rates = [m.loss or 0.0 if m.t1 is None else 1 / np.array(m.t1) for m in self.modes]
+        rates = [m.loss or 0.0 if m.t1 is None else 1 / np.array(m.t1) for m in self._with_plain_t1]
         return np.array([np.ravel(rate)[0] for rate in rates])
 
     @cached_property
@@ -217,13 +228,13 @@ class Device:
     def can_grow(self, index: int) -> bool:
         """Whether the mode at that `index` can be enlarged: no value is listed level by level."""
         mode = self.modes[index]
-        values = [mode.loss, mode.t1, mode.dephasing, mode.t2]
+        values = [getattr(mode, key) for key in PER_LEVEL]
         values += [shift.chi for shift in self.shifts if shift.modes[1] == mode.name]
         return not any(isinstance(value, tuple) for value in values)
 
     def plain_modes(self) -> list[Mode]:
-        """The modes, each with its pure dephasing in place of a measured T₂."""
-        pairs = zip(self.modes, self.dephasing, strict=True)
+        """The modes, with 1/κ and the pure dephasing in place of a measured T₁ and T₂."""
+        pairs = zip(self._with_plain_t1, self.dephasing, strict=True)
         return [replace(mode, t2=None, dephasing=rates) for mode, rates in pairs]
 
     def quanta_added(self, drives: Iterable[str]) -> np.ndarray:
@@ -239,30 +250,34 @@ class Device:
             dims: the new number of levels of each mode.
         """
         modes = [replace(m, levels=n) for m, n in zip(self.plain_modes(), dims, strict=True)]
-        return Device(modes, self.shifts, self.drives)
+        return Device(modes, self.shifts, self.drives, source=self.source)
 
     def to_json(self) -> str:
         """The modes, shifts and drives as JSON text, in rad/µs and µs."""
         kinds = ("modes", "shifts", "drives")
-        return json.dumps({kind: list(map(asdict, getattr(self, kind))) for kind in kinds})
+        stored = {kind: list(map(asdict, getattr(self, kind))) for kind in kinds}
+        for mode in stored["modes"]:
+            if mode["t1_measured"] is None:  # so that releases without this key can read the text
+                del mode["t1_measured"]
+        return json.dumps(stored | ({"source": self.source} if self.source else {}))
 
     @classmethod
     def from_json(cls, text: str) -> "Device":
         """The device whose `to_json` gave this `text`."""
         try:
             stored = json.loads(text)
-            kinds = {"modes": Mode, "shifts": Shift, "drives": Drive}
-            return cls(*([kind(**part) for part in stored[key]] for key, kind in kinds.items()))
+            kinds: dict[str, Any] = {"modes": Mode, "shifts": Shift, "drives": Drive}
+            parts = [[kind(**part) for part in stored[key]] for key, kind in kinds.items()]
+            return cls(*parts, source=stored.get("source"))
         except (json.JSONDecodeError, KeyError, TypeError, RecursionError) as error:
             raise InputError(f"the description of the device is damaged: {error}") from None
 
     def tables(self) -> dict[str, list[dict[str, str]]]:
         """The modes, shifts and drives, as rows of text."""
-        modes = enumerate(zip(self.modes, self.dephasing, strict=True))
         return {
-            "Modes": [tables.mode_row(*pair, index in self.storage) for index, pair in modes],
-            "Shifts": [tables.shift_row(shift) for shift in self.shifts],
-            "Drives": [tables.drive_row(drive) for drive in self.drives],
+            "Modes": tables.mode_table(self.modes, self.dephasing, self.storage),
+            "Shifts": tables.shift_table(self.shifts),
+            "Drives": tables.drive_table(self.drives),
         }
 
     def _repr_html_(self) -> str:

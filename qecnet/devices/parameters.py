@@ -28,7 +28,7 @@ _OF_MODES = {
 
 
 def hardware_parameters(device: Device, driven: bool) -> dict[str, Parameter]:
-    """The values that the device has. A measured T₂ is listed as the pure dephasing it implies."""
+    """The values that the device has. A measured T₁ is listed as 1/κ, and a T₂ as dephasing."""
     found, sources = {}, {channel.name for channel in device.channels(driven)}
     for index, mode in enumerate(device.plain_modes()):
         if index in device.storage and mode.kerr and mode.levels > 2:
@@ -75,7 +75,7 @@ def with_values(device: Device, values: Values) -> Device:
         lossless = {"t1": None} if np.isinf(fields.get("t1", 0)).all() else {}
         return replace(part, **fields | lossless)
 
-    return Device(*_changed_parts(device, values, change), device.drives)
+    return Device(*_changed_parts(device, values, change), device.drives, source=device.source)
 
 
 def differentiable(device: Device, values: Values, driven: bool) -> tuple[Tensor, Tensor, Tensor]:

@@ -25,6 +25,7 @@ class DeviceFile(config.Config):
     table = "modes"
     misplaced = "[{key}] cannot stand beside [modes], which describe the whole device"
 
+    source: str | None = None
     modes: dict[str, ModeConfig]
     shifts: tuple[ShiftConfig, ...] | None = None
     drives: dict[str, DriveConfig] | None = None
@@ -50,9 +51,14 @@ class DeviceFile(config.Config):
             [Mode(name, **_given(mode)) for name, mode in self.modes.items()],
             [Shift(**_given(shift)) for shift in self.shifts or ()],
             [Drive(name, **_given(drive)) for name, drive in (self.drives or {}).items()],
+            source=self.source,
         )
 
     build_hardware = build_device
+
+    def flat(self) -> dict[str, Any]:
+        """Without `source`, which changes no result and so must not stop a run from resuming."""
+        return {key: value for key, value in super().flat().items() if key != "source"}
 
     def tones(self) -> list[Tone]:
         drives = (self.drives or {}).items()

@@ -213,7 +213,7 @@ class SteadyTones(Protection):
         return [(*t.source, t.rate * np.exp(1j * t.phase), t.frequency) for t in self.tones]
 
     def notebook_tables(self) -> dict[str, list[dict[str, str]]]:
-        return {"Tones": tone_table(tone_rows(self.device, self.tones))}
+        return {"Tones": tone_table(tone_rows(self.device, self.tones), self.device.drives)}
 
     def to_arrays(self) -> dict[str, Any]:
         names = list(self.device.transitions)

@@ -7,7 +7,6 @@ from typing import Any
 from qecnet.analysis import Plot, Sections, Table
 from qecnet.devices.tables import tone_table
 from qecnet.devices.tones import save_tones, tone_rows
-from qecnet.units import MHZ
 
 
 class ToneSections(Sections):
@@ -16,7 +15,8 @@ class ToneSections(Sections):
 
     def knobs(self) -> Table:
         note = f"Levels are those of {', '.join(self.scheme.mode_names())}."
-        return Table("Tones", note, tone_table(tone_rows(self.scheme.device, self.scheme.tones)))
+        device, tones = self.scheme.device, self.scheme.tones
+        return Table("Tones", note, tone_table(tone_rows(device, tones), device.drives))
 
     def plots(self) -> list[Plot]:
         from qecnet.plots import plot_tones
@@ -31,9 +31,9 @@ class ToneSections(Sections):
 
     def lines(self) -> dict[str, str]:
         return {
-            f"Tone {index}": f"{tone.drive} from {list(tone.source)}: {tone.frequency / MHZ:.6f} "
-            f"MHz, rate {1e3 * tone.rate / MHZ:.4g} kHz, phase {tone.phase:+.3f}"
-            for index, tone in enumerate(self.scheme.tones)
+            f"Tone {row['tone']}": f"{row['from → to']}: {row['frequency (MHz)']} MHz, rate "
+            f"{row['rate']}, phase {row['phase (rad)']}, {row['bound']}".removesuffix(", ")
+            for row in self.knobs().rows
         }
 
     def checks(self, results: dict[str, Any]) -> dict[str, str]:
