@@ -1,12 +1,14 @@
 """Finding a config, following its `extends`, and applying overrides."""
 
 import copy
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from qecnet.config.reading import dotted_keys, read_toml, suggestion, validate
+from qecnet.config.hints import suggestion
+from qecnet.config.reading import check_depth, dotted_keys, read_toml, validate
 from qecnet.config.schema import FORMAT_VERSION, Config, flattened, schema_for
 from qecnet.config.system import ALTERNATIVES
 from qecnet.devices.parts import ALTERNATIVES as OF_MODES
@@ -17,6 +19,8 @@ from qecnet.objectives.registry import FAMILIES
 _PRESETS = Path(__file__).parent.parent / "presets"
 _DEFAULTS = _PRESETS / "distance2.toml"
 _FILE_KEYS = [("training", "init"), ("system", "file")]  # relative to the config that names them
+_KEY_PART = re.compile(r"""'([^']*)'|"([^"]*)"|([^.]+)""")
+_ASSIGNMENT = re.compile(r"""((?:"[^"]*"|[^=])*+)=(.*)""", re.DOTALL)
 
 
 def preset_names() -> list[str]:
@@ -69,10 +73,24 @@ def _defaults(tables: dict[str, Any]) -> dict[str, Any]:
 
 
 def _overridden(data: dict[str, Any], overrides: Mapping[str, Any] | None, source: str) -> Config:
+    before = data
     for key, value in (overrides or {}).items():
-        change = _nested(data, _full_key(key, data).split("."), value)
+        change = _nested(data, _key_parts(key, data), value)
         data = _extend(data, _anchor_paths(change, Path.cwd()))
+    _check_names(before, data)
     return validate(schema_for(data), data, source + " with its overrides" * bool(overrides))
+
+
+def _check_names(before: dict[str, Any], after: dict[str, Any]) -> None:
+    """A mode or a drive that overrides only begin to describe is a mistyped name."""
+    required = {"modes": {"levels", "frequency"}, "drives": {"max_rate", "max_tones"}}
+    for table, keys in required.items():
+        old, new = before.get(table), after.get(table)
+        if not (isinstance(old, dict) and isinstance(new, dict)):
+            continue
+        for name in new.keys() - old.keys():
+            if isinstance(new[name], dict) and not keys <= new[name].keys():
+                raise InputError(f"{table} has no {name!r} to change; there are {', '.join(old)}")
 
 
 def default_settings(config: Config) -> dict[str, Any]:
@@ -85,14 +103,17 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     """From "key=value" texts. A value is TOML, or else plain text."""
     parsed = {}
     for assignment in assignments:
-        key, equals, text = (part.strip() for part in assignment.partition("="))
-        if not equals:
-            raise InputError(f"--set needs key=value, such as system.cutoff=10, but got {key!r}")
-        parsed[key] = parse_value(text)
+        if not (match := _ASSIGNMENT.fullmatch(assignment)):
+            raise InputError(
+                f"--set needs key=value, such as system.cutoff=10, but got {assignment.strip()!r}"
+            )
+        parsed[match[1].strip()] = parse_value(match[2].strip())
     return parsed
 
 
 def parse_value(text: str) -> Any:
+    if text.lstrip().startswith(("[", "{")):
+        check_depth(text, "a value")
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
@@ -130,7 +151,10 @@ def _nested(base: Any, parts: list[str], value: Any) -> Any:
     """The nested change that sets `value` at that key of `base`. A number indexes a list."""
     if not parts:
         return value
-    key, *rest = parts
+    # A user's name may hold dots, so the longest that exists is taken.
+    names = base if isinstance(base, dict) else ()
+    count = max((n for n in range(1, len(parts)) if ".".join(parts[:n]) in names), default=1)
+    key, rest = ".".join(parts[:count]), parts[count:]
     if not (isinstance(base, list) and key.isdecimal()):
         return {key: _nested(base.get(key) if isinstance(base, dict) else None, rest, value)}
     if (index := int(key)) >= len(base):
@@ -178,6 +202,14 @@ def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
         merged[key] = merge(base[key], value) if both_tables else value
     return merged
+
+
+def _key_parts(key: str, data: dict[str, Any]) -> list[str]:
+    """The parts of its full key. As in TOML, a part may be in quotes."""
+    check_depth(key, "an override")
+    parts = ["".join(groups) for groups in _KEY_PART.findall(key)] or [key]
+    unquoted = ".".join(parts)
+    return [*_full_key(unquoted, data).removesuffix(unquoted).split(".")[:-1], *parts]
 
 
 def _full_key(key: str, data: dict[str, Any]) -> str:

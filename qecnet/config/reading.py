@@ -1,34 +1,29 @@
 """Reading TOML in any common encoding, and explaining what is wrong with it."""
 
-import codecs
-import difflib
 import re
 import tomllib
 import typing
-from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from qecnet.config.hints import suggestion
 from qecnet.errors import InputError, LimitError
 from qecnet.inputs import limits
+from qecnet.inputs.text import decode
 
 _Schema = TypeVar("_Schema", bound=BaseModel)
 _MOST_ERRORS = 5
-
-
-def decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    if b"\0" in raw[:2]:  # UTF-16 without a mark: TOML begins with an ASCII character
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252")
+_MOST_DEPTH = 12  # no setting needs more than 5
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:\\.?|[^\\])*?(?:"{3,5}|\Z)'
+    r"|'''.*?(?:'{3,5}|\Z)"
+    r'|"(?:\\.|[^"\\\n])*"?'
+    r"|'[^'\n]*'?"
+    r"|#[^\n]*",
+    re.DOTALL,
+)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -40,11 +35,23 @@ def read_toml(path: Path) -> dict[str, Any]:
         text = re.sub(r"\r\n?", "\n", decode(raw)).replace("\u00a0", " ").rstrip("\x1a")
         if not text.strip():
             raise InputError(f"{path} is empty")
+        check_depth(text, str(path))
         return tomllib.loads(text)
-    except (UnicodeDecodeError, RecursionError):
+    except UnicodeDecodeError:
         raise InputError(f"{path} is not a TOML text file") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}{_hint(text, error)}") from None
+
+
+def check_depth(text: str, place: str) -> None:
+    """Refuse deep nesting before it is parsed, which would take quadratic time and memory."""
+    depth = parts = 0
+    for sign in re.findall(r"[][{}.=,\n]", _STRING_OR_COMMENT.sub("", text)):
+        depth += (sign in "[{") - (sign in "]}")
+        parts = parts + 1 if sign == "." else 0
+        if max(depth, parts + 1) > _MOST_DEPTH:
+            what = "a key of more dotted parts" if parts else "lists or tables nested deeper"
+            raise LimitError(f"{place} has {what} than the limit on depth, which is {_MOST_DEPTH}")
 
 
 def _hint(text: str, error: Exception) -> str:
@@ -58,9 +65,11 @@ def _hint(text: str, error: Exception) -> str:
         cure = 'Use straight quotes: "…".'
     elif re.search(r"=\s*[-+]?\d+,\d", line):
         cure = "Use a decimal point, not a comma."
+    elif re.search(r"=\s*[−–—]", line):
+        cure = "Use a plain hyphen for minus, or put the value in quotes."
     elif "\\" in line:
         cure = "Write paths with / or within single quotes."
-    elif re.search(r"=\s*[^\"'\[]*[^\W\d]", line):
+    elif re.search(r"=\s*[^\"'\[]*([^\W\d]|%)", line):
         cure = 'Text and quantities need quotes, as in "0.1 MHz"; true and false are lower case.'
     return f"\n  {line}\n  {cure}".rstrip()
 
@@ -76,11 +85,7 @@ def validate(schema: type[_Schema], data: dict[str, Any], source: str) -> _Schem
 def _explain(schema: type[BaseModel], problem: Any) -> str:
     key = ".".join(str(part) for part in problem["loc"])
     if problem["type"] == "extra_forbidden":
-        parent, known = key.rpartition(".")[0], dotted_keys(schema)
-        beside = [k.rpartition(".") for k in known if "*" in k and k.count(".") == key.count(".")]
-        siblings = [f"{parent}.{last}" for at, _, last in beside if fnmatch(parent, at)]
-        choices = siblings or [k for k in known if "*" not in k]
-        return f"{key}: unknown key{suggestion(key, choices)}"
+        return f"{key}: unknown key{_cure(dotted_keys(schema), problem['loc'], problem['input'])}"
     if problem["type"] == "value_error":
         return f"{key}: {problem['ctx']['error']}".removeprefix(": ")
     if problem["type"] == "missing":
@@ -90,6 +95,22 @@ def _explain(schema: type[BaseModel], problem: Any) -> str:
     if problem["type"] in ("model_type", "dict_type"):
         return f"{key}: must be a table, such as [{key}]"
     return f"{key}: {problem['msg'].removeprefix('Input ')}, but is {problem['input']!r}"
+
+
+def _cure(known: list[str], place: tuple[Any, ...], value: Any) -> str:
+    """For an unknown key. Its `place` is not split at dots, since a user's name may hold some."""
+    *parents, last = map(str, place)
+    tables = [key.split(".") for key in known if "*" in key and key.count(".") == len(parents)]
+    siblings = [
+        ".".join([*parents, name])
+        for *table, name in tables
+        if all(part in ("*", parent) for part, parent in zip(table, parents, strict=True))
+    ]
+    if siblings and len(parents) == 2 and isinstance(value, dict):
+        return f'; a name with a dot needs quotes, as in [{parents[0]}."{parents[1]}.{last}"]'
+    if len(parents) <= 2 and last in {"source", "seed"} & set(known):
+        return "; it belongs at the top of the file, before the first table"
+    return suggestion(".".join([*parents, last]), siblings or [k for k in known if "*" not in k])
 
 
 def dotted_keys(schema: type[BaseModel]) -> list[str]:
@@ -107,14 +128,3 @@ def dotted_keys(schema: type[BaseModel]) -> list[str]:
         for name, field in schema.model_fields.items()
         for rest in ("", *within(field.annotation))
     ]
-
-
-def suggestion(word: str, choices: list[str]) -> str:
-    """Prefers a choice with the same last part, for a key that is in the wrong section."""
-    last = word.lower().rpartition(".")[2]
-    lasts = [choice.rpartition(".")[2] for choice in choices]
-    swapped = [each for each in lasts if sorted(each) == sorted(last)]
-    endings = difflib.get_close_matches(last, swapped or lasts, 1, 0.6)
-    pool = [choice for choice in choices if choice.rpartition(".")[2] in endings]
-    near = difflib.get_close_matches(word.lower(), pool, 1, 0.0)
-    return f"; did you mean {near[0]}?" if near else ""

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 from qecnet import AQECModel, InputError, evolve, units
 from qecnet.config import load_config, preset_names
+from qecnet.config.loading import parse_assignments
+from tests.hardware import SMALL, write
 
 CLEAN = """# Gerät
 extends = "distance1"
@@ -120,3 +122,68 @@ def test_t1_and_t2_are_the_times_that_one_would_measure():
 def test_settings_that_contradict_each_other(tmp_path, lines, message):
     with pytest.raises(InputError, match=message):
         load(tmp_path, lines)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "hint"),
+    [
+        ("loss =", "kappa =", r"mean modes\.buffer\.loss\?"),
+        ("loss =", "Linewidth =", r"mean modes\.buffer\.loss\?"),
+        ("thermal_occupation", "n_th", r"mean modes\.qubit\.thermal_occupation"),
+        ("dephasing", "T_phi", "dephasing, which is the rate 2/Tφ"),
+        (', rate = "80', ', rabi = "80', r"tones\.0\.rate, which is half the Rabi"),
+        ("= 0.01", "= 1%", "need quotes"),
+        ("= 0.4", "= –0.4", "plain hyphen"),
+        ("[modes.qubit]", "[modes.q.1]", r'needs quotes, as in \[modes\."q\.1"\]'),
+        ("[model]", '[model]\nsource = "mine"', "top of the file"),
+    ],
+)
+def test_a_laboratorys_habits_get_a_hint(tmp_path, old, new, hint):
+    with pytest.raises(InputError, match=hint):
+        load_config(write(tmp_path, SMALL, old, new))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a." * 60_000 + "a = 1",
+        "[" + '"a" . ' * 60_000 + "a]",
+        "a = " + "[" * 100_000 + "]" * 100_000,
+        "a = " + "{a=" * 100_000,
+    ],
+    ids=["key", "header", "lists", "tables"],
+)
+def test_deep_nesting_is_refused_by_its_depth(tmp_path, text):
+    with pytest.raises(InputError, match="depth, which is 12"):
+        load(tmp_path, text)
+    if "=" in text:
+        with pytest.raises(InputError, match="depth, which is 12"):
+            load_config(overrides=parse_assignments([text]))
+
+
+@pytest.mark.parametrize("quote", ['"', "'", '"""', "'''"])
+def test_dots_and_brackets_in_text_are_no_nesting(tmp_path, quote):
+    text = "[." * 50
+    assert load(tmp_path, f"source = {quote}{text}{quote} # it's {text}{SMALL}").source == text
+
+
+@pytest.mark.parametrize(
+    ("name", "key"),
+    [
+        ("q.1", "modes.q.1.t1"),
+        ("q.1", 'modes."q.1".t1'),
+        ("q.1", "q.1.t1"),
+        ("cavity.b", "modes.cavity.b.t1"),
+        ("=1+1", 'modes."=1+1".t1'),
+    ],
+)
+def test_an_override_finds_a_mode_whatever_its_name(tmp_path, name, key):
+    path = write(tmp_path, SMALL, '"qubit"', f'"{name}"', "modes.qubit", f'modes."{name}"')
+    config = load_config(path, parse_assignments([f"{key}=7 usec"]))
+    assert [mode.t1 for mode in config.modes.values()] == [30, 7, None]
+    with pytest.raises(InputError, match="modes has no 'qbit' to change; there are cavity"):
+        load_config(path, {"modes.qbit.t1": "7 us"})
+
+
+def test_a_number_may_be_a_percentage():
+    assert load_config(overrides={"thermal_occupation": "1.5%"}).system.thermal_occupation == 0.015
