@@ -77,15 +77,22 @@ def pure_dephasing(given: Sequence[Mode], index: int, energies: np.ndarray) -> P
     for level in [*range(1, len(times) + 1)] * min(len(times), 4):
         time, others = times[level - 1], rates * (np.arange(len(times)) != level - 1)
         known = np.pad(others, (1, mode.levels - 1 - len(times)))
-        contrast = partial(_ramsey_contrast, modes, index, level, energies, known, time)
-        excess = 1 + np.log(max(contrast(jumps), 1e-300))
+        contrast = partial(_ramsey_contrast, modes, index, level, energies, known)
+        excess = 1 + np.log(max(contrast(time, jumps), 1e-300))
         if excess < -_ROUNDING:
+            longest = _time_to_fade(partial(contrast, channels=jumps), time)
             raise InputError(
-                f"modes.{mode.name}.t2 = {time:g} us is impossible: at most about "
-                f"{time / (1 - excess):.4g} us is allowed by {_cause(given, mode, jumps, contrast)}"
+                f"modes.{mode.name}.t2 = {time:g} us is impossible: at most about {longest:.4g} us "
+                f"is allowed by {_cause(given, mode, jumps, partial(contrast, time))}"
             )
         rates[level - 1] = 2 * max(excess, 0) / time
     return tuple(rates.tolist()) if isinstance(mode.t2, tuple) else float(rates[0])
+
+
+def _time_to_fade(contrast: Callable[[float], float], before: float) -> float:
+    from scipy.optimize import brentq
+
+    return brentq(lambda time: contrast(time) - 1 / np.e, 0, before, rtol=1e-6)
 
 
 def _cause(modes: Sequence[Mode], mode: Mode, jumps: list[Dissipator], contrast: Callable) -> str:

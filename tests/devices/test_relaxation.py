@@ -40,8 +40,8 @@ def test_an_impossible_t2_names_the_mode_that_causes_it(tmp_path):
         InputError, match=r"jumps of qubit.*qubit\.thermal_occupation = 1\.5.*0\.015"
     ):
         load_config(write(tmp_path), hot)
-    with pytest.raises(InputError, match=r"allowed by modes\.cavity\.t1$"):
-        load_config(write(tmp_path), hot | {"modes.cavity.t2": "70 us"})
+    with pytest.raises(InputError, match=r"about 0\.36 us is allowed by modes\.cavity\.t1$"):
+        load_config(write(tmp_path), {"modes.cavity.t2": "50 us", "modes.cavity.t1": "180 ns"})
 
 
 def test_the_source_and_a_measured_t1_are_stored_only_if_given(tmp_path):
