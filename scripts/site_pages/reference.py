@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any, get_origin
 
 import qecnet
+from qecnet import _released
 
 # Public although they are plain modules, or have no `__all__`.
 ALSO_PUBLIC = ["qecnet.model.schedules", "qecnet.objectives", "qecnet.units"]
@@ -37,7 +38,8 @@ def is_definition(value: Any) -> bool:
 
 def _names(module: ModuleType) -> list[str]:
     if hasattr(module, "__all__"):
-        return list(module.__all__)
+        moved = _released.NAMES.get(module.__name__.removeprefix("qecnet."), {})
+        return [name for name in module.__all__ if name not in moved]
     return [
         name
         for name, value in vars(module).items()

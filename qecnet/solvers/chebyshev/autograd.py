@@ -17,7 +17,10 @@ from qecnet.solvers.sparse import SparseLindbladian, compiled
 def propagate(
     lindbladian: AnyLindbladian, states: Tensor, times: np.ndarray, tolerance: float
 ) -> Tensor:
-    """See `Solver`. A `SparseLindbladian` goes to the compiled methods of `sparse` instead."""
+    """Evolve `states` under the `lindbladian` to each of the `times`, within the `tolerance`.
+
+    It is a `Solver`. A `SparseLindbladian` goes to the compiled methods of `sparse` instead.
+    """
     if isinstance(lindbladian, SparseLindbladian):
         return compiled.propagate(lindbladian, states, times, tolerance)
     hamiltonian, jump_ops, support = lindbladian

@@ -180,6 +180,7 @@ def hamiltonian_of(problem: Controlled) -> np.ndarray:
 
 
 def solve_controlled(problem: Controlled, tolerance: float) -> tuple[Tensor, ...]:
+    """Solve a model's whole `problem` within the `tolerance`, as one step of autograd."""
     support = problem.support if torch.is_grad_enabled() else None
     return FusedEvolution.apply(*problem[:5], tolerance, support, problem.closed)
 

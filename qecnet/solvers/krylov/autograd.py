@@ -27,7 +27,10 @@ _GROUP = 8  # states that share a space
 def propagate(
     lindbladian: AnyLindbladian, states: Tensor, times: np.ndarray, tolerance: float
 ) -> Tensor:
-    """See `Solver`. If no small Krylov space holds the evolution, a slower method is used."""
+    """Evolve `states` under the `lindbladian` to each of the `times`, within the `tolerance`.
+
+    It is a `Solver`. If no small Krylov space holds the evolution, a slower method is used.
+    """
     if isinstance(lindbladian, SparseLindbladian):
         return chebyshev.propagate(lindbladian, states, times, tolerance)
     h, jumps, start = map(as_array, (*lindbladian[:2], states))

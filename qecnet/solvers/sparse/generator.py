@@ -10,7 +10,11 @@ from qecnet.solvers.sparse.pattern import Pattern, Selection
 
 
 class Block(NamedTuple):
-    """dx[row]/dt = diagonal[row]·x[row] + Σ amplitude · exp(i·frequency·t) · x[column]."""
+    """dx[row]/dt = diagonal[row]·x[row] + Σ amplitude · exp(i·frequency·t) · x[column].
+
+    `rows`, `columns`, `amplitudes` and `frequencies` have one entry for each term. The sectors lie
+    between the `edges`.
+    """
 
     diagonal: Tensor
     rows: np.ndarray  # sorted
@@ -47,7 +51,9 @@ class Block(NamedTuple):
 class SparseLindbladian(NamedTuple):
     """H(t) = diag(energies) + Σ amplitude · exp(i·frequency·t) |row⟩⟨column|, and constant jumps.
 
-    `pattern` has the rows and the columns. Each term of H is listed with its conjugate.
+    `pattern` has the rows and the columns, of the terms with these `amplitudes` and `frequencies`
+    and of the `jumps`. Each term of H is listed with its conjugate. If `rough` is set, an estimate
+    that ignores the tolerance is allowed.
     """
 
     pattern: Pattern
@@ -55,7 +61,7 @@ class SparseLindbladian(NamedTuple):
     amplitudes: Tensor
     frequencies: Tensor | None  # None if H is constant
     jumps: Tensor  # √rate included
-    rough: bool = False  # allows `implicit.rough_estimate`, which ignores the tolerance
+    rough: bool = False  # see `implicit.rough_estimate`
 
     def tensors(self) -> list[Any]:
         return [self.energies, self.amplitudes, self.frequencies, self.jumps]

@@ -23,7 +23,10 @@ def evolve_in_sectors(
     times: np.ndarray,
     tolerance: float,
 ) -> Tensor:
-    """What a `Solver` does, with `method` applied to the sectors in use."""
+    """Evolve `states` under the `lindbladian` to each of the `times`, within the `tolerance`.
+
+    Only the sectors in use are solved, by the `method`.
+    """
     if is_transformed(states, *(x for x in lindbladian.tensors() if x is not None)):
         raise InputError(
             "a device has first derivatives by backward(): not forward, nor under torch.func"
