@@ -15,18 +15,21 @@ from qecnet.errors import InputError, QecnetError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 1 failed, 2 bad input, 130 or 143 interrupted."""
+    """Exit status: 0 done, 1 failed, 2 bad input, 130 or 143 interrupted, 141 closed pipe."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a batch log may not be able to hold µ or ⟩
     words = list(sys.argv[1:] if argv is None else argv)
     if words[:1] == ["sweep"]:  # the space keeps a value such as -3kHz from being read as a flag
         words = [f" {word}" if re.match(r"-\.?\d", word) else word for word in words]
-    arguments = build_parser().parse_args(words)
     before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        with seldom_collecting():
-            _run(arguments)
+        try:
+            arguments = build_parser().parse_args(words)
+            with seldom_collecting():
+                _run(arguments)
+        finally:
+            sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -53,4 +56,3 @@ def _run(arguments: Namespace) -> None:
         while isinstance(cause, SystemError):
             cause = cause.__cause__
         raise cause if isinstance(cause, KeyboardInterrupt | SystemExit) else error from None
-    sys.stdout.flush()

@@ -40,7 +40,7 @@ def build_parser() -> ArgumentParser:
     sweep.add_argument("--retrain", action="store_true", help="train each point from its neighbour")
     sweep.add_argument("--init", metavar="SCHEME", help="the scheme, if CONFIG has none or another")
     sweep.add_argument("--out", metavar="DIR", help="default: a new folder in runs/")
-    sweep.add_argument("--resume", action="store_true", help="continue the sweep in --out")
+    _add_resuming(sweep, "sweep")
     _add_settings(sweep)
     _add_workers(sweep)
 
@@ -91,8 +91,23 @@ def _add_run_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, metavar="S", help="of the random starts")
     parser.add_argument("--starts", type=int, metavar="N", help="the number of starts")
     _add_settings(parser)
-    parser.add_argument(
-        "--resume", action="store_true", help="continue the run in --out, or the latest in runs/"
+    _add_resuming(parser, "run")
+
+
+def _add_resuming(parser: ArgumentParser, noun: str) -> None:
+    how = parser.add_mutually_exclusive_group()
+    how.add_argument(
+        "--resume",
+        action="store_true",
+        help=f"continue the {noun} in --out, or the latest in runs/",
+    )
+    how.add_argument(
+        "--start-or-resume",
+        action="store_const",
+        const="auto",
+        dest="resume",
+        default=False,
+        help=f"continue the {noun} in --out, or else start it: for a job that may be requeued",
     )
 
 

@@ -16,7 +16,8 @@ def run(arguments: Namespace) -> None:
         raise InputError("--over names the same key twice")
     arguments.over = over
     result = workflows.sweep(**keywords(arguments), verbose=True)
-    keys, table, notes = list(result.rows[0])[:-6], [], dict[str, list[str]]()
+    columns = list(result.rows[0])
+    keys, table, notes = columns[: columns.index("fidelity")], [], dict[str, list[str]]()
     for row in result.rows:
         values = {key: str(row[key]) for key in keys}
         for key, name in (("fidelity", "fidelity"), ("break_even", "break-even")):

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -171,8 +171,8 @@ def to_qutip(device: Device, tones: Sequence[Tone]) -> tuple[Any, list[Any]]:
         process = reduce(operator.matmul, ops)
         own = np.array([other is drive for other in drives])
         factors = phasors(device, tones)[own]
-        parts.append([process, _waveform(factors, beats[own])])
-        parts.append([process.dag(), _waveform(factors.conj(), -beats[own])])
+        parts.append([process, partial(_waveform, factors, beats[own])])
+        parts.append([process.dag(), partial(_waveform, factors.conj(), -beats[own])])
     jumps = [
         channel.rate**0.5 * qutip.Qobj(channel.op.tocsr(), dims=[dims, dims])
         for channel in device.channels(driven=bool(tones))
@@ -180,5 +180,5 @@ def to_qutip(device: Device, tones: Sequence[Tone]) -> tuple[Any, list[Any]]:
     return (qutip.QobjEvo(parts) if tones else parts[0]), jumps
 
 
-def _waveform(factors: np.ndarray, beats: np.ndarray) -> Any:
-    return lambda t: factors @ np.exp(-1j * t * beats)
+def _waveform(factors: np.ndarray, beats: np.ndarray, t: float) -> complex:
+    return factors @ np.exp(-1j * t * beats)

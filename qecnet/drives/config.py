@@ -1,6 +1,7 @@
 """A TOML file with `[system]`."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,18 @@ class SystemFile(Config):
         if (system := self.build_hardware()).dims != scheme.dims:
             return scheme
         return scheme.replace(rebuild=system.rebuild, oscillators=system.oscillators)
+
+    def with_pure_dephasing(self, is_set: Callable[[str], bool]) -> Config:
+        """With the dephasing that each T₂ implies, unless its key `is_set` anew."""
+        changes: dict[str, Any] = {}
+        for mode in ("", "ancilla_"):
+            if getattr(self.system, f"{mode}t2") and not is_set(f"system.{mode}t2"):
+                recipe: Any = self.build_hardware().rebuild
+                changes |= {
+                    f"{mode}t2": None,
+                    f"{mode}dephasing": recipe.keywords[f"{mode}dephasing"],
+                }
+        return self.changed("system", **changes)
 
     def copied_to(self, folder: Path) -> Config:
         if not self.system.file:

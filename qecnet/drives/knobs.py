@@ -11,11 +11,12 @@ from qecnet.drives.transfer import knobs_from
 from qecnet.errors import InputError
 from qecnet.inputs import ArrayLike, arrays, limits
 from qecnet.model import AQECModel, Knobs
-from qecnet.model.knobs import Error
+from qecnet.model.knobs import Error, Seconds
 from qecnet.model.parameters import Amplitudes, Constants, Rates
 from qecnet.model.schedules import Schedule
 from qecnet.objectives import MasterEquation, needs_of
-from qecnet.solvers import Lindbladian, Support
+from qecnet.scheme import Scheme
+from qecnet.solvers import Lindbladian, Support, costs
 from qecnet.solvers.controlled import Controlled, Drives
 from qecnet.solvers.registry import solve_controlled
 from qecnet.systems import System
@@ -24,6 +25,7 @@ from qecnet.systems.operators import basis_label
 from qecnet.systems.projection import fit_amplitudes
 
 _DECAYS_FOLLOWED = 1e3
+_STEPS_IN_A_CHECK = 60
 
 
 class DriveKnobs(Knobs):
@@ -159,6 +161,15 @@ class DriveKnobs(Knobs):
         if solver not in ("adjoint", "chebyshev") and decay:
             duration = min(duration, _DECAYS_FOLLOWED / decay)
         limits.check_work(strongest, decay, duration)
+
+    @staticmethod
+    def seconds(scheme: Scheme) -> Seconds:
+        span, ways = (
+            scheme.duration / len(scheme.slices()),
+            (costs.series_seconds, costs.krylov_seconds),
+        )
+        step = sum(min(way(*each, span, True) for way in ways) for each in scheme.slices())
+        return Seconds(step, _STEPS_IN_A_CHECK * step)
 
     def adjoint_is_quick(self, duration: float, words: int) -> bool:
         return self.protection().adjoint_is_quick(duration, words)

@@ -79,6 +79,12 @@ def _matching_rate(op: np.ndarray, jump_ops: np.ndarray) -> float | None:
 def _engineered(system: System, old: Protection, jumps: np.ndarray, notes: list[str]) -> np.ndarray:
     """A scheme lists its engineered jump operators after those that it has when idle."""
     offered = jumps[:, len(old.idle_jump_ops) :].copy()
+    ours, theirs = (
+        [e.name for e in system.engineered],
+        (old.jump_names or [])[len(old.idle_jump_ops) :],
+    )
+    if len(set(ours)) == len(ours) and sorted(ours) == sorted(theirs):
+        offered = offered[:, [theirs.index(name) for name in ours]]
     channels, rows, columns = system.engineered_elements.T
     # A jump operator that is exactly zero has no gradient.
     elements = np.tile(1e-3 * system.engineered_bounds + 0j, (len(jumps), 1))

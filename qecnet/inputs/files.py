@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from io import BytesIO, StringIO
@@ -15,6 +16,8 @@ from qecnet.errors import InputError, LimitError
 from qecnet.inputs import limits
 
 PathLike = str | os.PathLike[str]
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:
@@ -44,16 +47,31 @@ def write_json(path: PathLike, data: Any) -> None:
     write_atomically(path, json.dumps(data, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 
-def write_csv(path: PathLike, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+def write_csv(
+    path: PathLike,
+    columns: Sequence[str],
+    rows: Iterable[Mapping[str, Any]],
+    remarks: Sequence[str] = (),
+) -> None:
+    """Write a table that a spreadsheet and a script both read as it is meant.
 
-    def cell(value: Any) -> Any:
-        is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{value}" if is_formula else value
-
+    A spreadsheet needs a byte-order mark to read UTF-8, but a script may take that mark for part
+    of the first column's name. So it is written only for a user's name that is not ASCII, and
+    never for the columns of `remarks`.
+    """
+    lines = [columns, *([row[key] for key in columns] for row in rows)]
+    named = [index for index, key in enumerate(columns) if key not in remarks]
+    symbols = {s for line in lines for i in named if isinstance(line[i], str) for s in line[i]}
     table = StringIO()
-    csv.writer(table).writerows([columns, *([cell(row[key]) for key in columns] for row in rows)])
-    write_atomically(path, table.getvalue())
+    csv.writer(table).writerows(map(_cell, line) for line in lines)
+    is_plain = all(symbol.isascii() for symbol in symbols - {"µ"})  # a unit is no name
+    write_atomically(path, table.getvalue().encode("utf-8" if is_plain else "utf-8-sig"))
+
+
+def _cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula and not _NUMBER.fullmatch(value.strip()) else value
 
 
 def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,9 +13,17 @@ from qecnet.inputs.arrays import ArrayLike
 from qecnet.model.parameters import Amplitudes
 from qecnet.objectives import Objective
 from qecnet.protection import Dynamics, Protection
+from qecnet.scheme import Scheme
 from qecnet.systems import System
 
 Error = tuple[np.ndarray | None, float]  # a factor on each amplitude, and a detuning in rad/µs
+
+
+class Seconds(NamedTuple):
+    """Rough times on one core: of a training step, and of checking and evaluating the result."""
+
+    step: float = 0.0
+    check: float = 0.0
 
 
 class Knobs(ABC):
@@ -55,6 +63,10 @@ class Knobs(ABC):
     def start_from(self, protection: Any) -> list[str]:
         """Set the knobs as near as can be to another `protection`. Returns what was dropped."""
 
+    def aligned(self, scheme: Scheme) -> tuple[Scheme, list[str]]:
+        """The `scheme` with its modes in the order of this hardware's; and a note on any guess."""
+        return scheme, []
+
     def objective_for(self, objective: Objective) -> Objective:
         """What is trained when this `objective` is asked for."""
         return objective
@@ -70,6 +82,15 @@ class Knobs(ABC):
     def check_work(self, duration: float, solver: str) -> None:
         """Refuse a `duration` that this `solver` could not follow at the strongest drives."""
         return
+
+    def check_trainable(self) -> None:
+        """Refuse hardware that lacks what training needs, and say what to add."""
+        return
+
+    @staticmethod
+    def seconds(scheme: Scheme) -> Seconds:
+        """How long the work on such a `scheme` takes; zero if that is unknown."""
+        return Seconds()
 
     def adjoint_is_quick(self, duration: float, words: int) -> bool:
         """Whether the solver "adjoint" can check that many `words` over the `duration`."""

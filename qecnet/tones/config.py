@@ -1,5 +1,6 @@
 """A TOML file with `[modes]`: a device, and perhaps its words and tones."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from qecnet.devices.words import parse_words
 from qecnet.errors import InputError
 from qecnet.model import AQECModel
 from qecnet.scheme import Scheme
+from qecnet.tones import transfer
 from qecnet.tones.protection import SteadyTones
 
 _DEFAULTS = Path(config.__file__).with_name("device-defaults.toml")
@@ -74,18 +76,54 @@ class DeviceFile(config.Config):
             tables["model"]["duration"] = units.format_time(self.build_device().natural_duration())
         if not scheme:
             return tables, None
-        if not isinstance(scheme.protection, SteadyTones) or scheme.mode_names() != [*self.modes]:
+        if not isinstance(scheme.protection, SteadyTones) or {*scheme.mode_names()} != {
+            *self.modes
+        }:
             raise InputError(
                 f"the scheme is not of a device with the modes {', '.join(self.modes)}"
             )
+        device = self.build_device()
+        scheme, _ = transfer.aligned(scheme, device)
         theirs, drives = describe_scheme(scheme), tables.get("drives", {})
-        for name in {tone.drive for tone in scheme.tones} - drives.keys():
-            raise InputError(f"the scheme has tones of the drive {name}, which this device lacks")
+        for name in dict.fromkeys(tone.drive for tone in scheme.tones):
+            same = transfer.matching_drive(scheme.device.drive(name), device)
+            if not same or same.name != name:
+                raise InputError(
+                    f"the scheme has tones of the drive {name}, which this device lacks"
+                )
         for name, drive in drives.items():
             drive["tones"] = theirs["drives"].get(name, {}).get("tones", [])
         tables["model"].pop("code", None)
         tables["model"] |= {"words": theirs["model"]["words"], "logical_dim": len(scheme.code)}
         return tables, None
+
+    def with_pure_dephasing(self, is_set: Callable[[str], bool]) -> "DeviceFile":
+        """With the dephasing that each measured T₂ implies, unless its key `is_set` anew."""
+        modes = dict(self.modes)
+        for (name, mode), rates in zip(
+            self.modes.items(), self.build_device().dephasing, strict=True
+        ):
+            if mode.t2 is not None and not is_set(f"modes.{name}.t2"):
+                modes[name] = mode.model_copy(update={"t2": None, "dephasing": rates})
+        return self.model_copy(update={"modes": modes})
+
+    def with_fixed_knobs(self) -> "DeviceFile":
+        """With the frequency of every tone written out."""
+        tones = checked_tones(self.build_device(), self.tones())
+        found = (tone.frequency for tone in tones)
+        return self._with_tones(
+            lambda own: tuple(tone.model_copy(update={"frequency": next(found)}) for tone in own)
+        )
+
+    def without_knobs(self) -> "DeviceFile":
+        return self._with_tones(lambda own: ())
+
+    def _with_tones(self, change: Callable[[tuple], tuple]) -> "DeviceFile":
+        drives = {
+            name: drive.model_copy(update={"tones": change(drive.tones)})
+            for name, drive in (self.drives or {}).items()
+        }
+        return self.model_copy(update={"drives": drives or None})
 
 
 def _given(section: Section) -> dict[str, Any]:

@@ -1,22 +1,31 @@
 """The rates, phases and frequencies of a device's tones, as trainable parameters."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
-from qecnet.devices import Device, Tone
-from qecnet.devices.tones import resonance, retuned
-from qecnet.errors import InputError
-from qecnet.inputs import arrays
+from qecnet.devices import AveragedModel, Device, FullModel, Tone
+from qecnet.devices.tones import frequencies, retuned
+from qecnet.errors import InputError, LimitError, SolverError
+from qecnet.inputs import arrays, limits
 from qecnet.model import Amplitudes, AQECModel, Knobs
-from qecnet.model.knobs import Error
-from qecnet.objectives import MasterEquation, Objective, decoded_fidelity, needs_of
-from qecnet.tones import refinement
+from qecnet.model.knobs import Error, Seconds
+from qecnet.objectives import MasterEquation, Objective, decoded_fidelity, needs_of, scheme_fidelity
+from qecnet.scheme import Scheme
+from qecnet.tones import refinement, transfer
 from qecnet.tones.frequencies import Tones
+from qecnet.tones.proposal import propose_drives
 from qecnet.tones.protection import SteadyTones
+from qecnet.units import show_rate, show_time
 
 _MOST_ADJOINT_WORK = 1e9  # as `FullModel.work` counts it
+_WORK_IN_A_SECOND = 1e9
+_SOLVES_IN_A_STEP, _SOLVES_IN_A_CHECK = 4, 3
+_AVERAGED_STEP = 1e-3  # seconds for each basis state
+_MOST_QUICK_STATES = 500  # above which the averaged model too is solved in steps
 
 
 class ToneKnobs(Knobs):
@@ -55,26 +64,66 @@ class ToneKnobs(Knobs):
         self.amplitudes.set(rates)
         return notes
 
+    def aligned(self, scheme: Scheme) -> tuple[Scheme, list[str]]:
+        return transfer.aligned(scheme, self.device)
+
     def start_from(self, protection: SteadyTones) -> list[str]:
-        """Each tone keeps its rate, its phase and its detuning from its own transition."""
-        old, new, kept = protection.device, self.device, list[Tone]()
-        for tone in sorted(protection.tones, key=lambda tone: -tone.rate):
-            drive = next((d for d in new.drives if d.name == tone.drive), None)
-            if not drive or _process(drive) != _process(old.drive(tone.drive)):
-                continue
-            lines = new.transitions[tone.drive]
-            exists = list(tone.source) in new.levels[:, lines.sources].T.tolist()
-            if exists and sum(other.drive == tone.drive for other in kept) < drive.max_tones:
-                assert tone.frequency is not None
-                shift = resonance(new, tone) - resonance(old, tone)
-                kept.append(retuned(new, tone, tone.frequency + shift))
+        kept = transfer.carried(protection.tones, protection.device, self.device)
         dropped = len(protection.tones) - len(kept)
         notes = [f"dropped {dropped} tones that this device cannot play"] * bool(dropped)
-        return notes + self.set_tones(sorted(kept, key=lambda tone: tuple(tone.source)))
+        return notes + self.set_tones(kept)
 
     def load(self, candidate: Any, cropped: Any = None) -> None:
         if self.tones.raw.requires_grad:
             self.set_tones(self.tones.described(candidate.tones, candidate.amplitudes))
+
+    def check_trainable(self) -> None:
+        if not self.device.drives:
+            raise InputError(
+                "this device has no [drives], so nothing can correct its errors. "
+                + propose_drives(self.device)
+            )
+
+    def check_work(self, duration: float, solver: str) -> None:
+        """Every run ends on the full model, which follows each tone on its farthest transition."""
+        lines, tones = self.device.transitions, self.tones.plan().tones
+        detunings = [abs(lines[tone.drive].frequencies - tone.frequency).max() for tone in tones]
+        if (fastest := max(detunings, default=0)) * duration <= limits.MAX_WORK:
+            return
+        try:  # tones that have a common period go further
+            scheme_fidelity(self._typical_scheme(duration))
+        except (LimitError, SolverError):
+            raise LimitError(
+                f"tones are up to {show_rate(fastest)} from a transition on which they act, which "
+                f"can be followed for {show_time(limits.MAX_WORK / fastest)} at most. Shorten the "
+                "duration: it is usually near the storage's T₁"
+            ) from None
+
+    def _typical_scheme(self, duration: float) -> Scheme:
+        """With the tones moved as training moves them, off any round frequencies."""
+        device, tones = self.device, self.protection().tones
+        if self.tones.raw.requires_grad:
+            combs, noise = AveragedModel(device, tones), np.random.default_rng(0).random(len(tones))
+            moves = combs.offsets + combs.free @ noise * self.tones.bounds.min() / 10
+            places = frequencies(tones) + moves
+            tones = tuple(map(partial(retuned, device), tones, places))
+        words = np.eye(device.size)[arrays.storage_states(device.dims, device.storage)[:2]]
+        return Scheme.of_device(device, duration, words, tones)
+
+    @staticmethod
+    def seconds(scheme: Scheme) -> Seconds:
+        device, duration = scheme.device, scheme.duration
+        protection: Any = scheme.protection
+        quick = _AVERAGED_STEP * device.size
+        if not scheme.tones or protection.model_used(duration) == "averaged":
+            return Seconds(quick, _SOLVES_IN_A_CHECK * quick)
+        solve = FullModel(device, scheme.tones).work(duration) / _WORK_IN_A_SECOND
+        is_quick = protection.averaged.reliable and device.size <= _MOST_QUICK_STATES
+        # The check follows the scheme to its lifetime, which is about the storage's T₁.
+        loss = device.loss_rates[list(device.storage)].min()
+        durations = max(1, 1 / (loss * duration)) if loss else 1
+        step = quick if is_quick else _SOLVES_IN_A_STEP * solve
+        return Seconds(step, _SOLVES_IN_A_CHECK * durations * solve)
 
     def adjoint_is_quick(self, duration: float, words: int) -> bool:
         plan = self.tones.plan()
@@ -87,7 +136,3 @@ class ToneKnobs(Knobs):
         value, used = refinement.refine(model, start, evaluations)
         trained_on = "averaged" if self.tones.is_averaged else "full"
         return {"objective_value": value, "evaluations": used, "trained_on": trained_on}
-
-
-def _process(drive: Any) -> tuple[list[str], list[str]]:
-    return sorted(drive.raises), sorted(drive.lowers)

@@ -1,6 +1,7 @@
 """The checkpoint file: tensors and plain values only, so that loading it can run no code."""
 
 import warnings
+from collections import OrderedDict
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
@@ -10,12 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qecnet.errors import InputError
-from qecnet.inputs import files
+from qecnet.errors import InputError, LimitError
+from qecnet.inputs import files, limits
 from qecnet.scheme import Scheme
 
 FORMAT = "qecnet-checkpoint"
 FORMAT_VERSION = 3  # one less than that of its scheme, and at least 1
+
+_ARRAY = "numpy.ndarray"  # the only key of a dictionary that stands for an array
 
 
 @dataclass
@@ -47,6 +50,9 @@ class Checkpoint:
 
         Args:
             path: by convention it ends in `.pt`.
+
+        Raises:
+            InputError: if it holds something that could not be loaded again.
         """
         scheme = {
             key: torch.from_numpy(value) if isinstance(value, np.ndarray) else value
@@ -54,8 +60,47 @@ class Checkpoint:
         }
         header = {"format": FORMAT, "format_version": max(1, self.scheme.format_version - 1)}
         buffer = BytesIO()
-        torch.save(header | vars(self) | {"scheme": scheme}, buffer)
+        own = {"trainer": _storable(self.trainer, "trainer"), "scheme": scheme}
+        torch.save(header | vars(self) | own | {"config": _storable(self.config, "config")}, buffer)
+        if buffer.tell() > limits.MAX_DATA_BYTES:
+            raise LimitError(
+                f"{path} would take {buffer.tell() / 2**30:.1f} GiB; the limit for a checkpoint is "
+                f"{limits.MAX_DATA_BYTES / 2**30:.0f} GiB"
+            )
         files.write_atomically(path, buffer.getvalue())
+
+
+def _storable(value: Any, place: str) -> Any:
+    """With NumPy's scalars as Python's, and its arrays as marked tensors."""
+    if value is None or type(value) in (bool, int, float, str, Tensor):
+        return value
+    if type(value) in (list, tuple, set):
+        return type(value)(_storable(item, f"{place}[{i}]") for i, item in enumerate(value))
+    if type(value) in (dict, OrderedDict):
+        items = ((_storable(k, place), _storable(v, f"{place}[{k!r}]")) for k, v in value.items())
+        return type(value)(items)
+    try:
+        if type(value) is np.ndarray:
+            return {_ARRAY: torch.from_numpy(value.copy())}
+        value, trial = value.item() if isinstance(value, np.generic) else value, BytesIO()
+        torch.save(value, trial)
+        torch.load(BytesIO(trial.getvalue()), weights_only=True)
+    except Exception:  # torch and pickle raise many kinds
+        raise InputError(
+            f"a checkpoint cannot keep the {type(value).__name__} at {place}: a state_dict may "
+            "hold numbers, text, tensors and arrays of numbers, in lists, tuples and dictionaries"
+        ) from None
+    return value
+
+
+def _with_arrays(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_with_arrays, value))
+    if type(value) not in (dict, OrderedDict):
+        return value
+    if list(value) == [_ARRAY]:
+        return value[_ARRAY].numpy()
+    return type(value)((key, _with_arrays(item)) for key, item in value.items())
 
 
 def load_checkpoint(path: files.PathLike) -> Checkpoint:
@@ -91,6 +136,7 @@ def load_checkpoint(path: files.PathLike) -> Checkpoint:
     files.check_version(path, stored.get("format_version"), FORMAT_VERSION)
     try:
         scheme = Scheme.from_arrays(stored["scheme"])
-        return Checkpoint(stored["model"], scheme, stored["trainer"], stored["config"])
-    except (KeyError, TypeError, InputError) as error:
+        trainer = _with_arrays(stored["trainer"])
+        return Checkpoint(stored["model"], scheme, trainer, stored["config"])
+    except (KeyError, TypeError, AttributeError, InputError) as error:
         raise InputError(f"{path} is incomplete or damaged: {error}") from None

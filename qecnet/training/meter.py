@@ -8,9 +8,16 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 _SECONDS_BETWEEN_LINES = 10.0
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Raise as `print` does. Rich itself would exit with status 1."""
+        self.quiet = True
+        raise BrokenPipeError
+
+
 def make_console(quiet: bool = False) -> Console:
     """Users' text is never read as markup, and paths are never wrapped."""
-    return Console(highlight=False, markup=False, emoji=False, soft_wrap=True, quiet=quiet)
+    return _Console(highlight=False, markup=False, emoji=False, soft_wrap=True, quiet=quiet)
 
 
 class Meter:

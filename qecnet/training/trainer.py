@@ -18,6 +18,7 @@ from qecnet.training.signals import DeferredSignals
 
 # torch's L-BFGS ignores curvature below an absolute 1e-10, which the last digits of F fall under.
 _POLISH_SCALE = 1e4
+_SAME = 2  # tolerances by which two solutions of one problem may differ
 
 
 @dataclass
@@ -101,6 +102,9 @@ class Trainer:
 
     def fit(self, model: AQECModel, resume: PathLike | None = None) -> TrainerState:
         """Train `model`, or continue from the checkpoint `resume` as if never stopped.
+
+        A resumed fit takes this trainer's settings. If the model's objective or penalties differ
+        from the checkpoint's, it scores the saved points anew, and goes on from the better one.
 
         On Ctrl-C or SIGTERM the step is finished and the callbacks save; then the signal acts.
         A step that would take more than a few seconds longer is given up.
@@ -257,6 +261,9 @@ class Trainer:
             parts[f"{name}.{seen.count(name)}"] = callback
         return parts
 
+    def _trained_names(self) -> list[str]:
+        return [name for name, parameter in self._named.items() if parameter.requires_grad]
+
     def state_dict(self) -> dict[str, Any]:
         """All that resuming needs, besides the model's parameters."""
         return {
@@ -265,14 +272,17 @@ class Trainer:
             "best_parameters": self.best_parameters,
             "latest": self._latest,
             "horizon": self.model.horizon,
+            "trained": self._trained_names(),
             "parts": {name: part.state_dict() for name, part in self._stateful().items()},
         }
 
     def _restore(self, path: PathLike) -> None:
-        checkpoint = load_checkpoint(path)
-        saved = checkpoint.trainer
+        checkpoint, model = load_checkpoint(path), self.model
+        saved, break_even = checkpoint.trainer, self.state.break_even
         try:
-            self.model.load_state_dict(checkpoint.model)
+            if saved.get("trained", self._trained_names()) != self._trained_names():
+                raise ValueError("other parameters were frozen. To fine-tune it, use warm_start")
+            model.load_state_dict(checkpoint.model)
             history = saved["state"]["history"].tolist()
             self.state = TrainerState(**(saved["state"] | {"history": history}))
             self.best_parameters, self._latest = saved["best_parameters"], saved["latest"]
@@ -281,11 +291,43 @@ class Trainer:
                     part.load_state_dict(saved["parts"][name])
         except (RuntimeError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path} does not fit this model and trainer: {error}") from None
-        if self.model.horizon and saved.get("horizon"):
-            self.model.horizon = saved["horizon"]
-        elif self.model.horizon:  # in release 0.1, "lifetime" named a different objective
-            self._lengthen()
-        if not self.model.to_scheme().is_close(checkpoint.scheme):
+        if not model.to_scheme().is_close(checkpoint.scheme):
             raise InputError(
                 f"{path} was saved for another system or duration. To fine-tune it, use warm_start"
             )
+        if model.horizon:
+            model.horizon = saved.get("horizon") or model.horizon
+        if abs(break_even - self.state.break_even) > _SAME * model.tolerance:
+            self.state.break_even = break_even
+        self._rescore()
+        self._apply_settings()
+
+    def _rescore(self) -> None:
+        """If the objective has changed, forget all that was found out about the old one."""
+        state, model, last = self.state, self.model, self._snapshot()
+        model.load_state_dict(self.best_parameters)
+        with torch.enable_grad():  # as in a step, since that can decide the solver
+            best = model.fidelity().item()
+        model.load_state_dict(last)
+        if abs(best - state.best_fidelity) <= _SAME * model.tolerance:
+            return
+        with torch.no_grad():
+            if model.fidelity().item() > best:
+                self.best_parameters = last
+        self._lengthen()
+        state.fidelity, state.stop_reason = state.best_fidelity, ""
+        state.phase = "lbfgs" if self.polish and state.step >= self.adam_steps else "adam"
+        self.adam.state.clear()
+        self._notify("on_rescore")
+
+    def _apply_settings(self) -> None:
+        """The optimisers' saved state holds the settings of the trainer that saved it."""
+        (group,), scheduler = self.adam.param_groups, self.scheduler
+        ours = self.learning_rate, self.decay_every, self.decay_factor
+        if ours != (group["initial_lr"], scheduler.step_size, scheduler.gamma):
+            group["initial_lr"], scheduler.step_size, scheduler.gamma = ours
+            decays = scheduler.last_epoch // self.decay_every
+            group["lr"] = self.learning_rate * self.decay_factor**decays
+        is_over = {"adam": self.state.step >= self.adam_steps, "lbfgs": not self.polish}
+        if is_over.get(self.state.phase):
+            self.end_phase("max_steps")

@@ -17,7 +17,8 @@ def warm_start(model: AQECModel, scheme: Scheme) -> list[str]:
 
     Args:
         model: it is changed in place.
-        scheme: with the same modes, storage and number of words. The cutoffs may differ.
+        scheme: with the same modes, storage and number of words. The cutoffs may differ. A
+            device's modes are matched by name, in any order.
 
     Returns:
         A sentence for each thing that had to be dropped or clipped.
@@ -36,12 +37,14 @@ def warm_start(model: AQECModel, scheme: Scheme) -> list[str]:
             f"cannot start from a scheme with {len(scheme.code)} words on dims {scheme.dims}: "
             f"the model has {model.logical_dim} words on dims {system.dims}"
         )
-    if (kind := kind_of(scheme.protection)) != model.kind or scheme.storage != system.storage:
+    kind = kind_of(scheme.protection)
+    scheme, notes = model.knobs.aligned(scheme) if kind == model.kind else (scheme, [])
+    if kind != model.kind or scheme.storage != system.storage:
         raise InputError(
             f"cannot start {model.kind.noun} with storage {system.storage} from a scheme of "
             f"{kind.noun} with storage {scheme.storage}"
         )
-    code, notes = resized(scheme.code, scheme.dims, system.dims, 1), []
+    code = resized(scheme.code, scheme.dims, system.dims, 1)
     model.set_code(arrays.orthonormalise(code, "the code words, cut to the new cutoff,"))
     if (lost := 1 - np.linalg.norm(code, axis=1).min() ** 2) > 1e-9:
         notes.append(f"dropped {lost:.2g} of a code word's weight, which lay above the cutoff")

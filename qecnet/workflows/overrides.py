@@ -1,7 +1,8 @@
 """A finished scheme on changed hardware, with nothing trained again."""
 
 import math
-from collections.abc import Iterable, Mapping
+import tomllib
+from collections.abc import Collection, Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -22,6 +23,34 @@ _PARSERS = {"rad/us": units.parse_rate, "1/us": units.parse_rate, "us": units.pa
 def hardware_of(scheme: Scheme) -> dict[str, Any]:
     """The tables of a config that describes a scheme's hardware; none if no config can."""
     return kind_of(scheme.protection).config.tables_of(scheme)
+
+
+def is_named(key: str, given: Iterable[str]) -> bool:
+    """Whether a `given` key, which may lack its section, sets all of this key or a part."""
+    whole, tails = f".{key}.", [key.split(".", i)[-1] + "." for i in range(key.count(".") + 1)]
+    return any(f".{each}." in whole or each.startswith(tuple(tails)) for each in given)
+
+
+def adapted(config: Config, hook: str, *arguments: Any) -> Config:
+    """The config as that method changes it, if its kind has one."""
+    return getattr(config, hook)(*arguments) if hasattr(config, hook) else config
+
+
+def as_tables(config: Config) -> dict[str, Any]:
+    return tomllib.loads(config.to_toml())
+
+
+def with_pure_dephasing(config: Config, keys: Collection[str]) -> Config:
+    """A change of these `keys` then keeps each mode's pure dephasing, unless it sets its T₂."""
+    return adapted(config, "with_pure_dephasing", lambda key: is_named(key, keys))
+
+
+def carried(scheme: Scheme | None, before: Config, after: Config) -> tuple[Scheme, list[str]]:
+    """`after.carry(scheme)`, but with the words of `after` if it changes them."""
+    moved, notes = after.carry(scheme)
+    if scheme and after.model.words != before.model.words:
+        moved = moved.replace(code=after.build_model().code().detach())
+    return moved, notes
 
 
 def check_has_effect(before: Config, after: Config) -> None:
@@ -64,15 +93,16 @@ def with_parameters(scheme: Scheme, given: Mapping[str, Any]) -> Scheme:
 
 
 def with_settings(scheme: Scheme, overrides: Mapping[str, Any]) -> tuple[Scheme, list[str]]:
-    """The scheme with these keys changed. A device's tones keep their frequencies."""
+    """The scheme with these keys changed. Tones' frequencies and pure dephasing are held."""
     if not overrides:
         return scheme, []
     tables, changed, notes = hardware_of(scheme), scheme, list[str]()
     direct = parameter_keys(scheme, tables, overrides)
     if settings := {key: value for key, value in overrides.items() if key not in direct}:
-        before, after = config_of(tables), config_of(tables, settings)
+        before = with_pure_dephasing(config_of(tables), settings)
+        after = config_of(as_tables(before), settings)
         check_has_effect(before, after)
-        changed, notes = after.carry(before.with_scheme(scheme)[1])
+        changed, notes = carried(before.with_scheme(scheme)[1], before, after)
     changed = with_parameters(changed, {key: overrides[key] for key in direct})
     origin = "; then ".join(filter(None, [scheme.origin, describe_overrides(overrides)]))
     return changed.replace(origin=origin, target=scheme.target), notes

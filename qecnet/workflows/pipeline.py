@@ -15,14 +15,19 @@ import qecnet
 from qecnet.analysis import assess
 from qecnet.analysis.cross_checks import cross_check_training
 from qecnet.analysis.sections import sections_of
-from qecnet.errors import InputError
+from qecnet.config import Config
+from qecnet.errors import InputError, LimitError
 from qecnet.inputs import files
+from qecnet.model import AQECModel
 from qecnet.objectives import needs_of
 from qecnet.solvers.threads import threads_for
 from qecnet.training import TrainerState, load_checkpoint, warm_start
 from qecnet.training.callbacks import ModelCheckpoint, ProgressBar, TensorBoardLogger
 from qecnet.training.meter import Meter
 from qecnet.training.search import SearchResult, SearchSettings, search
+from qecnet.units import show_time
+from qecnet.workflows.estimates import time_notes
+from qecnet.workflows.origins import describe_origin
 from qecnet.workflows.run_folder import RunFolder
 from qecnet.workflows.sources import load_start
 
@@ -37,17 +42,18 @@ class Pipeline:
         self.settings = folder.config.search.build()
         self.config = folder.config.changed("search", **dataclasses.asdict(self.settings))
         self.model = self.config.build_model()
-        self.checkpoint = folder.path / "checkpoints" / "last.pt"
+        check_trainable(self.config, self.model)
         self.notes: list[str] = []
         self.config = self.config.changed("model", duration=self.model.duration)
-        self.origin = folder.origin()
         self.initial, freeze = None, self.config.model.freeze
         if self.config.training.init:
             self.initial = load_start(self.config.training.init)
             self.notes = warm_start(self.model, self.initial)
             if self.config.model.code:
                 self.model.set_code(self.config.model.code)
-        elif freeze == "drives" and not self.config.gives_knobs:
+        elif (
+            freeze == "drives" and self.model.amplitudes.raw.numel() and not self.config.gives_knobs
+        ):
             raise InputError(
                 "model.freeze needs the drives to keep: give --init, or a device's tones"
             )
@@ -60,9 +66,14 @@ class Pipeline:
             self.notes += self.model.knobs.prepare(self.model)
         if folder.resume and self.checkpoint.exists():
             load_checkpoint(self.checkpoint)
-        self.model.knobs.check_work(self.model.duration, self.model.solver)
+        check_work(self.model)
+        self.origin = describe_origin(folder, self.initial)
         if self.config.model.objective in ("gate", "biased", "lifetime", "lifetime-estimate"):
             self.model.break_even()  # refuses a wrong logical_dim
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.folder.path / "checkpoints" / "last.pt"
 
     def begin(self) -> None:
         """Write a config that reruns the run, with a copy of what it starts from."""
@@ -70,7 +81,11 @@ class Pipeline:
             self.initial.save(self.folder.path / "init.npz")
             self.config = self.config.changed("training", init=Path("init.npz"))
         self.config = self.config.copied_to(self.folder.path)
+        if not self.folder.resume:
+            self.folder.asked.save(self.folder.path)
         files.write_atomically(self.folder.path / "config.toml", self.config.to_toml())
+        for note in time_notes(self.model.to_scheme(), self.config.training.max_steps):
+            self.console.print(f"note: {note}")
         for note in self.notes:
             self.console.print(f"{'--init' if self.initial else 'note'}: {note}")
 
@@ -144,6 +159,20 @@ class Pipeline:
             "adjoint_difference": check and abs(check.difference),
             **refined,
         }
+
+
+def check_trainable(config: Config, model: AQECModel) -> None:
+    """With the drives frozen, only the words are trained, and they need no drive."""
+    if config.model.freeze != "drives":
+        model.knobs.check_trainable()
+
+
+def check_work(model: AQECModel) -> None:
+    try:
+        model.knobs.check_work(model.duration, model.solver)
+    except LimitError as error:
+        duration = show_time(model.duration)
+        raise LimitError(f"model.duration = {duration} is out of reach: {error}") from None
 
 
 def versions() -> dict[str, str]:

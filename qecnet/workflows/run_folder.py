@@ -4,22 +4,24 @@ import itertools
 import shlex
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from filelock import FileLock, Timeout
 
-from qecnet.config import Config, load_config
+from qecnet.config import load_config
 from qecnet.config.loading import default_settings, parse_assignments
 from qecnet.errors import InputError
 from qecnet.inputs import files
 from qecnet.scheme import Scheme
+from qecnet.workflows.resuming import Asked, resumed_config
 
 _RUNS = Path("runs")
-_RUN_FILES = ["config.toml", "summary.json", "scheme.npz", "checkpoints", "starts", "init.npz"]
-_MAY_CHANGE_ON_RESUME = {"training.max_steps", "training.init", "system.file"}
+_RUN_FILES = ["config.toml", "summary.json", "scheme.npz", "checkpoints", "starts"]
+
+Resume = bool | Literal["auto"]
 
 
 @dataclass
@@ -30,7 +32,7 @@ class Request:
     config: files.PathLike | None = None
     scheme: files.PathLike = "scheme"
     out: files.PathLike | None = None
-    resume: bool = False
+    resume: Resume = False
     set: Sequence[str] = ()
 
 
@@ -55,41 +57,25 @@ class RunFolder:
     """Reads and checks a request, and `flags` that override its config. Only `claim` writes."""
 
     def __init__(self, arguments: Request, flags: dict[str, Any]) -> None:
-        self.command, self.resume = arguments.command, arguments.resume
+        self.command, out = arguments.command, arguments.out
+        self.resume = is_resumed(arguments.resume, out, "config.toml")
+        # A job that was killed as it began may have left its copy of --init, and nothing else.
+        self._marks = _RUN_FILES + ["init.npz"] * (arguments.resume != "auto")
         given = {key: value for key, value in flags.items() if value is not None}
         overrides = parse_assignments(arguments.set) | given
+        self._stem = None
         if self.resume:
-            self.path = Path(arguments.out) if arguments.out else latest_run()
-            self.config = self._resumed_config(arguments.config, overrides)
+            self.path = Path(out) if out else latest_run()
+            self.asked = Asked.load(self.path)
+            self.config = resumed_config(self.path, self.asked, arguments.config, overrides)
         else:
             source = arguments.config or "distance2"
             self.config = load_config(source, overrides)
-            self.path = Path(arguments.out) if arguments.out else new_name(Path(source).stem)
-            self._refuse_existing_run()
-
-    def _resumed_config(self, source: files.PathLike | None, overrides: dict[str, Any]) -> Config:
-        if not (path := self.path / "config.toml").is_file():
-            raise InputError(f"nothing to resume: {self.path} has no config.toml")
-        stored, asked = load_config(path), load_config(path, overrides)
-        old, new = stored.flat(), asked.flat()
-        if source:  # compare its hardware, and any other setting that is not a default
-            defaults = default_settings(stored)
-            new |= {
-                key: value
-                for key, value in load_config(source, overrides).flat().items()
-                if value != defaults.get(key) or key.startswith(f"{stored.table}.")
-            }
-        changed = [k for k in new if new[k] != old.get(k) and k not in _MAY_CHANGE_ON_RESUME]
-        if changed:
-            raise InputError(
-                f"--resume continues a run as it was, but {changed[0]} would change from "
-                f"{old.get(changed[0])} to {new[changed[0]]}. To fine-tune, use --init"
-            )
-        if stored.search.method is None:  # of release 0.1, whose "lifetime" has a new name
-            stored = stored.changed("search", method=1)
-            if stored.model.objective == "lifetime":
-                stored = stored.changed("model", objective="lifetime-estimate")
-        return stored.changed("training", max_steps=asked.training.max_steps)
+            self.asked = Asked.of(source, self.config, overrides)
+            self._stem = None if out else Path(source).stem
+            self.path = Path(out) if out else next(_names(Path(source).stem))
+            if out:
+                self._refuse_existing_run()
 
     def origin(self) -> str:
         """A command that gives this run's result. It names no folder of the user's."""
@@ -100,7 +86,7 @@ class RunFolder:
 
     def _refuse_existing_run(self) -> None:
         refuse_file(self.path)
-        if any((self.path / name).exists() for name in _RUN_FILES):
+        if any((self.path / name).exists() for name in self._marks):
             raise InputError(
                 f"{self.path} already holds a run. Continue it with --resume, "
                 "or choose another --out"
@@ -109,10 +95,23 @@ class RunFolder:
     @contextmanager
     def claim(self) -> Iterator[None]:
         """Hold the folder for a run."""
+        if self._stem is not None:
+            self.path = new_folder(self._stem)
         with locked(self.path), resumable(self.command, self.path):
             if not self.resume:
                 self._refuse_existing_run()
             yield
+
+
+def is_resumed(resume: Resume, out: files.PathLike | None, marker: str) -> bool:
+    """Whether to continue. "auto" does if the folder `out` has the file `marker`."""
+    if resume != "auto":
+        return bool(resume)
+    if not out:
+        raise InputError(
+            "--start-or-resume needs --out, so that each attempt finds the same folder"
+        )
+    return (Path(out) / marker).exists()
 
 
 @contextmanager
@@ -128,13 +127,16 @@ def resumable(command: str, folder: Path) -> Iterator[None]:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Be the only writer of a folder. The system releases the lock however the process ends."""
+    """Be the only writer of a folder. With `flock`, the lock ends with the process."""
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / ".lock")
     try:
         lock.acquire(blocking=False)
     except Timeout:
-        raise InputError(f"{folder} is in use by another run") from None
+        raise InputError(
+            f"{folder} is in use by another run. If that run has ended, this file system has kept "
+            f"its lock: delete {lock.lock_file}"
+        ) from None
     try:
         for place in (folder, folder / "checkpoints", folder / "starts"):
             files.remove_drafts(place)
@@ -157,10 +159,19 @@ def refuse_file(folder: Path) -> Path:
     return folder
 
 
-def new_name(stem: str) -> Path:
+def new_folder(stem: str) -> Path:
+    """Make a folder in `runs/` that no other job has, even one that starts in the same second."""
+    _RUNS.mkdir(exist_ok=True)
+    paths = _names(stem)
+    while True:
+        with suppress(FileExistsError):
+            (path := next(paths)).mkdir()
+            return path
+
+
+def _names(stem: str) -> Iterator[Path]:
     name = f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}"
-    paths = (_RUNS / (name if i == 1 else f"{name}-{i}") for i in itertools.count(1))
-    return next(path for path in paths if not path.exists())
+    return (_RUNS / (name if i == 1 else f"{name}-{i}") for i in itertools.count(1))
 
 
 def latest_run(marker: str = "config.toml") -> Path:

@@ -2,7 +2,6 @@
 
 import json
 import math
-import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,10 +20,13 @@ from qecnet.inputs import files
 from qecnet.plots.hardware import SweepAxis
 from qecnet.scheme import Scheme, shipped_names
 from qecnet.workflows.overrides import (
-    check_has_effect,
+    adapted,
+    as_tables,
+    carried,
     hardware_of,
     parameter_keys,
     with_parameters,
+    with_pure_dephasing,
     with_settings,
 )
 from qecnet.workflows.sources import load_scheme, load_start
@@ -56,7 +58,9 @@ class Plan:
         retrain: bool,
         init: files.PathLike | None,
         overrides: Mapping[str, Any],
+        holds: bool = True,
     ) -> "Plan":
+        """With `holds`, a changed key leaves pure dephasing and tones' frequencies as they are."""
         grid = _checked_grid(over)
         path, name = Path(source), str(source).strip().lower()
         start = load_start(Path(init)) if init else None
@@ -71,34 +75,12 @@ class Plan:
             if not start and base.training.init:
                 start = load_start(base.training.init)
             tables, start = base.changed("training", init=None).with_scheme(start)
-            tables = tomllib.loads(config_of(tables, overrides).to_toml())
+            if holds:
+                tables, start = _held(config_of(tables), start, overrides, [*grid], retrain)
+            tables = as_tables(config_of(tables, overrides))
         elif start:
             start = with_settings(start, overrides)[0]
-        plan = cls(tables, start, grid, retrain)
-        plan._check()
-        return plan
-
-    def _check(self) -> None:
-        """Raise an error that affects every point. One that affects some only fails those."""
-        base, errors = config_of(self.tables), []
-        if self.retrain and self.parameters:
-            raise InputError(
-                f"--retrain needs a setting of a config, which {self.parameters[0]} is not"
-            )
-        if not (self.retrain or self.start):
-            base.build_scheme()
-        for index in range(self.size):
-            try:
-                config = self.config(index)
-                if self.parameters:
-                    self.scheme(index)
-            except InputError as error:
-                errors.append(error)
-            else:
-                if not self.retrain:
-                    check_has_effect(base, config)
-        if len(errors) == self.size:
-            raise errors[0]
+        return cls(tables, start, grid, retrain)
 
     @cached_property
     def parameters(self) -> list[str]:
@@ -121,22 +103,40 @@ class Plan:
         values = self.values(index).items()
         return {k: parse_value(v) if isinstance(v, str) else v for k, v in values if k in keys}
 
+    def settings(self, index: int) -> dict[str, Any]:
+        return self._parsed(index, self.over.keys() - self.parameters)
+
+    @cached_property
+    def base(self) -> Config:
+        return config_of(self.tables)
+
+    @cached_property
+    def _point_tables(self) -> dict[str, Any]:
+        """A retrained point takes its knobs from its neighbour."""
+        return as_tables(adapted(self.base, "without_knobs")) if self.retrain else self.tables
+
     def config(self, index: int) -> Config:
-        return config_of(self.tables, self._parsed(index, self.over.keys() - self.parameters))
+        return config_of(self._point_tables, self.settings(index))
 
     def scheme(self, index: int) -> tuple[Scheme, list[str]]:
         """The given scheme at that point, and notes on what was dropped or clipped."""
-        is_fixed = self.start and not self.tables
-        scheme, notes = (self.start, []) if is_fixed else self.config(index).carry(self.start)
-        assert scheme
-        return with_parameters(scheme, self._parsed(index, self.parameters)), notes
+        scheme, notes = self.with_settings(index)
+        return self.with_parameters(scheme, index), notes
+
+    def with_settings(self, index: int) -> tuple[Scheme, list[str]]:
+        if self.start and not self.tables:
+            return self.start, []
+        return carried(self.start, self.base, self.config(index))
+
+    def with_parameters(self, scheme: Scheme, index: int) -> Scheme:
+        return with_parameters(scheme, self._parsed(index, self.parameters))
 
     def parents(self) -> dict[int, int | None]:
         """Each point with the neighbour that it is trained from, in order of distance.
 
         The first is the point at which the hardware is unchanged, or else the first of the grid.
         """
-        base, origin = config_of(self.tables).flat(), 0
+        base, origin = config_of(self._point_tables).flat(), 0
         for index in reversed(range(self.size)):
             with suppress(InputError):
                 origin = index if self.config(index).flat() == base else origin
@@ -174,14 +174,41 @@ class Plan:
         except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged: {error}") from None
         has_tables = stored["format_version"] == 1 or (folder / "base.toml").exists()
-        tables = tomllib.loads(load_config(folder / "base.toml").to_toml()) if has_tables else {}
+        tables = as_tables(load_config(folder / "base.toml")) if has_tables else {}
         return cls(tables, Scheme.load(folder / "start.npz") if has_start else None, over, retrain)
+
+    def is_made_by(self, *request: Any) -> bool:
+        """Whether `make` gives it for these arguments, as it does now or did in release 0.2."""
+        with suppress(InputError):
+            if self.is_same(Plan.make(*request)):
+                return True
+        return self.is_same(Plan.make(*request, holds=False))  # type: ignore[misc]
 
     def is_same(self, other: "Plan") -> bool:
         both = self.start.is_close(other.start) if self.start and other.start else None
         same_start = self.start is other.start if both is None else both
         ours, theirs = ((p.tables, list(p.over.items()), p.retrain) for p in (self, other))
         return same_start and ours == theirs
+
+
+def _held(
+    config: Config,
+    start: Scheme | None,
+    overrides: Mapping[str, Any],
+    over: list[str],
+    retrain: bool,
+) -> tuple[dict[str, Any], Scheme | None]:
+    """Tables in which a changed key leaves the rest alone; and the scheme, if they lack it."""
+    held = with_pure_dephasing(config, [*overrides, *over])
+    if not retrain:
+        return as_tables(adapted(held, "with_fixed_knobs")), start
+    if overrides and config.gives_knobs and config.model.start_code:
+        bare = as_tables(adapted(held, "without_knobs"))
+        with suppress(InputError):  # the overrides are of the knobs
+            changed = config_of(bare, overrides)
+            if not changed.gives_knobs and changed.model.start_code == config.model.start_code:
+                return bare, config.build_scheme()  # which training carries to the new hardware
+    return as_tables(held), start
 
 
 def _checked_grid(over: Any) -> dict[str, list[Any]]:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,14 +11,24 @@ import numpy as np
 
 from qecnet import plots
 from qecnet.analysis.evaluation import HEADLINE
-from qecnet.config.loading import config_of
 from qecnet.errors import InputError, QecnetError, TrainingError
 from qecnet.inputs import files
 from qecnet.plots.hardware import plot_sweep, plot_sweep_map
 from qecnet.scheme import Scheme
 from qecnet.training.meter import Meter, make_console
 from qecnet.training.search.pools import Pool, open_pool
-from qecnet.workflows.run_folder import latest_run, locked, new_name, refuse_file, resumable
+from qecnet.workflows.estimates import time_notes
+from qecnet.workflows.pipeline import check_work
+from qecnet.workflows.run_folder import (
+    Resume,
+    is_resumed,
+    latest_run,
+    locked,
+    new_folder,
+    refuse_file,
+    resumable,
+)
+from qecnet.workflows.sweep_checks import check_plan
 from qecnet.workflows.sweep_plan import Plan
 from qecnet.workflows.sweep_points import Point, run_point
 from qecnet.workflows.training import train
@@ -48,7 +58,7 @@ def sweep(
     overrides: Mapping[str, Any] | None = None,
     workers: int | None = None,
     dask: Any = None,
-    resume: bool = False,
+    resume: Resume = False,
     verbose: bool = False,
 ) -> Sweep:
     """Judge a scheme at each point of a grid, and write `sweep.csv` and its figure.
@@ -59,7 +69,8 @@ def sweep(
         retrain: whether to train each point, from its neighbour.
         init: the scheme, if it is not the one that `config` has.
         resume: whether to continue the sweep in `out`, or else the latest in `runs/`. Failed
-            points are tried again. `config` and `over` may then be left out.
+            points are tried again. `config` and `over` may then be left out. "auto" continues
+            the sweep in `out` if there is one, and otherwise starts it.
         out, overrides, workers, dask, verbose: as for `search`.
 
     Returns:
@@ -75,26 +86,32 @@ def sweep(
         [0.9506, 0.9066]
     """
     source = config or "distance2"
-    asked = None
-    if over or not resume:
-        asked = Plan.make(source, over or {}, retrain, init, overrides or {})
-    elif config or retrain or init or overrides:
-        raise InputError("--resume takes either the whole command again, or only --out")
-    name = f"{Path(source).stem}-sweep"
-    folder = Path(out) if out else latest_run("sweep.json") if resume else new_name(name)
-    plan = asked if asked and not resume else Plan.load(folder)
-    if resume and asked and not asked.is_same(plan):
-        raise InputError(f"--resume continues a sweep as it was, but {folder} holds another one")
-    refuse_file(folder)
-    with closing(open_pool(workers, dask)) as pool, locked(folder):
-        if not resume:
+    resumed = is_resumed(resume, out, "sweep.json")
+    request = source, over or {}, retrain, init, overrides or {}
+    if resumed:
+        if not over and (config or retrain or init or overrides):
+            raise InputError("--resume takes either the whole command again, or only --out")
+        folder = Path(out) if out else latest_run("sweep.json")
+        plan = Plan.load(folder)
+        if over and not plan.is_made_by(*request):
+            raise InputError(
+                f"--resume continues a sweep as it was, but {folder} holds another one"
+            )
+    else:
+        check_plan(plan := Plan.make(*request))
+    with ExitStack() as stack:
+        pool = stack.enter_context(closing(open_pool(workers, dask)))
+        if not resumed:
+            folder = refuse_file(Path(out)) if out else new_folder(f"{Path(source).stem}-sweep")
+        stack.enter_context(locked(folder))
+        if not resumed:
             if any((folder / each).exists() for each in ("sweep.json", "points")):
                 raise InputError(f"{folder} already holds a sweep. Continue it with --resume")
             plan.save(folder)
         with resumable("sweep", folder):
             results = _Points(plan, folder, verbose).run(pool)
         rows = [_row(plan.values(index), results[index]) for index in range(plan.size)]
-        files.write_csv(folder / "sweep.csv", list(rows[0]), rows)
+        files.write_csv(folder / "sweep.csv", list(rows[0]), rows, remarks=("warnings", "error"))
         if all(row["error"] for row in rows):
             raise TrainingError(f"every point failed; the first with: {rows[0]['error']}")
         _draw(plan, rows, folder / "sweep")
@@ -120,8 +137,10 @@ class _Points:
 
     def run(self, pool: Pool) -> dict[int, dict[str, Any]]:
         first = self._first_scheme() if self.plan.retrain else None
-        meter = Meter(self.plan.size, make_console(quiet=not self.verbose))
-        with closing(meter):
+        console = make_console(quiet=not self.verbose)
+        for note in self._time_notes(first) if self.verbose else ():
+            console.print(f"note: {note}")
+        with closing(Meter(self.plan.size, console)) as meter:
             meter.update(len(self.results), "points")
             while ready := self._ready():
                 points = [point for index in ready if (point := self._point(index, first))]
@@ -131,18 +150,28 @@ class _Points:
                     meter.update(len(self.results), f"finished {values}")
         return self.results
 
+    def _time_notes(self, first: Scheme | None) -> list[str]:
+        """For the points that are left, from the slowest corner of the grid."""
+        left, schemes = self.plan.size - len(self.results), []
+        for index in {0, self.plan.size - 1}:
+            with suppress(QecnetError):
+                scheme = self.plan.config(index).build_model().to_scheme() if first else None
+                schemes.append(scheme or self.plan.scheme(index)[0])
+        steps = left * self.plan.base.training.max_steps if first else 0
+        largest = max(schemes, key=lambda each: (each.size, each.duration), default=None)
+        return time_notes(largest, steps, left) if largest else []
+
     def _ready(self) -> list[int]:
         done = {None, *self.results}
         return [i for i, parent in self.parents.items() if i not in done and parent in done]
 
     def _first_scheme(self) -> Scheme:
         """What retraining starts from. If the config has none, it is trained here."""
-        base, run = config_of(self.plan.tables), self.folder / "start"
+        base, run = self.plan.base, self.folder / "start"
         if self.plan.start or (base.model.start_code and base.gives_knobs):
             return self.plan.start or base.build_scheme()
         if not (run / "summary.json").exists():
-            begun = (run / "config.toml").exists()
-            train(self.folder / "base.toml", out=run, resume=begun, verbose=self.verbose)
+            train(self.folder / "base.toml", out=run, resume="auto", verbose=self.verbose)
         return Scheme.load(run)
 
     def _point(self, index: int, first: Scheme | None) -> Point | None:
@@ -154,7 +183,8 @@ class _Points:
             while parent is not None and "error" in self.results[parent]:
                 parent = self.parents[parent]
             start = first if parent is None else Scheme.load(self._path(parent, "npz"))
-            return Point(index, start, (config, config.build_model()), [])
+            check_work(model := config.build_model())
+            return Point(index, start, (config, model), [])
         except QecnetError as error:
             self._keep(index, error)
             return None

@@ -13,7 +13,7 @@ from qecnet.training.meter import make_console
 from qecnet.training.search import save_leaderboard
 from qecnet.training.search.pools import open_pool
 from qecnet.workflows.pipeline import Pipeline
-from qecnet.workflows.run_folder import Request, Run, RunFolder
+from qecnet.workflows.run_folder import Request, Resume, Run, RunFolder
 
 _POLISH_STEPS = 50  # the search has converged the winner; this gives it a run folder
 
@@ -28,7 +28,7 @@ def train(
     solver: str | None = None,
     init: PathLike | None = None,
     overrides: Mapping[str, Any] | None = None,
-    resume: bool = False,
+    resume: Resume = False,
     verbose: bool = False,
 ) -> Run:
     """Screen several starts, train the best, check it, and write a run folder.
@@ -38,7 +38,8 @@ def train(
         out: the run folder. By default a new one in `runs/`.
         seed, steps, starts, solver, init: short for those settings; `steps` is `max_steps`.
         overrides: any other settings, as in {"system.loss": "50 kHz"}.
-        resume: whether to continue the run in `out`, or else the latest in `runs/`.
+        resume: whether to continue the run in `out`, or else the latest in `runs/`. "auto"
+            continues the run in `out` if there is one, and otherwise starts it.
         verbose: whether to show progress.
 
     Returns:
@@ -60,7 +61,7 @@ def train(
     }
     request = Request("train", config, out=out, resume=resume)
     folder = RunFolder(request, _settings(overrides, flags))
-    if resume and folder.was_search():
+    if folder.resume and folder.was_search():
         raise InputError(f"{folder.path} is a search: use qecnet search --resume, or train --init")
     pipeline, settings = Pipeline(folder, make_console(quiet=not verbose)), folder.config
     code, knobs = bool(settings.model.start_code), settings.gives_knobs
@@ -94,7 +95,7 @@ def search(
     workers: int | None = None,
     dask: Any = None,
     overrides: Mapping[str, Any] | None = None,
-    resume: bool = False,
+    resume: Resume = False,
     verbose: bool = False,
 ) -> Run:
     """Search for the best scheme, rank the distinct codes, and write a run folder for the winner.
@@ -109,7 +110,7 @@ def search(
     """
     flags = _settings(overrides, {"seed": seed, "search.starts": starts})
     folder = RunFolder(Request("search", config, out=out, resume=resume), flags)
-    if resume and not folder.was_search():
+    if folder.resume and not folder.was_search():
         raise InputError(f"{folder.path} is not a search: use qecnet train --resume")
     settings = folder.config
     if (settings.training.init or settings.model.code) and settings.model.freeze == "none":

@@ -53,6 +53,7 @@ def test_a_run_folder_is_complete(run):
     assert best.scheme.is_close(Scheme.load(run))
     assert best.config == (run / "config.toml").read_text()
     assert list(run.glob("events.out.tfevents.*"))
+    assert Scheme.load(run).origin.endswith("# from distance2; started from random starts")
 
 
 def test_its_config_reruns_it(run, tmp_path):
@@ -79,7 +80,7 @@ def test_a_run_is_never_overwritten_or_changed(run, capsys):
     assert "system.cutoff would change" in capsys.readouterr().err
     with FileLock(run / ".lock"):
         assert qecnet("train", "--out", run, "--resume") == 2
-    assert "in use" in capsys.readouterr().err
+    assert f"delete {run / '.lock'}" in capsys.readouterr().err
     assert summary(run) == before
 
 

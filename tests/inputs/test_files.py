@@ -48,3 +48,13 @@ def test_an_archive_that_unpacks_too_large_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_DATA_BYTES", 10**5)
     with pytest.raises(InputError, match="the limit for a scheme"):
         Scheme.load(tmp_path / "s.npz")
+
+
+def test_a_table_keeps_numbers_as_numbers_and_text_as_text(tmp_path):
+    path, values = tmp_path / "t.csv", ["-0.5", "+1e-3", -2, "-1+2", "@x", "1 µs"]
+    rows = [{"=a": value, "remark": "χ"} for value in values]
+    files.write_csv(path, ["=a", "remark"], rows, remarks=["remark"])
+    cells = [line.split(",")[0] for line in path.read_text("utf-8").splitlines()]
+    assert cells == ["'=a", "-0.5", "+1e-3", "-2", "'-1+2", "'@x", "1 µs"]
+    files.write_csv(path, ["drive"], [{"drive": "Ω"}])
+    assert path.read_bytes() == "\ufeffdrive\r\nΩ\r\n".encode()

@@ -5,13 +5,16 @@ import signal
 import threading
 from io import StringIO
 
+import numpy as np
 import pytest
 import torch
 from rich.console import Console
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams import metadata
 
 from qecnet import AQECModel, InputError, Trainer, TrainingError, oscillator_with_ancilla
-from qecnet.objectives import modified_fidelity
+from qecnet.objectives import PhotonPenalty, modified_fidelity
 from qecnet.training import (
     Callback,
     EarlyStopping,
@@ -172,3 +175,59 @@ def test_the_progress_line_shows_break_even_itself():
     )
     Trainer(1, [ProgressBar(console)]).fit(model)
     assert "(break-even 0.906612)" in console.file.getvalue()
+
+
+@pytest.mark.parametrize(
+    "change", [{"penalties": [PhotonPenalty(0.05)]}, {"objective": "entanglement"}]
+)
+@pytest.mark.parametrize("is_over", [False, True])
+def test_resuming_under_another_objective_scores_anew_and_trains_on(tmp_path, change, is_over):
+    first = trainer(tmp_path, 6, At(6, lambda: is_over and first.stop("converged")))
+    first.fit(small_model())
+    model = small_model(**change)
+    paused = Trainer(6).fit(model, resume=tmp_path / "last.pt")
+    assert paused.best_fidelity == pytest.approx(model.fidelity().item(), abs=1e-8)
+    assert paused.break_even == pytest.approx(model.break_even(), abs=1e-8)
+    state = Trainer(10).fit(model, resume=tmp_path / "last.pt")
+    assert state.best_fidelity == pytest.approx(model.fidelity().item(), abs=1e-8)
+    assert state.best_fidelity > paused.best_fidelity + 1e-3
+
+
+def test_resuming_takes_the_new_learning_rate_but_no_other_frozen_parts(tmp_path):
+    trainer(tmp_path, 6).fit(small_model())
+    slower = Trainer(9, learning_rate=1e-7, decay_every=4, decay_factor=0.5)
+    history = slower.fit(small_model(), resume=tmp_path / "last.pt").history
+    assert slower.adam.param_groups[0]["lr"] == pytest.approx(1e-7 / 4)
+    assert history[-1] == pytest.approx(history[6], abs=1e-5)
+    (model := small_model()).freeze(code=True)
+    with pytest.raises(InputError, match="frozen"):
+        slower.fit(model, resume=tmp_path / "last.pt")
+
+
+class Keeps(Callback):
+    def __init__(self, kept):
+        self.kept = kept
+
+    def state_dict(self):
+        return {"kept": self.kept}
+
+
+def test_a_checkpoint_that_was_saved_can_be_loaded(tmp_path):
+    kept = {np.int64(1): [np.float64(0.5), np.bool_(True), 1j], "array": np.arange(3.0)[::-1]}
+    trainer(tmp_path, 1, Keeps(kept)).fit(small_model())
+    with pytest.raises(InputError, match=r"Path at .*Keeps.*kept"):
+        trainer(tmp_path, 1, Keeps(tmp_path)).fit(small_model())
+    trainer(tmp_path, 1, later := Keeps(None)).fit(small_model(), resume=tmp_path / "last.pt")
+    np.testing.assert_equal(later.kept, kept)
+
+
+@pytest.mark.parametrize("saved_at", [0, 2])
+def test_tensorboard_shows_a_resumed_run_as_one_curve_with_its_new_settings(tmp_path, saved_at):
+    trainer(tmp_path, saved_at).fit(small_model())
+    Trainer(4, [TensorBoardLogger(tmp_path, every=1)]).fit(small_model())  # past its checkpoint
+    Trainer(5, [TensorBoardLogger(tmp_path, every=1)]).fit(small_model(), tmp_path / "last.pt")
+    events = plugin_event_accumulator.EventAccumulator(str(tmp_path), {"tensors": 0}).Reload()
+    assert [event.step for event in events.Tensors("fidelity")] == list(range(6))
+    (settings,) = events.PluginTagToContent("hparams").values()  # and no list of columns
+    logged = metadata.parse_session_start_info_plugin_data(settings).hparams
+    assert logged["max_steps"].number_value == 5

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from qecnet import AQECModel, InputError, oscillator_with_ancilla
+from qecnet import AQECModel, Device, Drive, InputError, Mode, Shift, Tone, oscillator_with_ancilla
 from qecnet.training import warm_start
 from tests.reference import BOUND, ancilla_drive, fock, ladder
 
@@ -41,3 +41,35 @@ def test_a_code_that_lies_above_the_cutoff_is_refused(source):
     source.set_code(fock(6, 1, 5))
     with pytest.raises(InputError, match="cut to the new cutoff"):
         warm_start(AQECModel(oscillator_with_ancilla(4)), source.to_scheme())
+
+
+def two_memories(order, **names):
+    name = {key: names.get(key, key) for key in "abqr"}
+    modes = {
+        "a": Mode(name["a"], 3, 500.0, t1=500, storage=True),
+        "b": Mode(name["b"], 2, 600.0, t1=20, storage=True),
+        "q": Mode(name["q"], 2, 300.0, t1=50),
+        "r": Mode(name["r"], 2, 700.0, loss=3),
+    }
+    add = Drive(names.get("add", "add"), raises=[name["a"], name["q"]], max_rate=1, max_tones=1)
+    return Device([modes[key] for key in order], [Shift((name["a"], name["q"]), -9.0)], [add])
+
+
+@pytest.mark.parametrize(
+    ("order", "names"),
+    [("baqr", {}), ("abrq", {}), ("qrba", {}), ("bqar", {"a": "alice", "add": "pump"})],
+)
+def test_a_devices_modes_are_matched_by_name(order, names):
+    first = AQECModel(two_memories("abqr"), 2, "auto")
+    first.set_code(["|0,0> + 0.3i|2,1>", "|1,0>"])
+    first.set_tones([Tone("add", (1, 0, 0, 0), 0.2, phase=0.4)])
+    model = AQECModel(two_memories(order, **names), 2, "auto")
+    notes = warm_start(model, first.to_scheme())
+    assert notes == ["took the scheme's mode a to be alice"] * bool(names)
+    assert model.fidelity().item() == pytest.approx(first.fidelity().item(), abs=1e-5)
+
+
+def test_a_code_is_not_moved_to_another_mode():
+    modes = [Mode("a", 2, 500.0, t1=500), Mode("b", 2, 600.0, t1=20)]
+    with pytest.raises(InputError, match="code in a, but this device in b"):
+        warm_start(AQECModel(Device(modes[::-1])), AQECModel(Device(modes)).to_scheme())

@@ -1,11 +1,17 @@
 import csv
 import json
+import re
 
 import pytest
 
 from qecnet import InputError, Scheme, workflows
 from qecnet.config import load_config
+from qecnet.devices.tones import frequencies
 from qecnet.objectives import scheme_fidelity
+from qecnet.training import warm_start
+from qecnet.units import MHZ
+from qecnet.workflows.overrides import with_settings
+from qecnet.workflows.sweep_plan import Plan
 from tests.cli.commands import qecnet, spawn, wait_until
 from tests.hardware import AS_TRANSCRIBED, SHIROL, SMALL, write
 
@@ -70,6 +76,11 @@ def test_a_devices_duration_does_not_move_with_its_t1(tmp_path):
         (["distance1", "--over", "max_steps", "1"], "a setting of training"),
         (["paper", "--over", "loss", "1 MHz"], "no scheme to judge"),
         (["shirol", "--over", "modes.cavity.t1", "1 ms", "--init", "distance1"], "not of a device"),
+        (["distance1", "--over", "loss", "1 MHz", "--over", "t1", "9 us"], "same quantity"),
+        (["distance1", "--over", "t1", "9 us", "--over", "system.t1", "8 us"], "same quantity"),
+        (["distance1", "--over", "t1", "9 us", "--over", "oscillator.loss", "1 MHz"], "same quant"),
+        (["distance1", "--over", "seed", "1", "2", "--retrain"], "no effect"),
+        (["shirol", "--over", "drives.pump.tones.0.phase", "0", "1", "--retrain"], "no effect"),
         (["--resume"], "nothing to resume"),
     ],
 )
@@ -96,6 +107,46 @@ def test_a_devices_scheme_is_changed_as_its_file_is(tmp_path):
         workflows.evaluate(
             Scheme([2], 1, [[1, 0], [0, 1]], [[0, 0], [0, 0]], []), overrides=changes
         )
+
+
+UNTUNED = re.sub(r', frequency = "[^"]*"', "", SMALL).replace(
+    't1 = "30 us"', 't1 = "30 us"\nt2 = "40 us"'
+)
+
+
+@pytest.mark.parametrize("change", [{"cavity.t1": "10 us"}, {"shifts.0.chi": "-3.1 MHz"}])
+def test_set_and_sweeps_hold_the_pure_dephasing_and_the_tones(tmp_path, change):
+    path = write(tmp_path, UNTUNED)
+    before = workflows.load_scheme(path)
+    changed, _ = with_settings(before, change)
+    swept, _ = Plan.make(path, {k: [v] for k, v in change.items()}, False, None, {}).scheme(0)
+    for scheme in (changed, swept):
+        assert not scheme.is_close(before)
+        assert scheme.device.dephasing == pytest.approx(before.device.dephasing)
+        assert frequencies(scheme.tones) == pytest.approx(frequencies(before.tones), abs=1e-7)
+
+
+def test_a_t2_that_is_set_holds_and_so_does_that_of_an_earlier_sweep(tmp_path):
+    path, over = write(tmp_path, UNTUNED), {"cavity.t1": ["50 us"]}
+    plan = Plan.make(path, over, False, None, {"cavity.t2": "20 us"})
+    assert plan.scheme(0)[0].device.modes[0].t2 == 20
+    request = path, over, False, None, {"qubit.t1": "30 us"}
+    Plan.make(*request, holds=False).save(tmp_path)
+    assert Plan.load(tmp_path).is_made_by(*request)
+    assert Plan.load(tmp_path).scheme(0)[0].device.modes[0].t2 == 40
+
+
+def test_a_systems_sweep_holds_the_pure_dephasing(tmp_path):
+    (tmp_path / "c.toml").write_text('[system]\ncutoff = 5\nt1 = "2 us"\nt2 = "1 us"')
+    plan = Plan.make(tmp_path / "c.toml", {"t1": ["8 us"]}, False, "distance1", {})
+    assert plan.config(0).system.dephasing == pytest.approx(2 / 1 - 1 / 2)
+
+
+def test_retraining_carries_the_tones_with_their_transitions(tmp_path):
+    over, moved = {"shifts.0.chi": ["-9 MHz"]}, {"cavity.frequency": "5100 MHz"}
+    plan = Plan.make(write(tmp_path), over, True, None, moved)
+    warm_start(model := plan.config(0).build_model(), plan.start)
+    assert model.to_scheme().tones[0].frequency / MHZ == pytest.approx(9100 - 9, abs=0.02)
 
 
 @pytest.mark.slow

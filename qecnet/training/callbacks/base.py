@@ -29,6 +29,9 @@ class Callback:
 
     runs_last = False  # whether to be called after the callbacks that do not say so
 
+    def on_rescore(self, trainer: Any, model: AQECModel) -> None:
+        """When a fit resumes under another objective, so that saved values of it no longer hold."""
+
     def on_fit_start(self, trainer: Any, model: AQECModel) -> None:
         """Before the first step, also of a resumed fit."""
 
@@ -45,7 +48,7 @@ class Callback:
         """Last of all, also after an error."""
 
     def state_dict(self) -> dict[str, Any]:
-        """What a checkpoint must keep: tensors and plain Python values."""
+        """What a checkpoint must keep: tensors, NumPy's numbers and plain Python values."""
         return {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

@@ -37,7 +37,10 @@ class EarlyStopping(Callback):
 
     def on_fit_start(self, trainer: Any, model: AQECModel) -> None:
         if trainer.state.step == 0:
-            self.mark = (trainer.state.phase, 0, trainer.state.best_fidelity)
+            self.on_rescore(trainer, model)
+
+    def on_rescore(self, trainer: Any, model: AQECModel) -> None:
+        self.mark = (trainer.state.phase, trainer.state.step, trainer.state.best_fidelity)
 
     def on_step_end(self, trainer: Any, model: AQECModel) -> None:
         state = trainer.state

@@ -1,12 +1,15 @@
 """Logging to TensorBoard."""
 
+import time
 from collections.abc import Mapping
+from io import BytesIO
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qecnet.analysis.phase_space import phase_space_axis, wigner
-from qecnet.inputs import PathLike, arrays
+from qecnet.inputs import PathLike, arrays, files
 from qecnet.model import AQECModel
 from qecnet.training.callbacks.base import Callback
 
@@ -35,26 +38,26 @@ class TensorBoardLogger(Callback):
         self._writer: Any = None
 
     def on_fit_start(self, trainer: Any, model: AQECModel) -> None:
+        from tensorboard.compat.proto.event_pb2 import Event, SessionLog
         from torch.utils.tensorboard import SummaryWriter
-        from torch.utils.tensorboard.summary import hparams
 
-        step = trainer.state.step
-        # A killed run may have logged past its last checkpoint. Those steps are about to recur.
-        purge_from = step + 1 if step else None
-        self._writer = SummaryWriter(str(self.folder), purge_step=purge_from, flush_secs=5)
-        settings = self.hyperparameters or {
+        usual = {
             "duration": model.duration,
             "solver": model.solver,
             "learning_rate": trainer.learning_rate,
             "max_steps": trainer.max_steps,
         }
-        plain = {k: v if isinstance(v, int | float) else str(v) for k, v in settings.items()}
-        # `add_hparams` would open a second run in a subfolder.
-        for summary in hparams(plain, {"best_fidelity": 0.0})[:2]:
-            self._writer.file_writer.add_summary(summary)
+        _write_hyperparameters(Path(self.folder), self.hyperparameters or usual)
+        # A killed run may have logged past its last checkpoint. Those steps are about to recur.
+        step = trainer.state.step
+        purge_from = step + 1 if step else 0
+        self._writer = SummaryWriter(str(self.folder), purge_step=purge_from, flush_secs=5)
         if step == 0:
             self._log_curves(trainer, model)
             self._log_wigner(model, step)
+        else:  # TensorBoard ignores the first start that it sees, and the earlier log may have none
+            restart = Event(session_log=SessionLog(status=SessionLog.START))
+            self._writer.file_writer.add_event(restart, purge_from)
 
     def on_step_end(self, trainer: Any, model: AQECModel) -> None:
         if trainer.state.step % self.every == 0:
@@ -82,7 +85,7 @@ class TensorBoardLogger(Callback):
             "photon_number": model.photon_number(),
         }
         if state.phase == "adam":
-            curves["learning_rate"] = float(trainer.scheduler.get_last_lr()[0])
+            curves["learning_rate"] = float(trainer.adam.param_groups[0]["lr"])
         for name, value in curves.items():
             self._writer.add_scalar(name, value, state.step)
 
@@ -98,3 +101,20 @@ class TensorBoardLogger(Callback):
             shades = 0.5 + 0.5 * values[::-1] / abs(values).max()  # white is zero; p points up
             image = colormaps["RdBu_r"](shades, bytes=True)[..., :3]
             self._writer.add_image(f"wigner/{name}", image, step, dataformats="HWC")
+
+
+def _write_hyperparameters(folder: Path, settings: Mapping[str, Any]) -> None:
+    """TensorBoard keeps the first values that it reads, so they have the first file to themselves.
+
+    No list of columns is written, since TensorBoard would use one run's list for all.
+    """
+    from tensorboard.compat.proto.event_pb2 import Event
+    from tensorboard.summary.writer.record_writer import RecordWriter
+    from torch.utils.tensorboard.summary import hparams
+
+    plain = {k: v if isinstance(v, int | float) else str(v) for k, v in settings.items()}
+    _, values, _ = hparams(plain, {})
+    buffer = BytesIO()
+    for content in ({"file_version": "brain.Event:2"}, {"summary": values}):
+        RecordWriter(buffer).write(Event(wall_time=time.time(), **content).SerializeToString())
+    files.write_atomically(folder / "events.out.tfevents.0.hyperparameters", buffer.getvalue())

@@ -1,6 +1,7 @@
 """The unit of work of a search. A task carries all that it needs, so it can run anywhere."""
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,9 @@ from qecnet.solvers.threads import one_thread
 from qecnet.systems.cropping import Cropped
 
 FORMAT_VERSION = 2  # a result without tones is written as 1
+
+Work = Callable[[Any, Any], Any]  # of what all tasks share, and one task
+Outcome = tuple[Any, Any]  # a task, and its result or its exception
 
 
 @dataclass
