@@ -2,8 +2,8 @@
 
 import operator
 from collections.abc import Sequence
-from functools import partial, reduce
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -171,8 +171,8 @@ def to_qutip(device: Device, tones: Sequence[Tone]) -> tuple[Any, list[Any]]:
         process = reduce(operator.matmul, ops)
         own = np.array([other is drive for other in drives])
         factors = phasors(device, tones)[own]
-        parts.append([process, partial(_waveform, factors, beats[own])])
-        parts.append([process.dag(), partial(_waveform, factors.conj(), -beats[own])])
+        parts.append([process, _Waveform(factors, beats[own]).at])
+        parts.append([process.dag(), _Waveform(factors.conj(), -beats[own]).at])
     jumps = [
         channel.rate**0.5 * qutip.Qobj(channel.op.tocsr(), dims=[dims, dims])
         for channel in device.channels(driven=bool(tones))
@@ -180,5 +180,11 @@ def to_qutip(device: Device, tones: Sequence[Tone]) -> tuple[Any, list[Any]]:
     return (qutip.QobjEvo(parts) if tones else parts[0]), jumps
 
 
-def _waveform(factors: np.ndarray, beats: np.ndarray, t: float) -> complex:
-    return factors @ np.exp(-1j * t * beats)
+class _Waveform(NamedTuple):
+    """Its method can be pickled, unlike a lambda; and QuTiP can conjugate it, unlike a partial."""
+
+    factors: np.ndarray
+    beats: np.ndarray
+
+    def at(self, t: float) -> complex:
+        return self.factors @ np.exp(-1j * t * self.beats)

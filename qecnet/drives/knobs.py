@@ -8,15 +8,15 @@ from torch import Tensor
 
 from qecnet.drives.protection import IdealDrives
 from qecnet.drives.transfer import knobs_from
-from qecnet.errors import InputError
+from qecnet.errors import InputError, LimitError, SolverError
 from qecnet.inputs import ArrayLike, arrays, limits
 from qecnet.model import AQECModel, Knobs
 from qecnet.model.knobs import Error, Seconds
 from qecnet.model.parameters import Amplitudes, Constants, Rates
 from qecnet.model.schedules import Schedule
-from qecnet.objectives import MasterEquation, needs_of
+from qecnet.objectives import MasterEquation, needs_of, scheme_fidelity
 from qecnet.scheme import Scheme
-from qecnet.solvers import Lindbladian, Support, costs
+from qecnet.solvers import DEFAULT_TOLERANCE, Lindbladian, Support, costs
 from qecnet.solvers.controlled import Controlled, Drives
 from qecnet.solvers.registry import solve_controlled
 from qecnet.systems import System
@@ -25,6 +25,7 @@ from qecnet.systems.operators import basis_label
 from qecnet.systems.projection import fit_amplitudes
 
 _DECAYS_FOLLOWED = 1e3
+_ROUNDING = 2e-16  # well above a solver's error for each unit of ‖𝓛‖·T
 _STEPS_IN_A_CHECK = 60
 
 
@@ -152,15 +153,38 @@ class DriveKnobs(Knobs):
     def _modules(self) -> list[Amplitudes | Rates]:
         return [self.amplitudes, self.root_rates, self.engineered]
 
-    def check_work(self, duration: float, solver: str) -> None:
+    def check_work(self, duration: float, solver: str, tolerance: float) -> None:
         system = self.system
         strongest = abs(system.hamiltonian(system.bounds + 0j)).sum(1).max()
         decay = sum(d.bounds[1] * abs(d.op.data).max(initial=0) ** 2 for d in system.dissipators)
         decay += sum(channel.max_rate for channel in system.engineered)
         # A solver for long times has only to follow the drives until the fast modes have died.
-        if solver not in ("adjoint", "chebyshev") and decay:
-            duration = min(duration, _DECAYS_FOLLOWED / decay)
-        limits.check_work(strongest, decay, duration)
+        skips = solver not in ("adjoint", "chebyshev") and decay
+        limits.check_work(
+            strongest, decay, min(duration, _DECAYS_FOLLOWED / decay) if skips else duration
+        )
+        if (strongest + decay) * duration * _ROUNDING > min(tolerance, DEFAULT_TOLERANCE):
+            self._try_solving(duration, solver, tolerance)
+
+    def _try_solving(self, duration: float, solver: str, tolerance: float) -> None:
+        """Such a solver has a limit too, from rounding, and knows at once if it is past it."""
+        system = self.system
+        driven = Scheme(
+            system.dims,
+            duration,
+            np.eye(1, system.size),
+            system.hamiltonian(system.bounds / 2 + 0j),
+            system.jump_ops([dissipator.rate for dissipator in system.dissipators]),
+            drift=system.drift,
+            idle_jump_ops=system.idle_jump_ops(),
+        )
+        try:
+            scheme_fidelity(driven.unprotected(), "average", solver)  # as for break-even
+            scheme_fidelity(driven, "average", solver, tolerance)
+        except SolverError as error:
+            raise LimitError(
+                f"shorten it if it is far beyond the storage's T₁. Otherwise, {error}"
+            ) from None
 
     @staticmethod
     def seconds(scheme: Scheme) -> Seconds:

@@ -79,8 +79,8 @@ class Knobs(ABC):
         """A quicker way to the `model`'s code, operators and channel under `error`, if any."""
         return None
 
-    def check_work(self, duration: float, solver: str) -> None:
-        """Refuse a `duration` that this `solver` could not follow at the strongest drives."""
+    def check_work(self, duration: float, solver: str, tolerance: float) -> None:
+        """Refuse a `duration` that this `solver` could not follow to that `tolerance`."""
         return
 
     def check_trainable(self) -> None:

@@ -84,7 +84,7 @@ class ToneKnobs(Knobs):
                 + propose_drives(self.device)
             )
 
-    def check_work(self, duration: float, solver: str) -> None:
+    def check_work(self, duration: float, solver: str, tolerance: float) -> None:
         """Every run ends on the full model, which follows each tone on its farthest transition."""
         lines, tones = self.device.transitions, self.tones.plan().tones
         detunings = [abs(lines[tone.drive].frequencies - tone.frequency).max() for tone in tones]

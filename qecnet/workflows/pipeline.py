@@ -169,7 +169,7 @@ def check_trainable(config: Config, model: AQECModel) -> None:
 
 def check_work(model: AQECModel) -> None:
     try:
-        model.knobs.check_work(model.duration, model.solver)
+        model.knobs.check_work(model.duration, model.solver, model.tolerance)
     except LimitError as error:
         duration = show_time(model.duration)
         raise LimitError(f"model.duration = {duration} is out of reach: {error}") from None

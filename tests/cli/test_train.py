@@ -107,6 +107,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, unbroken, number):
         (["--set", "cutoff"], "key=value"),
         (["--set", "cutoff=1000000"], "cutoff = 1000000"),
         (["--set", "max_drive=1e5 GHz"], "rotating frame"),
+        (["--set", "duration=1000 s"], "model.duration = 1000 s"),
         (["--set", "search.kinds=['magic']"], "kinds must be"),
         (["--steps", "-1"], "training.max_steps"),
         (["--solver", "euler"], "chebyshev"),

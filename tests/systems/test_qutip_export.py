@@ -15,4 +15,4 @@ def test_what_varies_in_time_can_be_sent_to_another_process(kind):
     h = scheme.to_qutip()[0]
     sent, *_ = pickle.loads(pickle.dumps(scheme.to_qutip()))
     early, late = 0.1 * scheme.duration, 0.7 * scheme.duration
-    assert sent(early) == h(early) != h(late) == sent(late)
+    assert sent(early) == h(early) != h(late) == sent(late) == sent.dag()(late)
