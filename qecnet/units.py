@@ -2,6 +2,7 @@
 
 import math
 import re
+import statistics
 import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
@@ -12,23 +13,98 @@ HZ = MHZ / 1e6
 
 _TIMES = {"s": 6, "ms": 3, "us": 0, "ns": -3}  # powers of ten, in µs
 _FREQUENCIES = {"hz": -6, "khz": -3, "mhz": 0, "ghz": 3}  # powers of ten, in MHz
-_QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?) *([^\d ].*|1 */.*)?")
+_SHOWN_RATES = {"GHz": 1e9, "MHz": 1e6, "kHz": 1e3, "Hz": 1.0}
+_SHOWN_TIMES = {"s": 1e6, "ms": 1e3, "µs": 1.0, "ns": 1e-3}
+
+_NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?")
+_QUANTITY = re.compile(rf"({_NUMBER.pattern}) *([^\d ].*|1 */.*)?")
+_POWER_OF_TEN = re.compile(r"^([+-]?)(?:([\d.]+) *[x*] *)?10\^(?:\(([+-]?\d+)\)|([+-]?\d+))")
+_FRACTION = re.compile(r"(?<![\d.])(?:(\d+) ?)?([¼-¾⅐-⅞])(?![\d.¼-¾⅐-⅞])")
+_SIGNS = str.maketrans(dict.fromkeys("−–—‒‐", "-") | dict.fromkeys("×·⋅", "*"))
+_PREFIXES = {"milli": "m", "micro": "u", "nano": "n", "kilo": "k", "mega": "M", "giga": "G"}
+
+
+def plain_text(text: str) -> str:
+    """Turn typeset mathematics into what a keyboard has, without changing its value.
+
+    Args:
+        text: as it may be pasted from a paper.
+
+    Returns:
+        The text with plain signs, digits and spaces. Other raised, lowered or circled characters
+        stay as they are, so that they are never read as digits.
+
+    Example:
+        >>> from qecnet.units import plain_text
+        >>> plain_text("–1½ × 10⁻³")
+        '-1.5 * 10^(-3)'
+    """
+
+    def fraction(match: re.Match[str]) -> str:
+        return repr(float(match[1] or 0) + unicodedata.numeric(match[2]))
+
+    def plain(sign: str) -> str:
+        is_moved = unicodedata.decomposition(sign).startswith(("<super>", "<sub>", "<circle>"))
+        is_numeral = unicodedata.category(sign) in ("No", "Nl")
+        return sign if is_moved or is_numeral else unicodedata.normalize("NFKC", sign)
+
+    text = "".join(map(plain, text))
+    text = re.sub("[⁺⁻]?[⁰¹²³⁴-⁹]+", lambda m: f"^({unicodedata.normalize('NFKC', m[0])})", text)
+    return _FRACTION.sub(fraction, text).translate(_SIGNS)
+
+
+def _plain_quantity(text: object) -> str:
+    """With a leading power of ten, as in 2 × 10³, written as 2e3."""
+    clean = plain_text(str(text)).strip()
+    return _POWER_OF_TEN.sub(lambda m: f"{m[1]}{m[2] or 1}e{m[3] or m[4]} ", clean).strip()
+
+
+def _plain_unit(unit: str) -> str:
+    """Such as us for "µsec", and rad/s for "rad s⁻¹"."""
+    unit = re.sub("[μΜ]", "u", unit.replace(" ", ""))
+    for long, short in (_PREFIXES | {"sec(ond)?s?": "s", "hertz": "Hz", "^per": "/"}).items():
+        unit = re.sub(long, short, unit, flags=re.IGNORECASE)
+    return re.sub(r"^(rad)?\*?([mun]?s)(\^?-1|\^\(-1\))$", lambda m: f"{m[1] or 1}/{m[2]}", unit)
 
 
 def _split(text: object, example: str) -> tuple[Decimal, str]:
     """The number and its unit. A decimal keeps "100 kHz" and "0.1 MHz" the very same float."""
-    clean = unicodedata.normalize("NFKC", str(text)).replace("−", "-").strip()
-    clean = clean.replace("μ", "u").replace("Μ", "u")
+    clean = _plain_quantity(text)
     if re.search(r"\d,\d", clean):
         raise ValueError(
             f'"{text}" has a comma, which may mark decimals or thousands. '
             f"Use a decimal point and no separators, as in {example}"
         )
+    if re.search("π|pi(?!co)", clean, re.IGNORECASE):
+        raise ValueError(
+            f'"{text}" has a factor of 2π or π. A value in Hz, kHz, MHz or GHz is already the rate '
+            'over 2π, so leave the 2π out: 2π × 2 MHz is written "2 MHz"'
+        )
     if not (match := _QUANTITY.fullmatch(clean)):
         raise ValueError(f'"{text}" is not a number with a unit, such as {example}')
     if not match[2]:
         raise ValueError(f"{text} needs its unit, as in {example}")
-    return Decimal(match[1]), match[2].replace(" ", "")
+    return Decimal(match[1]), _plain_unit(match[2])
+
+
+def parse_number(text: object) -> float:
+    """Read a number that has no unit.
+
+    Args:
+        text: a number, or a percentage.
+
+    Returns:
+        Its value.
+
+    Example:
+        >>> from qecnet.units import parse_number
+        >>> parse_number("1.5%"), parse_number("10⁻³")
+        (0.015, 0.001)
+    """
+    clean = _plain_quantity(text)
+    if not _NUMBER.fullmatch(number := clean.removesuffix("%").strip().replace("_", "")):
+        raise ValueError(f'must be a number, such as 0.015 or "1.5%", but is "{text}"')
+    return float(Decimal(number).scaleb(-2 * clean.endswith("%")))
 
 
 def parse_rate(text: object) -> float:
@@ -127,7 +203,7 @@ def show_rate(rate: float) -> str:
         >>> show_rate(1.0)
         '159.2 kHz'
     """
-    return _shown(rate / HZ, {"GHz": 1e9, "MHz": 1e6, "kHz": 1e3, "Hz": 1})
+    return _shown(rate / HZ, _SHOWN_RATES)
 
 
 def show_time(time: float) -> str:
@@ -144,7 +220,7 @@ def show_time(time: float) -> str:
         >>> show_time(1500)
         '1.5 ms'
     """
-    return _shown(time, {"s": 1e6, "ms": 1e3, "µs": 1, "ns": 1e-3})
+    return _shown(time, _SHOWN_TIMES)
 
 
 def show_value(value: Any, unit: str) -> str:
@@ -168,8 +244,40 @@ def show_value(value: Any, unit: str) -> str:
     return show(value) if show else f"{value:.4g} {unit}".strip()
 
 
+def show_column(cells: Iterable[Any], unit: str) -> list[str]:
+    """Write a column of times, or of rates, all in the unit that suits its median.
+
+    Args:
+        cells: each is a number, a list of numbers, or None for an empty cell.
+        unit: "us" for times, or "rad/us" for rates, which are shown over 2π.
+
+    Returns:
+        The text of each cell, to four digits.
+
+    Example:
+        >>> from qecnet.units import show_column
+        >>> show_column([136, [50, 31], None, 0.2744], "us")
+        ['136 µs', '50 µs, 31 µs', '', '0.2744 µs']
+    """
+    scale, units = {"rad/us": (HZ, _SHOWN_RATES), "us": (1.0, _SHOWN_TIMES)}[unit]
+    lists = [cell if isinstance(cell, Iterable) else [cell] for cell in cells]
+    rows = [[value / scale for value in row if value is not None] for row in lists]
+    sizes = [abs(value) for row in rows for value in row if 0 < abs(value) < math.inf]
+    name = _suited_unit(statistics.median_high(sizes or [1]), units)
+
+    def show(value: float) -> str:
+        rounded = float(f"{value / units[name]:.4g}")
+        return "∞" if value == math.inf else f"{rounded:.9g} {name}"
+
+    return [", ".join(map(show, row)) for row in rows]
+
+
+def _suited_unit(value: float, units: dict[str, float]) -> str:
+    return next((name for name, size in units.items() if abs(value) >= size), list(units)[-1])
+
+
 def _shown(value: float, units: dict[str, float]) -> str:
-    unit = next((name for name, size in units.items() if abs(value) >= size), list(units)[-1])
+    unit = _suited_unit(value, units)
     return f"{value / units[unit]:.4g} {unit}"
 
 
