@@ -1,14 +1,17 @@
 """What a kind of protection adds to the terminal's output and to the report."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from qecnet.protection.parameters import grouped
 from qecnet.protection.registry import kind_of
 from qecnet.scheme import Scheme
 from qecnet.systems.operators import first_element
-from qecnet.units import show_rate, show_time, show_value
+from qecnet.units import show_column, show_value
 
 
 class Table(NamedTuple):
@@ -68,15 +71,15 @@ class Sections:
         Returns:
             Tables of its modes and its decay channels.
         """
-        scheme, modes, channels = self.scheme, [], []
+        scheme, modes = self.scheme, []
         for index, name in enumerate(scheme.mode_names()):
             role = " (storage)" if index in scheme.storage else ""
             modes.append({"mode": name + role, "levels": str(scheme.dims[index])})
-        for name, jump in zip(scheme.channel_names(), scheme.slices()[0][1], strict=True):
-            rate = abs(first_element(jump)) ** 2
-            time = show_time(1 / rate) if rate else "∞"
-            channels.append({"channel": name, "rate/2π": show_rate(rate), "1/rate": time})
-        note = "Each rate is that of the operator's first element."
+        rates = [abs(first_element(jump)) ** 2 for jump in scheme.slices()[0][1]]
+        times = show_column([1 / rate if rate else math.inf for rate in rates], "us")
+        columns = zip(scheme.channel_names(), show_column(rates, "rad/us"), times, strict=True)
+        channels = [{"channel": name, "rate/2π": rate, "1/rate": t} for name, rate, t in columns]
+        note = "A jump operator is √rate times an operator whose first element is 1, such as a."
         return [Table("Modes", "", modes), Table("Channels", note, channels)]
 
     def knobs(self) -> Table:
@@ -86,9 +89,29 @@ class Sections:
             A table with a row for each knob.
         """
         roles = grouped(self.scheme.protection.parameters(), "role")
-        knobs = [item for role in roles if role != "hardware" for item in roles[role].items()]
-        rows = [{"knob": key, "value": show_value(p.value, p.unit)} for key, p in knobs]
-        return Table("Knobs", "", rows)
+        knobs = {key: p for role in roles if role != "hardware" for key, p in roles[role].items()}
+        texts = {key: show_value(p.value, p.unit) for key, p in knobs.items()}
+        for unit, alike in grouped(knobs, "unit").items():
+            if unit in ("us", "rad/us"):
+                column = show_column([np.ravel(p.value) for p in alike.values()], unit)
+                texts.update(zip(alike, column, strict=True))
+        return Table("Knobs", "", [{"knob": key, "value": text} for key, text in texts.items()])
+
+    def origins(self) -> dict[str, str]:
+        """Say where the scheme and the numbers of its hardware come from, as far as is known.
+
+        Returns:
+            Lines of text, by their labels.
+        """
+        return {"Made by": self.scheme.origin} if self.scheme.origin else {}
+
+    def parameter_names(self) -> dict[str, str]:
+        """Name the parameters whose keys do not say what they are.
+
+        Returns:
+            A name for a reader, by the key among the sensitivities.
+        """
+        return {}
 
     def plots(self) -> list[Plot]:
         """Draw the settings.

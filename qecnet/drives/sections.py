@@ -7,21 +7,24 @@ import numpy as np
 
 from qecnet.analysis import Plot, Sections, Table, couplings_in_use
 from qecnet.systems.operators import basis_label
-from qecnet.units import MHZ, show_rate
+from qecnet.units import MHZ, show_column
 
 
 class DriveSections(Sections):
     def knobs(self) -> Table:
         label = partial(basis_label, self.scheme.dims)
+        couplings = couplings_in_use(self.scheme)
+        moduli = show_column([abs(coupling.amplitude) for coupling in couplings], "rad/us")
         rows = [
             {
                 "term": f"|{label(row)}⟩⟨{label(column)}|",
-                "modulus/2π": show_rate(abs(amplitude)),
+                "modulus/2π": modulus,
                 "phase (rad)": f"{np.angle(amplitude):+.3f}",
             }
-            for row, column, amplitude in couplings_in_use(self.scheme)
+            for (row, column, amplitude), modulus in zip(couplings, moduli, strict=True)
         ]
-        return Table("Drives in use", "Each is a term of H, with its conjugate.", rows)
+        note = "Each is a term of H, with its conjugate. Its Rabi frequency is twice the modulus."
+        return Table("Drives in use", note, rows)
 
     def plots(self) -> list[Plot]:
         from qecnet.plots import plot_levels
@@ -40,8 +43,11 @@ class DriveSections(Sections):
         )
         if results["decay_rates"] is not None:
             facts["Decay-rate gain"] = "undefined: no decay is resolved"
-            if results["gain"] is not None:
-                facts["Decay-rate gain"] = f"{results['gain']:.2f}, by the sums of the rates"
+            if (gain := results["decay_rate_gain"]) is not None:
+                facts["Decay-rate gain"] = (
+                    f"{gain:.2f}, the sum of the unprotected decay rates over that of the code's. "
+                    "It leaves out any quick loss at the start, so the verdict does not use it"
+                )
             columns = results["decay_rates"], results["decay_is_bound"], results["decay_labels"]
             facts["Decay rates"] = "; ".join(
                 f"{'below ' * bound}{rate:.4g}/µs of {axis}"

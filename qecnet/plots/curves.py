@@ -1,15 +1,19 @@
 """Plots of fidelity: against time, state, training step and miscalibration."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from qecnet.analysis import amplitude_sensitivity, bloch_fidelity, break_even_curve, fidelity_curve
+from qecnet.analysis import amplitude_sensitivity, bloch_fidelity, break_even_curve
+from qecnet.objectives.lifetime import fidelity_of
 from qecnet.plots.data import record
+from qecnet.plots.sampling import VISIBLE, sample_curve
 from qecnet.plots.style import axes_or_new, colour
 from qecnet.scheme import Scheme
+from qecnet.units import show_column
 
 LONG_TIME = 20  # durations; the paper trains at 0.5 µs and shows 10 µs
 
@@ -32,15 +36,20 @@ def plot_fidelity(
     *,
     until: float | None = None,
     break_even: bool = True,
+    lifetimes: tuple[float | None, float | None] | None = None,
     **line: Any,
 ) -> Axes:
     """Draw the fidelity against time.
+
+    A fast ripple is drawn as a band under its crests, and a schedule at the ends of its periods.
 
     Args:
         scheme: the scheme.
         ax: the axes to draw on; by default those of a new figure.
         until: the last time, in µs; by default 20 durations for ideal drives, and 4 for tones.
         break_even: whether to shade the region at or below break-even.
+        lifetimes: those of the scheme and of unprotected storage, in µs, to be marked at the
+            fidelity that defines them.
         **line: Matplotlib's properties for the curve, such as `color` and `label`.
 
     Returns:
@@ -56,17 +65,38 @@ def plot_fidelity(
         'time (µs)'
     """
     ax = axes_or_new(ax)
-    times = np.linspace(0, until or long_time(scheme), 101)
-    values = fidelity_curve(scheme, times)
-    line, bare = {"color": colour(0), "label": "scheme"} | line, {}
+    points = sample_curve(scheme, until or long_time(scheme), break_even, bool(lifetimes))
+    times, values, troughs, lasting, bare = np.array(points).T
+    line, columns = {"color": colour(0), "label": "scheme"} | line, dict[str, Any]()
     if break_even:
-        bare["break_even"] = break_even_curve(scheme, times)
-        shade_break_even(ax, times, bare["break_even"])
-    record(ax, time_us=times, fidelity=values, **bare, scheme=str(line["label"]))
-    ax.plot(times, values, **line)
-    ax.set(xlabel="time (µs)", ylim=(min(ax.get_ylim()[0], values.min() - 0.02), 1.0))
-    ax.legend(frameon=False, loc="best")
+        columns["break_even"] = bare
+        shade_break_even(ax, times, bare)
+    columns["scheme"] = str(line["label"])
+    (drawn,) = ax.plot(times, values, **line)
+    if (values - troughs).max() > VISIBLE / 10:
+        columns["ripple_trough"] = troughs
+        label = "its ripple" if line["label"] == "scheme" else None
+        band: dict[str, Any] = {"color": drawn.get_color(), "alpha": 0.3, "lw": 0, "label": label}
+        ax.fill_between(times, troughs, values, **band)
+    if abs(lasting - values).max() > VISIBLE:
+        columns["fidelity_for_lifetime"] = lasting
+        ax.plot(times, lasting, "--", color=colour(3), label="with its logical rotation undone")
+    record(ax, time_us=times, fidelity=values, **columns)
+    if lifetimes:
+        _mark_lifetimes(ax, len(scheme.code), lifetimes, times[-1])
+    ax.set(xlabel="time (µs)", ylim=(min(ax.get_ylim()[0], troughs.min() - 0.02), 1.0))
+    ax.legend(frameon=False, loc="best", fontsize="small" if lifetimes else None)
     return ax
+
+
+def _mark_lifetimes(ax: Axes, words: int, lifetimes: Sequence[float | None], until: float) -> None:
+    level, texts = fidelity_of(1 / math.e, words), show_column(lifetimes, "us")
+    ax.axhline(level, color="0.3", ls=":", lw=1, label=f"F = {level:.3f} ends a lifetime")
+    marks = ("lifetime", colour(0)), ("unprotected", "0.35")
+    for time, text, (name, shade) in zip(lifetimes, texts, marks, strict=True):
+        if time:
+            label = f"{name}: {text}" + ", beyond the plot" * bool(time > until)
+            ax.plot(time, level, "o", color=shade, mec="white", label=label)
 
 
 def plot_bloch(scheme: Scheme, ax: Axes | None = None, *, time: float | None = None) -> Axes:
@@ -101,7 +131,7 @@ def plot_bloch(scheme: Scheme, ax: Axes | None = None, *, time: float | None = N
         ax.contour(phi, theta, values, [level], colors="white", linestyles="--")
         note = "dashed:"
     ax.set(xlabel=r"$\phi/\pi$", ylabel=r"$\theta/\pi$", ylim=(1, 0), xlim=(0, 2))
-    ax.set_title(f"{time:g} µs; {note} break-even, {level:.3f}", fontsize="medium")
+    ax.set_title(f"{time:.4g} µs; {note} break-even, {level:.3f}", fontsize="medium")
     ax.figure.colorbar(image, ax=ax, label=r"$F_{\theta\phi}$")
     return ax
 

@@ -1,6 +1,6 @@
 """Plots that say what limits a scheme: its budget, its sensitivities, and sweeps."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,12 +41,18 @@ def plot_budget(budget: dict[str, dict[str, Any]], fidelity: float, ax: Axes | N
     return ax
 
 
-def plot_parameter_sensitivity(rows: Sequence[dict[str, Any]], ax: Axes | None = None) -> Axes:
+def plot_parameter_sensitivity(
+    rows: Sequence[dict[str, Any]],
+    ax: Axes | None = None,
+    *,
+    names: Mapping[str, str] | None = None,
+) -> Axes:
     """Draw the change of lifetime for 10% more of each parameter.
 
     Args:
         rows: as `parameter_sensitivity` gives them.
         ax: the axes to draw on; by default those of a new figure.
+        names: labels to show in place of the parameters' keys.
 
     Returns:
         The axes.
@@ -58,7 +64,7 @@ def plot_parameter_sensitivity(rows: Sequence[dict[str, Any]], ax: Axes | None =
         'change of lifetime (µs) for +10%'
     """
     ax, changes = axes_or_new(ax), {row["parameter"]: row["lifetime_change_us"] for row in rows}
-    _bars(ax, changes)
+    _bars(ax, {(names or {}).get(key, key): change for key, change in changes.items()})
     ax.set(xlabel="change of lifetime (µs) for +10%")
     record(ax, parameter=list(changes), lifetime_change_us=list(changes.values()))
     return ax

@@ -8,7 +8,8 @@ from qecnet.analysis.sections import sections_of
 from qecnet.devices.words import show_word
 from qecnet.scheme import Scheme
 from qecnet.systems.operators import basis_label
-from qecnet.units import show_time
+from qecnet.units import show_column
+from qecnet.workflows.stages import is_checked
 
 MEASURES = {"modified": "up to a phase on each word", "decoded": "after the best decoder"}
 
@@ -20,7 +21,7 @@ def format_word(word: np.ndarray, dims: tuple[int, ...]) -> str:
     return show_word(word, [basis_label(dims, i).removesuffix(",g") for i in range(len(word))])
 
 
-def _describe_words(scheme: Scheme) -> dict[str, str]:
+def describe_words(scheme: Scheme) -> dict[str, str]:
     return {f"Word {index}": text for index, text in enumerate(scheme.shown_words())}
 
 
@@ -61,39 +62,63 @@ def in_one_sentence(results: dict[str, Any]) -> str:
 
 
 def _against(ours: float | None, bare: float | None) -> str:
-    ratio = f" ({ours / bare:.2f} times)" if ours and bare else ""
-    return f"{shown_lifetime(ours)} against {shown_lifetime(bare)} unprotected{ratio}"
+    mine, theirs = (text or "not reached" for text in show_column([ours, bare], "us"))
+    if not (ours and bare):
+        return f"{mine} against {theirs} unprotected"
+    is_close = _SAME < abs(ours / bare - 1) < 0.01  # so that a lead is never shown as 1.00
+    return f"{mine} against {theirs} unprotected ({ours / bare:.{2 + is_close}f} times)"
 
 
-def shown_decay_times(times: list[float | None]) -> str:
-    return ", ".join(show_time(time) if time else "too long to resolve" for time in times)
+def describe_retuning(results: dict[str, Any]) -> str:
+    """What moving some tones would gain, and how to move them; or nothing."""
+    if not (retuning := results.get("retuning")):
+        return ""
+    flags = " ".join(f'--set "{key}={value}"' for key, value in retuning["settings"].items())
+    lifetime = _against(retuning["lifetime_us"], results["break_even_lifetime_us"])
+    return f"The tones are out of step. Retuned, the code lives {lifetime}: {flags}"
 
 
-def shown_lifetime(time: float | None) -> str:
-    return "not reached" if time is None else show_time(time)
+def describe_decay(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
+    """The fidelity at the duration and the decay times, each beside the unprotected storage's."""
+    fidelity, bare = results["fidelity"], results["break_even"]
+    measure = MEASURES.get(scheme.measure, scheme.measure)
+    facts = {
+        "Fidelity": f"{fidelity:.6f} at {scheme.duration:g} µs, {measure}",
+        "Break-even": f"{bare:.6f}, the fidelity of unprotected storage then",
+    }
+    is_beaten = outlives(results) if "lifetime_us" in results else None
+    if is_beaten and beats(bare, fidelity):
+        facts["Break-even"] += ". The code is behind at that time, but lives longer"
+    elif is_beaten is False and beats(fidelity, bare):
+        facts["Break-even"] += ". The code is ahead at that time, but does not live longer"
+    if (ours := results.get("decay_times_us")) and (idle := results["break_even_decay_times_us"]):
+        texts = [text or "too long to resolve" for text in show_column([*ours, *idle], "us")]
+        mine, theirs = ", ".join(texts[: len(ours)]), ", ".join(texts[len(ours) :])
+        facts["Decay times"] = f"{mine} of the logical axes; unprotected {theirs}"
+    return facts
 
 
 def describe_headline(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
     """What a run's summary and `analysis.evaluate` both say first."""
     facts = {"Verdict": in_one_sentence(results)} if "lifetime_us" in results else {}
-    facts["Fidelity"] = f"{results['fidelity']:.6f} at {scheme.duration:g} µs"
-    facts["Break-even"] = f"{results['break_even']:.6f}, the fidelity of unprotected storage then"
-    if (times := results.get("decay_times_us")) and (bare := results["break_even_decay_times_us"]):
-        facts["Decay times"] = f"{shown_decay_times(times)}; unprotected {shown_decay_times(bare)}"
-    return facts | _describe_words(scheme) | sections_of(scheme).lines()
+    if retuning := describe_retuning(results):
+        facts["Retuning"] = retuning
+    facts |= describe_decay(scheme, results)
+    return facts | describe_words(scheme) | sections_of(scheme).lines()
 
 
 def describe(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
-    """The results of `analysis.evaluate`, in words."""
-    facts = describe_headline(scheme, results)
-    facts["Fidelity"] += f", {MEASURES.get(scheme.measure, scheme.measure)}"
+    """The results of `analysis.evaluate` in words, as far as they are known."""
+    facts = describe_headline(scheme, results) | sections_of(scheme).origins()
     return facts | describe_code(scheme, results) | describe_checks(scheme, results)
 
 
 def describe_code(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
+    facts = describe_words(scheme)
+    if not is_checked(results):
+        return facts
     moments = zip(results["photon_means"], results["photon_variances"], strict=True)
     violations = [f"{k['violation']:.3f} for {k['channel']}" for k in results["knill_laflamme"]]
-    facts = _describe_words(scheme)
     if nearest := results["nearest_code"]:
         facts["Nearest code"] = f"{nearest['name']}, with overlap {nearest['overlap']:.4f}"
     facts |= {
@@ -104,6 +129,8 @@ def describe_code(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
 
 
 def describe_checks(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
+    if not is_checked(results):
+        return {}
     errors, check = results["sensitivity"], results["cross_check"]
     return {
         "Amplitude errors": f"with all {errors['amplitude_error']:.0%} off together, "
@@ -112,7 +139,7 @@ def describe_checks(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
         "Cross-check": cross_checked(check and check["method"], check and check["difference"])
         + (f" at {check['time']:g} µs" if check else ""),
         "Cutoff": describe_cutoff(results["cutoff_check"]),
-    } | ({"Made by": scheme.origin} if scheme.origin else {})
+    }
 
 
 def cross_checked(method: str | None, difference: float) -> str:

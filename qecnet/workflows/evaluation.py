@@ -1,14 +1,14 @@
 """`evaluate` and `compare`: a scheme's fidelity, lifetime, structure and checks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qecnet import analysis
 from qecnet.config import load_config
 from qecnet.inputs.files import PathLike
 from qecnet.scheme import Scheme
 from qecnet.solvers.threads import threads_for
+from qecnet.workflows import stages
 from qecnet.workflows.overrides import check_has_effect, describe_overrides, with_settings
 from qecnet.workflows.sources import is_config, load_scheme
 
@@ -21,8 +21,16 @@ class Evaluated(NamedTuple):
     results: dict[str, Any]
 
 
+# Called with the results so far, and the names of the parts that are still to come.
+Progress = Callable[[list[Evaluated], list[str]], None]
+
+
 def evaluate(
-    scheme: Source, *, overrides: Mapping[str, Any] | None = None, budget: bool = True
+    scheme: Source,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    budget: bool = True,
+    progress: Progress | None = None,
 ) -> dict[str, Any]:
     """What `qecnet evaluate --json` prints.
 
@@ -30,6 +38,8 @@ def evaluate(
         scheme: a `Scheme`, its file, a run folder, a shipped name, or a device file with words.
         overrides: changes to its hardware, as in {"modes.cavity.t1": "200 us"}.
         budget: whether to add the error budget, the sensitivities and the calibration sheet.
+        progress: called after each part, the verdict first, with two lists: what `compare` would
+            return, as far as it is known; and the names of the parts that are still missing.
 
     Returns:
         The results as plain values, such as "fidelity", "break_even", "lifetime_us" and "warnings".
@@ -42,17 +52,22 @@ def evaluate(
         >>> results["fidelity"] > results["break_even"]  # it has not been trained
         False
     """
-    return compare([scheme], overrides=overrides, budget=budget)[0].results
+    return compare([scheme], overrides=overrides, budget=budget, progress=progress)[0].results
 
 
 def compare(
-    schemes: Sequence[Source], *, overrides: Mapping[str, Any] | None = None, budget: bool = True
+    schemes: Sequence[Source],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    budget: bool = True,
+    progress: Progress | None = None,
 ) -> list[Evaluated]:
     """`evaluate` for each of several schemes.
 
     Args:
         schemes: each is anything that `evaluate` takes.
         overrides, budget: as for `evaluate`. They apply to every scheme.
+        progress: as for `evaluate`. All the verdicts come before any other part.
 
     Returns:
         For each, a `name` that tells it from the others, the `scheme`, and its `results`.
@@ -65,12 +80,33 @@ def compare(
         >>> [each.name for each in compare(["first.npz", model.to_scheme()], budget=False)]
         ['first.npz', 'scheme']
     """
-    opened, found = [_open(source, overrides or {}) for source in schemes], []
-    for name, (scheme, notes) in zip(_names(schemes), opened, strict=True):
-        with threads_for(scheme.size):
-            results = analysis.evaluate(scheme, budget)
-        found.append(Evaluated(name, scheme, results | {"warnings": notes + results["warnings"]}))
+    found: list[Evaluated] = []
+    parts = stages.parts_of if progress else stages.at_once
+    for found, missing in in_parts(schemes, overrides, lambda scheme: parts(scheme, budget)):
+        if progress:
+            progress(found, missing)
     return found
+
+
+def in_parts(
+    schemes: Sequence[Source],
+    overrides: Mapping[str, Any] | None,
+    parts_of: Callable[[Scheme], stages.Parts],
+) -> Iterator[tuple[list[Evaluated], list[str]]]:
+    """After each part of each scheme: the results so far, and the parts that are still missing."""
+    opened, names = [_open(source, overrides or {}) for source in schemes], _names(schemes)
+    parts = [parts_of(scheme) for scheme, _ in opened]
+    waiting = [(part, i) for part in stages.ORDER for i, own in enumerate(parts) if part in own]
+    found: dict[int, Evaluated] = {}
+    while waiting:
+        part, index = waiting.pop(0)
+        scheme, notes = opened[index]
+        with threads_for(scheme.size):
+            results = parts[index].pop(part)()
+        results = results | {"warnings": notes + results["warnings"]}
+        found[index] = Evaluated(names[index], scheme, results)
+        missing = [name + f" of {names[i]}" * (len(names) > 1) for name, i in waiting]
+        yield list(found.values()), missing
 
 
 def _open(source: Source, overrides: Mapping[str, Any]) -> tuple[Scheme, list[str]]:

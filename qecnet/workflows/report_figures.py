@@ -4,10 +4,13 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qecnet import plots
 from qecnet.analysis import Plot
+from qecnet.analysis.sections import sections_of
+from qecnet.analysis.trajectory import Trajectory
 from qecnet.plots.curves import long_time
 from qecnet.plots.style import colour
 from qecnet.scheme import Scheme
@@ -26,31 +29,71 @@ def draw(plot: Plot) -> Figure:
 def of_scheme(
     scheme: Scheme, results: dict[str, Any], training: dict[str, Any] | None
 ) -> Iterator[Plot]:
-    words = len(scheme.code)
-    until = 1.5 * results["lifetime_us"] if results["lifetime_us"] else None
-    until = min(until or long_time(scheme), 25 * long_time(scheme))
-    curve = partial(plots.plot_fidelity, scheme, until=until)
-    yield Plot("fidelity", "Fidelity against time.", [curve])
-    if words == 2:
-        yield Plot("bloch", "Each logical state's fidelity.", [partial(plots.plot_bloch, scheme)])
-    mode, *others = scheme.storage
-    if not others and is_oscillator(scheme.dims, scheme.idle_jump_ops, mode):
-        maps: Any = [partial(plots.plot_wigner, scheme, word) for word in (None, *range(words))]
-        caption = "Wigner functions; x = (a + a†)/√2 and p = i(a† − a)/√2."
-        yield Plot("wigner", caption, maps, (3.4, 2.7), 3)
+    """Those that the results so far allow."""
+    lifetimes = results["lifetime_us"], results["break_even_lifetime_us"]
+    marked = lifetimes if any(lifetimes) else None
+    curve = partial(plots.plot_fidelity, scheme, until=_until(scheme, results), lifetimes=marked)
+    yield Plot("fidelity", _curve_caption(scheme), [curve], (5.0, 3.4))
+    if len(scheme.code) == 2:
+        caption = "The fidelity of each logical state, with the words at θ = 0 and π. "
+        caption += "Break-even is the average over all unprotected states."
+        yield Plot("bloch", caption, [partial(_plot_bloch, scheme, lifetimes[1])])
+    yield from _wigner_functions(scheme)
     photons = partial(plots.plot_photons, scheme)
-    yield Plot("photons", "The quanta that the storage holds.", [photons])
-    if results["budget"]:
+    together = "storage modes hold together" if scheme.storage[1:] else "storage holds"
+    yield Plot("photons", f"The quanta that the {together}.", [photons])
+    if results.get("budget"):
         bars = partial(plots.plot_budget, results["budget"], results["fidelity"])
-        yield Plot("budget", "What each source of error costs.", [bars])
-    if results["leverage"]:
-        bars = partial(plots.plot_parameter_sensitivity, results["leverage"])
+        yield Plot("budget", f"What each source of error costs at {scheme.duration:g} µs.", [bars])
+    if results.get("leverage"):
+        names = sections_of(scheme).parameter_names()
+        bars = partial(plots.plot_parameter_sensitivity, results["leverage"], names=names)
         yield Plot("leverage", "What 10% more of each parameter would do.", [bars], (5.4, 3.2))
-    yield Plot("sensitivity", "Miscalibration.", [partial(plots.plot_sensitivity, scheme)])
+    caption = "The fidelity with all drives too weak or too strong."
+    yield Plot("sensitivity", caption, [partial(plots.plot_sensitivity, scheme)])
     if training and len(training["history"]):
         history = training["history"].tolist()
         curve = partial(plots.plot_learning_curve, history, training["break_even"])
         yield Plot("learning", "Training, after any screening or search.", [curve])
+
+
+def _until(scheme: Scheme, results: dict[str, Any]) -> float:
+    """Past the lifetime, and past that of the unprotected storage if it is not far longer."""
+    ours, bare = results["lifetime_us"], results["break_even_lifetime_us"]
+    if not ours:
+        return max(long_time(scheme), 1.5 * (bare or 0))
+    return max(1.5 * ours, min(1.1 * (bare or 0), 5 * ours))
+
+
+def _curve_caption(scheme: Scheme) -> str:
+    dynamics, caption = scheme.dynamics(), "Fidelity against time."
+    if dynamics.stride:
+        return f"{caption} It is read at the end of each period."
+    if len(dynamics.readout_times(scheme.duration)) > 1:
+        caption += " Where the shifts make it ripple fast, the line follows the crests, which are"
+        caption += " the best times to decode."
+    return caption
+
+
+def _plot_bloch(scheme: Scheme, bare_lifetime: float | None, ax: Axes) -> None:
+    """At the unprotected lifetime, when being above break-even means living longer."""
+    path = Trajectory(scheme)
+    time = path.readable(bare_lifetime or long_time(scheme))
+    if len(path.dynamics.readout_times(time)) > 1:
+        time = path.crest(time)[0]
+    plots.plot_bloch(scheme, ax, time=time)
+
+
+def _wigner_functions(scheme: Scheme) -> Iterator[Plot]:
+    """Each panel shows all storage modes side by side."""
+    if not any(is_oscillator(scheme.dims, scheme.idle_jump_ops, mode) for mode in scheme.storage):
+        return
+    words, modes = (None, *range(len(scheme.code))), len(scheme.storage)
+    maps: Any = [partial(plots.plot_wigner, scheme, word) for word in words]
+    caption = "Wigner functions of the words' even mixture, and of each word"
+    caption += ", for each storage mode with the others traced out" * (modes > 1)
+    caption += ". Here x = (a + a†)/√2 and p = i(a† − a)/√2."
+    yield Plot("wigner", caption, maps, (3.4 * modes, 2.7), 1 if modes > 1 else 3)
 
 
 def comparison(found: Sequence[Evaluated]) -> Figure:

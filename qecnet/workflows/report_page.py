@@ -1,7 +1,11 @@
 """A scheme, or several side by side, as one page."""
 
 import base64
-from collections.abc import Mapping
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +21,11 @@ from qecnet.protection.registry import kind_of
 from qecnet.scheme import Scheme
 from qecnet.solvers.threads import threads_for
 from qecnet.training import load_checkpoint
-from qecnet.workflows import descriptions, report_figures, tables
-from qecnet.workflows.evaluation import Evaluated, Source, compare, path_of
+from qecnet.workflows import descriptions, report_figures, stages, tables
+from qecnet.workflows.evaluation import Evaluated, Progress, Source, in_parts, path_of
 from qecnet.workflows.run_folder import Request, output_folder
+
+_PIXELS_PER_INCH = 96
 
 
 def report(
@@ -28,69 +34,145 @@ def report(
     out: files.PathLike | None = None,
     overrides: Mapping[str, Any] | None = None,
     budget: bool = True,
+    progress: Progress | None = None,
 ) -> Path:
     """Write an HTML page, with its figures and their data, and return the path of the page.
+
+    The page is written again after each part. Until the last, it says what is still missing.
 
     Args:
         scheme, overrides, budget: as for `evaluate`.
         others: more schemes to compare it with. Each then has a numbered folder for its files.
         out: the folder. By default `report/` in the run folder, or a new one in `runs/`.
+        progress: as for `evaluate`. When it is called, the page holds what it is given.
 
     Returns:
         The path of `report.html`.
     """
+    path = page_path([scheme, *others], out, overrides)
     sources = [path_of(source) for source in (scheme, *others)]
-    kind = "comparison" if others else "changed" if overrides else "report"
-    folder = output_folder(Request("report", scheme=sources[0], out=out), kind)
-    found = compare([scheme, *others], overrides=overrides, budget=budget)
-    parts, overview = [], None
-    for number, (source, each) in enumerate(zip(sources, found, strict=True), 1):
-        with threads_for(each.scheme.size):
-            training = None if overrides else _training_state(source, each.scheme)
-            parts.append(_part(each, training, folder / str(number) if others else folder))
-    if others:
-        figure = report_figures.comparison(found)
-        overview = {
-            "rows": tables.comparison(found),
-            "warnings": tables.comparison_warnings(found),
-            "figure": _saved(figure, folder / "comparison", "Fidelity against time."),
+    page, parts_of = _Page(path, sources, bool(overrides)), partial(stages.parts_of, budget=budget)
+
+    def publish(found: list[Evaluated], missing: list[str]) -> None:
+        page.write(found, missing)
+        if progress:
+            progress(found, missing)
+
+    for found, missing in in_parts([scheme, *others], overrides, parts_of):
+        if not page.has_figures:
+            # The figures come after the checks, and before the budget.
+            before = sum(name.startswith((stages.VERDICT, stages.CHECKS)) for name in missing)
+            publish(found, [*missing[:before], "the figures", *missing[before:]])
+            if before:
+                continue
+        page.draw(found)
+        publish(found, missing)
+    return path
+
+
+def page_path(
+    schemes: Sequence[Source], out: files.PathLike | None, overrides: Mapping[str, Any] | None
+) -> Path:
+    kind = "comparison" if schemes[1:] else "changed" if overrides else "report"
+    request = Request("report", scheme=path_of(schemes[0]), out=out)
+    return output_folder(request, kind) / "report.html"
+
+
+class _Article:
+    """All that the page says of one scheme, and the files beside it."""
+
+    def __init__(self, given: Scheme, source: Path | None, folder: Path) -> None:
+        self.scheme, self.folder = without_needless_phases(given), folder
+        self.is_turned, self.sections = self.scheme is not given, sections_of(self.scheme)
+        self.training = _training_state(source, given) if source else None
+        self.figures: dict[str, dict[str, str]] = {}
+        self.knobs = self.sections.knobs()
+        self.sections.export(folder)
+
+    def draw(self, results: dict[str, Any]) -> None:
+        """The figures that are not yet drawn."""
+        shared = report_figures.of_scheme(self.scheme, results, self.training)
+        for plot in [*self.sections.plots(), *shared]:
+            if plot.name not in self.figures:
+                figure = report_figures.draw(plot)
+                self.figures[plot.name] = _saved(figure, self.folder / plot.name, plot.caption)
+
+    def content(self, name: str, results: dict[str, Any]) -> dict[str, Any]:
+        scheme, sections = self.scheme, self.sections
+        return {
+            "name": name,
+            "verdict": descriptions.in_one_sentence(results),
+            "is_beaten": descriptions.outlives(results),
+            "retuning": descriptions.describe_retuning(results),
+            "warnings": results["warnings"],
+            "lifetimes": tables.lifetimes(results),
+            "decay": descriptions.describe_decay(scheme, results),
+            "origins": sections.origins(),
+            "hardware": sections.hardware(),
+            "drives": self.knobs,
+            "of_drives": [plot.name for plot in sections.plots()],
+            "calibration": tables.calibration(results),
+            "budget": tables.budget(results),
+            "leverage": tables.sensitivities(scheme, results),
+            "code": descriptions.describe_code(scheme, results),
+            "is_turned": self.is_turned,
+            "checks": descriptions.describe_checks(scheme, results),
+            "figures": self.figures,
         }
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("qecnet.workflows"), autoescape=True)
-    template, title = templates.get_template("report.html.j2"), " and ".join(e.name for e in found)
-    page = template.render(title=title, overview=overview, parts=parts, version=qecnet.__version__)
-    files.write_atomically(folder / "report.html", page)
-    return folder / "report.html"
 
 
-def _part(evaluated: Evaluated, training: dict[str, Any] | None, folder: Path) -> dict[str, Any]:
-    """All that the page says of one scheme."""
-    name, given, results = evaluated
-    scheme = without_needless_phases(given)
-    sections = sections_of(scheme)
-    sections.export(folder)
-    own = sections.plots()
-    figures = {
-        plot.name: _saved(report_figures.draw(plot), folder / plot.name, plot.caption)
-        for plot in [*own, *report_figures.of_scheme(scheme, results, training)]
-    }
-    return {
-        "name": name,
-        "verdict": descriptions.in_one_sentence(results),
-        "is_beaten": descriptions.outlives(results),
-        "measure": descriptions.MEASURES.get(scheme.measure, scheme.measure),
-        "warnings": results["warnings"],
-        "lifetimes": tables.lifetimes(results),
-        "hardware": sections.hardware(),
-        "drives": sections.knobs(),
-        "of_drives": [plot.name for plot in own],
-        "calibration": tables.calibration(results),
-        "budget": tables.budget(results),
-        "leverage": tables.sensitivities(results),
-        "code": descriptions.describe_code(scheme, results),
-        "is_turned": scheme is not given,
-        "checks": descriptions.describe_checks(scheme, results),
-        "figures": figures,
-    }
+class _Page:
+    """`report.html`, which grows as the results come."""
+
+    def __init__(self, path: Path, sources: list[Path], is_changed: bool) -> None:
+        self.path, self.folder = path, path.parent
+        self.sources, self.is_changed = sources, is_changed
+        self.is_comparison, self.has_figures = len(sources) > 1, False
+        self.articles: list[_Article] = []
+        self.curves: dict[str, str] | None = None
+        loader = jinja2.PackageLoader("qecnet.workflows")
+        templates = jinja2.Environment(loader=loader, autoescape=True)
+        self.template = templates.get_template("report.html.j2")
+
+    def draw(self, found: list[Evaluated]) -> None:
+        with _working_on(found):
+            for article, each in zip(self.articles, found, strict=True):
+                article.draw(each.results)
+            if self.is_comparison and not self.curves:
+                figure = report_figures.comparison(found)
+                self.curves = _saved(figure, self.folder / "comparison", "Fidelity against time.")
+        self.has_figures = True
+
+    def write(self, found: list[Evaluated], missing: list[str]) -> None:
+        with _working_on(found):
+            for index in range(len(self.articles), len(found)):
+                source = None if self.is_changed else self.sources[index]
+                folder = self.folder / str(index + 1) if self.is_comparison else self.folder
+                self.articles.append(_Article(found[index].scheme, source, folder))
+            pairs = zip(self.articles, found, strict=True)
+            parts = [article.content(each.name, each.results) for article, each in pairs]
+            overview = self.is_comparison and {
+                "rows": tables.comparison(found),
+                "warnings": tables.comparison_warnings(found),
+                "figure": self.curves,
+            }
+        text = self.template.render(
+            title=" and ".join(each.name for each in found),
+            overview=overview,
+            parts=parts,
+            missing=missing,
+            version=qecnet.__version__,
+        )
+        files.write_atomically(self.path, text)
+
+
+@contextmanager
+def _working_on(found: list[Evaluated]) -> Iterator[None]:
+    """With the threads that suit these schemes, and silent about what the page warns of anyway."""
+    with threads_for(max(each.scheme.size for each in found)), warnings.catch_warnings():
+        for text in (text for each in found for text in each.results["warnings"]):
+            warnings.filterwarnings("ignore", re.escape(text))
+        yield
 
 
 def _saved(figure: Figure, stem: Path, caption: str) -> dict[str, str]:
@@ -99,7 +181,8 @@ def _saved(figure: Figure, stem: Path, caption: str) -> dict[str, str]:
     table = stem.with_name("spectrum.csv" if stem.name == "tones" else f"{stem.name}.csv")
     files.write_csv(table, *plots.figure_data(figure))
     png_text, csv_text = (base64.b64encode(data).decode() for data in (png, table.read_bytes()))
-    return {"caption": caption, "png": png_text, "csv": csv_text, "file": table.name}
+    shown = {"caption": caption, "width": f"{_PIXELS_PER_INCH * figure.get_figwidth():.0f}"}
+    return shown | {"png": png_text, "csv": csv_text, "file": table.name}
 
 
 def _training_state(source: Path, scheme: Scheme) -> dict[str, Any] | None:

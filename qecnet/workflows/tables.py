@@ -1,129 +1,159 @@
 """Results as tables of text, for the terminal and for the report alike."""
 
 from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from qecnet.analysis.sections import Table, sections_of
-from qecnet.units import HZ, show_rate, show_time
-from qecnet.workflows.descriptions import shown_lifetime
+from qecnet.scheme import Scheme
+from qecnet.units import HZ, show_column
 from qecnet.workflows.evaluation import Evaluated
 
 Rows = list[dict[str, str]]
 
 
 def lifetimes(results: dict[str, Any]) -> Rows:
-    """The scheme beside the unprotected storage."""
-
-    def row(name: str, show: Callable[[Any], str], ours: Any, theirs: Any) -> dict[str, str]:
-        return {"": name, "scheme": show(ours), "unprotected": show(theirs)}
-
-    time = show_time(results["duration"])
-    rows = [row(f"fidelity at {time}", "{:.5f}".format, results["fidelity"], results["break_even"])]
-    if results["lifetime_us"] or results["break_even_lifetime_us"]:
-        pair = results["lifetime_us"], results["break_even_lifetime_us"]
-        rows.append(row("lifetime", shown_lifetime, *pair))
-    if any(pair := (results["worst_axis_us"], results["break_even_worst_axis_us"])):
-        rows.append(row("worst axis", lambda time: _shown(time, show_time), *pair))
+    """The scheme's times beside those of the unprotected storage."""
+    pairs = {
+        "lifetime": (results["lifetime_us"], results["break_even_lifetime_us"]),
+        "worst axis": (results["worst_axis_us"], results["break_even_worst_axis_us"]),
+    }
     for key, name in (("t1", "logical T₁ (bit flips)"), ("t2", "logical T₂ (phase flips)")):
-        if any(pair := (results[f"logical_{key}_us"], results[f"break_even_{key}_us"])):
-            rows.append(row(name, lambda time: _shown(time, show_time), *pair))
+        pairs[name] = results.get(f"logical_{key}_us"), results.get(f"break_even_{key}_us")
+    pairs = {name: pair for name, pair in pairs.items() if any(pair)}
+    texts = iter(show_column([time for pair in pairs.values() for time in pair], "us"))
+    rows = []
+    for name, (ours, bare) in pairs.items():
+        absent = "not reached" if name == "lifetime" else "—"
+        row = {"": name, "scheme": next(texts) or absent, "unprotected": next(texts) or absent}
+        rows.append(row | {"ratio": f"{ours / bare:.2f}" if ours and bare else ""})
     return rows
 
 
-def limits(results: dict[str, Any]) -> list[Table]:
+def limits(scheme: Scheme, results: dict[str, Any]) -> list[Table]:
     """The budget, the sensitivities and the calibration sheet, as far as the results have them."""
-    tables = [budget(results), sensitivities(results), *calibration(results)]
+    tables = [budget(results), sensitivities(scheme, results), *calibration(results)]
     return [table for table in tables if table.rows]
 
 
 def budget(results: dict[str, Any]) -> Table:
-    rows = []
-    for name, entry in (results["budget"] or {}).items():
-        fidelity, time = entry["fidelity_without"], entry["lifetime_without_us"]
-        followed = entry.get("followed_to_us")
-        lower_bound = f"over {show_time(followed)}" if followed else ""
-        row = {"without": name, "fidelity": f"{fidelity:.5f}"}
-        row["change"] = f"{fidelity - results['fidelity']:+.5f}"
-        row["lifetime"] = show_time(time) if time else lower_bound
-        rows.append(row)
+    entries, rows = results.get("budget") or {}, []
+    times = [e["lifetime_without_us"] or e.get("followed_to_us") for e in entries.values()]
+    for (name, entry), time in zip(entries.items(), show_column(times, "us"), strict=True):
+        row = {"without": name, "fidelity": f"{entry['fidelity_without']:.5f}"}
+        row["change"] = f"{entry['fidelity_without'] - results['fidelity']:+.5f}"
+        rows.append(row | {"lifetime": "over " * ("followed_to_us" in entry) + time})
     note = "Each source is taken away alone, so the entries need not add up."
+    note += f" The fidelity is that at {results['duration']:g} µs."
+    if any(entry["fidelity_without"] < results["fidelity"] - 1e-5 for entry in entries.values()):
+        note += " A negative change marks something that the correction relies on."
+    if "crosstalk" in entries:
+        note += " Crosstalk is what each tone does to transitions other than its own."
     return Table("Error budget", note, rows)
 
 
-def sensitivities(results: dict[str, Any]) -> Table:
+def sensitivities(scheme: Scheme, results: dict[str, Any]) -> Table:
+    names, lifetime = sections_of(scheme).parameter_names(), results["lifetime_us"]
+    changes = {
+        names.get(row["parameter"], row["parameter"]): row["lifetime_change_us"]
+        for row in results.get("leverage") or ()
+        if abs(row["lifetime_change_us"]) >= 5e-4 * lifetime
+    }
+    texts = show_column([float(f"{change:.3g}") for change in changes.values()], "us")
     rows = [
-        {
-            "10% more": row["parameter"],
-            "lifetime": f"{share:+.1%}",
-            "which is": "+" * (share > 0) + show_time(row["lifetime_change_us"]),
-        }
-        for row in results["leverage"] or ()
-        if abs(share := row["lifetime_change_us"] / results["lifetime_us"]) >= 5e-4
+        {"10% more": name, "lifetime": f"{change / lifetime:+.1%}", "which is": _signed(text)}
+        for (name, change), text in zip(changes.items(), texts, strict=True)
     ]
     return Table("What to improve", "To first order, with nothing trained again.", rows)
 
 
+def _signed(text: str) -> str:
+    return text if text.startswith("-") else f"+{text}"
+
+
 def calibration(results: dict[str, Any]) -> list[Table]:
-    if not (sheet := results["calibration"]):
+    if not (sheet := results.get("calibration")):
         return []
-
-    def span(limits: list[float | None], show: Callable[[float], str]) -> str:
-        down, up = (
-            "far" if limit is None else sign + show(abs(limit))
-            for sign, limit in zip("−+", limits, strict=True)
-        )
-        return "not critical" if down == up else f"{down} to {up}"
-
-    def hertz(value: float) -> str:
-        return show_rate(float(f"{value:.2g}") * HZ)
-
-    rows, sums = [], []
-    all_tones = {f"all of {name}": row for name, row in sheet["drives"].items()}
-    for name, row in (sheet["tones"] | all_tones).items():
-        rate = span(row["rate_fraction"], "{:.0%}".format)
-        rows.append({"tone": name, "frequency": span(row["frequency_hz"], hertz), "rate": rate})
-    for row in sheet["combinations"]:
+    reach, combinations = sheet["reach"], sheet["combinations"]
+    tones = sheet["tones"] | {f"all of {name}": row for name, row in sheet["drives"].items()}
+    hertz, shares = (
+        _spans([row[key] for row in tones.values()], reach[key], show)
+        for key, show in (("frequency_hz", _hertz), ("rate_fraction", _percent))
+    )
+    rows = [
+        {"tone": name, "frequency": frequency, "rate": rate}
+        for name, frequency, rate in zip(tones, hertz, shares, strict=True)
+    ]
+    sums = []
+    for row in combinations:
         terms = [f"{w:+.2f} {name}" for name, w in row["weights"].items() if abs(w) >= 0.05]
-        tolerated = span(row["sum_hz"], hertz)
-        sums.append({"weighted sum of frequencies": " ".join(terms), "may be off by": tolerated})
+        sums.append({"weighted sum of frequencies": " ".join(terms)})
+    spans = _spans([row["sum_hz"] for row in combinations], reach["frequency_hz"], _hertz)
+    sums = [row | {"may be off by": span} for row, span in zip(sums, spans, strict=True)]
     note = f"Any one of these errors costs {sheet['lifetime_share']:.0%} of the lifetime."
-    note += " Far is beyond the strongest tone's rate, or beyond 50%."
+    if any("beyond" in text for text in hertz + shares):
+        note += " “Beyond” is as far as a limit was looked for: that error costs less."
     why = "Errors that leave these sums alone cost far less."
     return [Table("Calibration", note, rows), Table("Combinations that matter", why, sums)]
 
 
+def _spans(
+    limits: list[list[float | None]], reach: list[float], show: Callable[[list[float]], list[str]]
+) -> list[str]:
+    """Each pair of limits as text, with the `reach` in place of one that was not found."""
+    ends = [end for pair in limits for end in zip(pair, reach, strict=True)]
+    texts = show([far if limit is None else limit for limit, far in ends])
+    texts = [
+        "beyond " * (limit is None) + _signed(text).replace("-", "−", 1)
+        for (limit, _), text in zip(ends, texts, strict=True)
+    ]
+    return [f"{down} to {up}" for down, up in zip(texts[::2], texts[1::2], strict=True)]
+
+
+def _hertz(values: list[float]) -> list[str]:
+    return show_column([float(f"{value:.2g}") * HZ for value in values], "rad/us")
+
+
+def _percent(values: list[float]) -> list[str]:
+    return [f"{float(f'{100 * value:.2g}'):g}%" for value in values]
+
+
 def comparison(found: Sequence[Evaluated]) -> Rows:
-    """A column for each scheme."""
+    """A column for each scheme, with all times in one unit."""
+    keys = "duration lifetime_us break_even_lifetime_us worst_axis_us break_even_worst_axis_us"
+    times = iter(show_column([e.results[key] for e in found for key in keys.split()], "us"))
     columns = []
     for _, scheme, results in found:
+        duration, lifetime, bare, worst, bare_worst = islice(times, 5)
         column = {
-            "duration": show_time(scheme.duration),
+            "lifetime": lifetime or "not reached",
+            "lifetime, unprotected": bare or "not reached",
+            "lifetime ratio": _shown(results["lifetime_ratio"], ".2f"),
+            "worst axis": worst,
+            "worst axis, unprotected": bare_worst,
+            "decay-rate gain": _shown(results.get("decay_rate_gain"), ".2f"),
+            "duration": duration,
             "measure": scheme.measure,
             "fidelity": f"{results['fidelity']:.6f}",
-            "break-even": f"{results['break_even']:.6f}",
-            "lifetime": shown_lifetime(results["lifetime_us"]),
-            "unprotected": shown_lifetime(results["break_even_lifetime_us"]),
-            "lifetime ratio": _shown(results["lifetime_ratio"], "{:.2f}".format),
-            "worst axis": _shown(results["worst_axis_us"], show_time),
-            "worst axis, unprotected": _shown(results["break_even_worst_axis_us"], show_time),
-            "decay-rate gain": _shown(results.get("decay_rate_gain"), "{:.2f}".format),
-            "photons": f"{results['photon_number']:.2f}",
+            "fidelity, unprotected": f"{results['break_even']:.6f}",
+            "photons": _shown(results.get("photon_number"), ".2f"),
             "drives or tones": str(len(sections_of(scheme).knobs().rows)),
         }
-        for name, entry in (results["budget"] or {}).items():
+        for name, entry in (results.get("budget") or {}).items():
             column[f"F without {name}"] = f"{entry['fidelity_without']:.5f}"
         columns.append(column)
     names = dict.fromkeys(name for column in columns for name in column)
     return [
         {"": name} | {each.name: c.get(name, "") for each, c in zip(found, columns, strict=True)}
         for name in names
+        if any(column.get(name) for column in columns)
     ]
 
 
-def _shown(value: float | None, show: Callable[[float], str]) -> str:
-    return show(value) if value else ""
+def _shown(value: float | None, spec: str) -> str:
+    return "" if value is None else format(value, spec)
 
 
 def comparison_warnings(found: Sequence[Evaluated]) -> list[str]:

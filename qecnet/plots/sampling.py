@@ -1,0 +1,92 @@
+"""The times at which a fidelity curve is read, so that straight lines between them are true."""
+
+import warnings
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from qecnet.analysis.trajectory import Trajectory
+from qecnet.objectives import get_objective, needs_of
+from qecnet.scheme import Scheme
+
+VISIBLE = 0.003  # the least difference of fidelities that a figure shows
+
+_STEPS, _RIPPLING_STEPS = 100, 20
+_MOST_POINTS, _MOST_RIPPLING_POINTS = 3000, 300
+_PROBE = (3 - 5**0.5) / 2  # of a step: no period divides both the step and this share of it
+_FIRST_PROBED = (0, 1, 2, 3, 5, 8, 13, 21, 34, 55, 89)  # of the steps
+
+
+class Point(NamedTuple):
+    """One reading. Where the fidelity ripples, it is taken at a crest."""
+
+    time: float
+    fidelity: float
+    trough: float
+    for_lifetime: float  # the fidelity by the measure that defines the lifetime
+    break_even: float
+
+
+def sample_curve(scheme: Scheme, until: float, break_even: bool, for_lifetime: bool) -> list[Point]:
+    """Evenly spaced points, and more between them wherever the curve bends or oscillates."""
+    for text in scheme.protection.caveats(scheme.duration):
+        warnings.warn(text, stacklevel=3)
+    reader = _Reader(scheme, until, break_even, for_lifetime)
+    steps, most = _STEPS, _MOST_POINTS
+    if len(reader.ripple) > 1:
+        steps, most = _RIPPLING_STEPS, _MOST_RIPPLING_POINTS
+    times = sorted({reader.readable(time) for time in np.linspace(0, until, steps + 1).tolist()})
+    points = {time: reader.read(time) for time in times}
+
+    def halves(start: float, end: float) -> list[tuple[float, float]]:
+        """The two parts of a step, if a probe within it lies off the line between its ends."""
+        time = reader.readable(start + _PROBE * (end - start))
+        if not start < time < end or len(points) >= most:
+            return []
+        probe, before, after = np.array([reader.read(time), points[start], points[end]])
+        line = before + (after - before) * (time - start) / (end - start)
+        if abs(probe - line)[1:].max() < VISIBLE:
+            return []
+        points[time] = Point(*probe.tolist())
+        return [(start, time), (time, end)]
+
+    unsure = list(pairwise(times))
+    bends = abs(np.diff([point[1:] for point in points.values()], 2, axis=0)).max(1)
+    suspects = {*_FIRST_PROBED, *np.flatnonzero(bends > 4 * VISIBLE).tolist()}
+    found = {step: halves(*step) for index, step in enumerate(unsure) if index in suspects}
+    # A quick fall at the very start is usual, and says nothing of the other steps.
+    others = unsure if any(parts for (start, _), parts in found.items() if start) else []
+    unsure = [part for parts in found.values() for part in parts]
+    unsure += [step for step in others if step not in found]
+    while unsure:
+        unsure = [part for step in sorted(unsure) for part in halves(*step)]
+    return sorted(points.values())
+
+
+class _Reader:
+    """A scheme's evolution and those of its idle modes, read together."""
+
+    def __init__(self, scheme: Scheme, until: float, break_even: bool, for_lifetime: bool) -> None:
+        self._path = path = Trajectory(scheme)
+        differs = for_lifetime and scheme.protection.lifetime_measure != scheme.measure
+        self._lasting = path.for_lifetime() if differs else None
+        baseline = needs_of(get_objective(scheme.measure)).baseline
+        references = scheme.references() if break_even else []
+        self._idle = [Trajectory(scheme.unprotected(words), baseline) for words in references]
+        self._stride = path.dynamics.stride if path.dynamics.stride <= until else 0.0
+        # A ripple too slow to fit its window of readout times is drawn as it is.
+        window, later = (np.array(path.dynamics.readout_times(t)) - t for t in (until, 2 * until))
+        self.ripple = window.tolist() if np.isclose(window[-1], later[-1]) else [0.0]
+
+    def readable(self, time: float) -> float:
+        """For a schedule, the nearest end of a period."""
+        return self._stride * round(time / self._stride) if self._stride else time
+
+    def read(self, time: float) -> Point:
+        times = [time + delay for delay in self.ripple] if time else [0.0]
+        values = [self._path.fidelity(each) for each in times]
+        crest = times[int(np.argmax(values))]
+        lasting = self._lasting.fidelity(crest) if self._lasting else max(values)
+        bare = max((path.fidelity(crest) for path in self._idle), default=0.0)
+        return Point(crest, max(values), min(values), lasting, bare)

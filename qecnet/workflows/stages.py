@@ -1,0 +1,75 @@
+"""A scheme's results in parts, so that the verdict need not wait for the slow ones."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+from qecnet import analysis
+from qecnet.protection.parameters import grouped
+from qecnet.scheme import Scheme
+
+ORDER = VERDICT, CHECKS, BUDGET, SENSITIVITIES, CALIBRATION = (
+    "the lifetime",
+    "the checks",
+    "the error budget",
+    "the sensitivities",
+    "the calibration sheet",
+)
+
+Data = dict[str, Any]
+Parts = dict[str, Callable[[], Data]]  # to be called in order; each returns all that is known
+
+
+def at_once(scheme: Scheme, budget: bool) -> Parts:
+    return {VERDICT: partial(analysis.evaluate, scheme, budget)}
+
+
+def parts_of(scheme: Scheme, budget: bool) -> Parts:
+    """The last part returns what `analysis.evaluate` does."""
+    known = _Known(scheme)
+    parts: Parts = {VERDICT: known.verdict, CHECKS: known.checks}
+    if budget:
+        parts[BUDGET] = known.budget
+        parts[SENSITIVITIES] = known.everything
+        if grouped(scheme.protection.parameters(), "tone"):
+            parts |= {SENSITIVITIES: known.sensitivities, CALIBRATION: known.everything}
+    return parts
+
+
+def is_checked(results: Data) -> bool:
+    """Whether these results have come as far as the checks and the facts about the code."""
+    return "cross_check" in results
+
+
+class _Known:
+    """The results of one scheme so far."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme, self._data = scheme, Data()
+
+    @cached_property
+    def _results(self) -> analysis.Results:
+        return analysis.assess(self._scheme)
+
+    def _add(self, data: Data) -> Data:
+        warnings = [*(self._data | data)["warnings"], *self._results.warnings]
+        self._data = self._data | data | {"warnings": list(dict.fromkeys(warnings))}
+        return self._data
+
+    def verdict(self) -> Data:
+        if not (self._results.lifetime_us and self._results.break_even_lifetime_us):
+            return self.checks()  # the verdict then rests on the curve
+        return self._add(self._results.summary() | {"duration": self._scheme.duration})
+
+    def checks(self) -> Data:
+        return self._data if is_checked(self._data) else self._add(self._results.as_data(False))
+
+    def budget(self) -> Data:
+        return self._add({"budget": {k: v.as_data() for k, v in self._results.budget.items()}})
+
+    def sensitivities(self) -> Data:
+        rows = self._results.sensitivities
+        return self._add({"leverage": rows and [row._asdict() for row in rows]})
+
+    def everything(self) -> Data:
+        return self._results.as_data()
