@@ -2,7 +2,7 @@
 
 import sys
 
-from qecnet.workflows.descriptions import describe_retuning, in_one_sentence
+from qecnet.workflows.descriptions import in_one_sentence
 from qecnet.workflows.evaluation import Evaluated
 
 
@@ -21,9 +21,7 @@ class Commentary:
     def __call__(self, found: list[Evaluated], missing: list[str]) -> None:
         for name, _, results in found:
             warnings = [f"warning: {text}" for text in results["warnings"]]
-            for text in filter(
-                None, [in_one_sentence(results), describe_retuning(results), *warnings]
-            ):
+            for text in [in_one_sentence(results), *warnings]:
                 if (line := f"{name}: " * self._is_named + text) not in self._said:
                     self._said.add(line)
                     print(line, file=sys.stderr, flush=True)

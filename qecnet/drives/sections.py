@@ -23,7 +23,8 @@ class DriveSections(Sections):
             }
             for (row, column, amplitude), modulus in zip(couplings, moduli, strict=True)
         ]
-        note = "Each is a term of H, with its conjugate. Its Rabi frequency is twice the modulus."
+        note = "Each is a term of H, with its conjugate. "
+        note += "A coupling's Rabi frequency is twice its modulus."
         return Table("Drives in use", note, rows)
 
     def plots(self) -> list[Plot]:
@@ -39,15 +40,9 @@ class DriveSections(Sections):
             facts["Schedule"] = f"{results['slices']} slices, which repeat in each duration"
         facts["Drives"] = (
             f"{len(results['couplings'])} in use, of distance {results['distance_in_use']} "
-            f"(all of H: {results['hamiltonian_distance']})"
+            f"(all of H: {results['hamiltonian_distance']}), which is the widest step in quanta"
         )
         if results["decay_rates"] is not None:
-            facts["Decay-rate gain"] = "undefined: no decay is resolved"
-            if (gain := results["decay_rate_gain"]) is not None:
-                facts["Decay-rate gain"] = (
-                    f"{gain:.2f}, the sum of the unprotected decay rates over that of the code's. "
-                    "It leaves out any quick loss at the start, so the verdict does not use it"
-                )
             columns = results["decay_rates"], results["decay_is_bound"], results["decay_labels"]
             facts["Decay rates"] = "; ".join(
                 f"{'below ' * bound}{rate:.4g}/µs of {axis}"

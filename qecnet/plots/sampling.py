@@ -14,6 +14,7 @@ VISIBLE = 0.003  # the least difference of fidelities that a figure shows
 
 _STEPS, _RIPPLING_STEPS = 100, 20
 _MOST_POINTS, _MOST_RIPPLING_POINTS = 3000, 300
+_RIPPLE_SAMPLES = 12  # 11 steps, a prime, so that each harmonic is seen at 11 phases
 _PROBE = (3 - 5**0.5) / 2  # of a step: no period divides both the step and this share of it
 _FIRST_PROBED = (0, 1, 2, 3, 5, 8, 13, 21, 34, 55, 89)  # of the steps
 
@@ -34,7 +35,7 @@ def sample_curve(scheme: Scheme, until: float, break_even: bool, for_lifetime: b
         warnings.warn(text, stacklevel=3)
     reader = _Reader(scheme, until, break_even, for_lifetime)
     steps, most = _STEPS, _MOST_POINTS
-    if len(reader.ripple) > 1:
+    if reader.ripple:
         steps, most = _RIPPLING_STEPS, _MOST_RIPPLING_POINTS
     times = sorted({reader.readable(time) for time in np.linspace(0, until, steps + 1).tolist()})
     points = {time: reader.read(time) for time in times}
@@ -76,17 +77,26 @@ class _Reader:
         self._idle = [Trajectory(scheme.unprotected(words), baseline) for words in references]
         self._stride = path.dynamics.stride if path.dynamics.stride <= until else 0.0
         # A ripple too slow to fit its window of readout times is drawn as it is.
-        window, later = (np.array(path.dynamics.readout_times(t)) - t for t in (until, 2 * until))
-        self.ripple = window.tolist() if np.isclose(window[-1], later[-1]) else [0.0]
+        span, later = (path.dynamics.readout_times(t)[-1] - t for t in (until, 2 * until))
+        self.ripple = span if np.isclose(span, later) else 0.0  # its period, in µs
 
     def readable(self, time: float) -> float:
         """For a schedule, the nearest end of a period."""
         return self._stride * round(time / self._stride) if self._stride else time
 
     def read(self, time: float) -> Point:
-        times = [time + delay for delay in self.ripple] if time else [0.0]
-        values = [self._path.fidelity(each) for each in times]
-        crest = times[int(np.argmax(values))]
-        lasting = self._lasting.fidelity(crest) if self._lasting else max(values)
-        bare = max((path.fidelity(crest) for path in self._idle), default=0.0)
-        return Point(crest, max(values), min(values), lasting, bare)
+        if self.ripple and time:
+            time, fidelity, trough = self._crest(time)
+        else:
+            fidelity = trough = self._path.fidelity(time)
+        lasting = self._lasting.fidelity(time) if self._lasting else fidelity
+        bare = max((path.fidelity(time) for path in self._idle), default=0.0)
+        return Point(time, fidelity, trough, lasting, bare)
+
+    def _crest(self, start: float) -> tuple[float, float, float]:
+        """The time of the next crest, the fidelity then, and that less the ripple's depth."""
+        times = np.linspace(start, start + self.ripple, _RIPPLE_SAMPLES).tolist()
+        values = np.array([self._path.fidelity(time) for time in times])
+        swing = values - np.linspace(values[0], values[-1], len(values))  # without the decay
+        top = int(swing.argmax())
+        return times[top], values[top], values[top] - np.ptp(swing)

@@ -95,6 +95,13 @@ def describe_decay(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
         texts = [text or "too long to resolve" for text in show_column([*ours, *idle], "us")]
         mine, theirs = ", ".join(texts[: len(ours)]), ", ".join(texts[len(ours) :])
         facts["Decay times"] = f"{mine} of the logical axes; unprotected {theirs}"
+    if gain := results.get("decay_rate_gain"):
+        facts["Decay-rate gain"] = (
+            f"{gain:.2f}, the sum of the unprotected decay rates over that of the code's. It "
+            "counts only the steady decay, so the verdict does not use it"
+        )
+    elif "decay_rate_gain" in results and results.get("decay_times_us"):
+        facts["Decay-rate gain"] = "undefined: no decay is resolved"
     return facts
 
 
@@ -121,10 +128,11 @@ def describe_code(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
     violations = [f"{k['violation']:.3f} for {k['channel']}" for k in results["knill_laflamme"]]
     if nearest := results["nearest_code"]:
         facts["Nearest code"] = f"{nearest['name']}, with overlap {nearest['overlap']:.4f}"
-    facts |= {
-        "Photons": ", ".join(f"{mean:.3f} ± {variance**0.5:.3f}" for mean, variance in moments),
-        "Knill–Laflamme": "violation " + ", ".join(violations) if violations else "no error acts",
-    }
+    photons = ", ".join(f"{mean:.3f} ± {variance**0.5:.3f}" for mean, variance in moments)
+    facts["Photons"] = f"{photons}, the mean and the spread in each word"
+    facts["Knill–Laflamme"] = "no error acts"
+    if violations:
+        facts["Knill–Laflamme"] = f"violation {', '.join(violations)}; 0 is fully correctable"
     return facts | sections_of(scheme).facts(results)
 
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qecnet import plots
@@ -37,7 +36,9 @@ def of_scheme(
     if len(scheme.code) == 2:
         caption = "The fidelity of each logical state, with the words at θ = 0 and π. "
         caption += "Break-even is the average over all unprotected states."
-        yield Plot("bloch", caption, [partial(_plot_bloch, scheme, lifetimes[1])])
+        # At the unprotected lifetime, to be above break-even is to live longer.
+        time = Trajectory(scheme).readable(lifetimes[1] or long_time(scheme))
+        yield Plot("bloch", caption, [partial(plots.plot_bloch, scheme, time=time)])
     yield from _wigner_functions(scheme)
     photons = partial(plots.plot_photons, scheme)
     together = "storage modes hold together" if scheme.storage[1:] else "storage holds"
@@ -73,15 +74,6 @@ def _curve_caption(scheme: Scheme) -> str:
         caption += " Where the shifts make it ripple fast, the line follows the crests, which are"
         caption += " the best times to decode."
     return caption
-
-
-def _plot_bloch(scheme: Scheme, bare_lifetime: float | None, ax: Axes) -> None:
-    """At the unprotected lifetime, when being above break-even means living longer."""
-    path = Trajectory(scheme)
-    time = path.readable(bare_lifetime or long_time(scheme))
-    if len(path.dynamics.readout_times(time)) > 1:
-        time = path.crest(time)[0]
-    plots.plot_bloch(scheme, ax, time=time)
 
 
 def _wigner_functions(scheme: Scheme) -> Iterator[Plot]:

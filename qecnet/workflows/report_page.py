@@ -132,7 +132,9 @@ class _Page:
         self.curves: dict[str, str] | None = None
         loader = jinja2.PackageLoader("qecnet.workflows")
         templates = jinja2.Environment(loader=loader, autoescape=True)
-        self.template = templates.get_template("report.html.j2")
+        self.template = templates.get_template(
+            "report.html.j2", globals={"filled_columns": _filled_columns}
+        )
 
     def draw(self, found: list[Evaluated]) -> None:
         with _working_on(found):
@@ -164,6 +166,10 @@ class _Page:
             version=qecnet.__version__,
         )
         files.write_atomically(self.path, text)
+
+
+def _filled_columns(rows: tables.Rows) -> list[str]:
+    return [name for name in rows[0] if any(row[name] for row in rows)]
 
 
 @contextmanager

@@ -29,9 +29,12 @@ def test_a_comparison_opens_with_its_table_and_each_figure_has_its_data(tmp_path
         "Beats break-even",
         "The device",
         "oscillator.loss",
+        "The code",
+        "What to play",
         "Checks",
         "Does not beat",
     ]
+    assert "not finished" not in page
     assert sorted(texts, key=page.index) == texts
     assert all(png.with_suffix(".csv").exists() for png in tmp_path.rglob("*.png"))
     with (tmp_path / "comparison.csv").open() as file:
