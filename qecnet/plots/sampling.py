@@ -47,10 +47,10 @@ def sample_curve(scheme: Scheme, until: float, break_even: bool, for_lifetime: b
             return []
         probe, before, after = np.array([reader.read(time), points[start], points[end]])
         line = before + (after - before) * (time - start) / (end - start)
-        if abs(probe - line)[1:].max() < VISIBLE:
-            return []
-        points[time] = Point(*probe.tolist())
-        return [(start, time), (time, end)]
+        is_off = abs(probe - line)[1:].max() > VISIBLE
+        if is_off or reader.ripple:  # crests are few and dear, so each is kept
+            points[time] = Point(*probe.tolist())
+        return [(start, time), (time, end)] if is_off else []
 
     unsure = list(pairwise(times))
     bends = abs(np.diff([point[1:] for point in points.values()], 2, axis=0)).max(1)

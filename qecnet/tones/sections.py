@@ -53,7 +53,7 @@ class ToneSections(Sections):
         return ({"Device source": source} if source else {}) | super().origins()
 
     def parameter_names(self) -> dict[str, str]:
-        device, names = self.scheme.device, {}
+        device, names = self.scheme.device, dict[str, str]()
         for mode in device.modes:
             names |= {f"modes.{mode.name}.{k}": f"{v} of {mode.name}" for k, v in _FIELDS.items()}
         for index, shift in enumerate(device.shifts):

@@ -58,7 +58,16 @@ def in_one_sentence(results: dict[str, Any]) -> str:
         is_shorter = worst < bare_worst * (1 - _SAME)
         text += f" {'But the' if is_beaten and is_shorter else 'The'} worst axis lasts"
         text += f" {_against(worst, bare_worst)}."
+        if is_beaten and not is_shorter and (pair := _losing_axis(results)):
+            text += f" But not every axis gains: one lasts {_against(*pair)}."
     return text
+
+
+def _losing_axis(results: dict[str, Any]) -> tuple[float, float] | None:
+    """The first decay time that is shorter than the unprotected one of the same rank."""
+    times = (results.get(key) or () for key in ("decay_times_us", "break_even_decay_times_us"))
+    pairs = zip(*times, strict=False)
+    return next(((a, b) for a, b in pairs if a and b and a < b * (1 - _SAME)), None)
 
 
 def _against(ours: float | None, bare: float | None) -> str:
@@ -117,6 +126,9 @@ def describe_headline(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]
 def describe(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
     """The results of `analysis.evaluate` in words, as far as they are known."""
     facts = describe_headline(scheme, results) | sections_of(scheme).origins()
+    for key, name in (("t1", "Logical T₁"), ("t2", "Logical T₂")):
+        if all(pair := (results.get(f"logical_{key}_us"), results.get(f"break_even_{key}_us"))):
+            facts[name] = _against(*pair)
     return facts | describe_code(scheme, results) | describe_checks(scheme, results)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from qecnet.analysis.sections import Table, sections_of
 from qecnet.scheme import Scheme
-from qecnet.units import HZ, show_column
+from qecnet.units import show_column
 from qecnet.workflows.evaluation import Evaluated
 
 Rows = list[dict[str, str]]
@@ -48,7 +48,7 @@ def budget(results: dict[str, Any]) -> Table:
     note = "Each source is taken away alone, so the entries need not add up."
     note += f" The fidelity is that at {results['duration']:g} µs."
     if any(entry["fidelity_without"] < results["fidelity"] - 1e-5 for entry in entries.values()):
-        note += " A negative change marks something that the correction relies on."
+        note += " Where the change is negative, the scheme as it is tuned relies on that source."
     if "crosstalk" in entries:
         note += " Crosstalk is what each tone does to transitions other than its own."
     return Table("Error budget", note, rows)
@@ -95,7 +95,7 @@ def calibration(results: dict[str, Any]) -> list[Table]:
     note = f"Any one of these errors costs {sheet['lifetime_share']:.0%} of the lifetime."
     if any("beyond" in text for text in hertz + shares):
         note += " “Beyond” is as far as a limit was looked for: that error costs less."
-    why = "Errors that leave these sums alone cost far less."
+    why = "Small errors cost most if they change these sums. The limits above hold as well."
     return [Table("Calibration", note, rows), Table("Combinations that matter", why, sums)]
 
 
@@ -109,15 +109,23 @@ def _spans(
         "beyond " * (limit is None) + _signed(text).replace("-", "−", 1)
         for (limit, _), text in zip(ends, texts, strict=True)
     ]
-    return [f"{down} to {up}" for down, up in zip(texts[::2], texts[1::2], strict=True)]
+    return [
+        up.replace("+", "±") if down.replace("−", "+") == up else f"{down} to {up}"
+        for down, up in zip(texts[::2], texts[1::2], strict=True)
+    ]
 
 
 def _hertz(values: list[float]) -> list[str]:
-    return show_column([float(f"{value:.2g}") * HZ for value in values], "rad/us")
+    size, unit = (1e3, "kHz") if max(map(abs, values), default=0) >= 1e4 else (1, "Hz")
+    return [f"{_two_digits(value / size)} {unit}" for value in values]
 
 
 def _percent(values: list[float]) -> list[str]:
-    return [f"{float(f'{100 * value:.2g}'):g}%" for value in values]
+    return [f"{_two_digits(100 * value)}%" for value in values]
+
+
+def _two_digits(value: float) -> str:
+    return np.format_float_positional(value, 2, fractional=False, trim="-")
 
 
 def comparison(found: Sequence[Evaluated]) -> Rows:

@@ -66,11 +66,13 @@ def test_the_report_of_a_run_is_self_contained_and_keeps_text_as_text(tmp_path):
         == 0
     )
     assert summary(run)["fidelity"] == pytest.approx(0.94216574, abs=1e-5)
-    assert "leans on the cutoff" in summary(run)["warnings"][0]
+    assert abs(summary(run)["cutoff_check"]["modes"][0]["change"]) < 1e-7
+    assert summary(run)["warnings"] == []  # the top level is in use, but more would change nothing
     assert qecnet("report", run) == 0
     page = (run / "report" / "report.html").read_text()
     assert "&lt;b&gt;R&amp;D" in page
     assert "<b>" not in page
+    assert page.index("qecnet train") < page.index("The device")
     assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image", "data:text/"] * 9
     assert [len(list(run.glob(f"report/*.{kind}"))) for kind in ("png", "pdf", "csv")] == [9] * 3
 

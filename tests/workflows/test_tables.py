@@ -63,3 +63,14 @@ def test_a_device_explains_its_lists_and_names_its_shifts():
     leverage = [{"parameter": "shifts.1.chi", "lifetime_change_us": 9.5}]
     (row,) = tables.sensitivities(scheme, RESULTS | {"leverage": leverage}).rows
     assert [*row.values()] == ["χ of readout and transmon", "+1.0%", "+9.5 µs"]
+
+
+def test_the_verdict_names_an_axis_that_loses_although_the_worst_gains():
+    gains = {"lifetime_us": 1300.0, "worst_axis_us": 950.0}
+    idle = {"break_even_decay_times_us": [900.0, 1500.0, 1500.0]}
+    uneven, even = (
+        descriptions.in_one_sentence(RESULTS | gains | idle | {"decay_times_us": times})
+        for times in ([950.0, 960.0, 4000.0], [950.0, 1600.0, None])
+    )
+    assert uneven.endswith("one lasts 0.96 ms against 1.5 ms unprotected (0.64 times).")
+    assert "But" not in even
