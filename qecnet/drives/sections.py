@@ -7,21 +7,25 @@ import numpy as np
 
 from qecnet.analysis import Plot, Sections, Table, couplings_in_use
 from qecnet.systems.operators import basis_label
-from qecnet.units import MHZ, show_rate
+from qecnet.units import MHZ, show_column
 
 
 class DriveSections(Sections):
     def knobs(self) -> Table:
         label = partial(basis_label, self.scheme.dims)
+        couplings = couplings_in_use(self.scheme)
+        moduli = show_column([abs(coupling.amplitude) for coupling in couplings], "rad/us")
         rows = [
             {
                 "term": f"|{label(row)}⟩⟨{label(column)}|",
-                "modulus/2π": show_rate(abs(amplitude)),
+                "modulus/2π": modulus,
                 "phase (rad)": f"{np.angle(amplitude):+.3f}",
             }
-            for row, column, amplitude in couplings_in_use(self.scheme)
+            for (row, column, amplitude), modulus in zip(couplings, moduli, strict=True)
         ]
-        return Table("Drives in use", "Each is a term of H, with its conjugate.", rows)
+        note = "Each is a term of H, with its conjugate. "
+        note += "A coupling's Rabi frequency is twice its modulus."
+        return Table("Drives in use", note, rows)
 
     def plots(self) -> list[Plot]:
         from qecnet.plots import plot_levels
@@ -36,12 +40,9 @@ class DriveSections(Sections):
             facts["Schedule"] = f"{results['slices']} slices, which repeat in each duration"
         facts["Drives"] = (
             f"{len(results['couplings'])} in use, of distance {results['distance_in_use']} "
-            f"(all of H: {results['hamiltonian_distance']})"
+            f"(all of H: {results['hamiltonian_distance']}), which is the widest step in quanta"
         )
         if results["decay_rates"] is not None:
-            facts["Decay-rate gain"] = "undefined: no decay is resolved"
-            if results["gain"] is not None:
-                facts["Decay-rate gain"] = f"{results['gain']:.2f}, by the sums of the rates"
             columns = results["decay_rates"], results["decay_is_bound"], results["decay_labels"]
             facts["Decay rates"] = "; ".join(
                 f"{'below ' * bound}{rate:.4g}/µs of {axis}"
