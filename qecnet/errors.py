@@ -34,3 +34,7 @@ class SolverError(QecnetError, RuntimeError):
 
 class TrainingError(QecnetError, RuntimeError):
     """An optimisation cannot go on."""
+
+
+class ResultWarning(UserWarning):
+    """What a result lists under `warnings`, from a function that returns a bare number."""

@@ -106,7 +106,7 @@ def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
     allowed = max(path.envelope(sooner) - path.envelope(lifetime), 1e-9)
     knobs = [rippled.protection.parameter(key) for key in roles["frequency"]]
     reach = min(knob.bounds[1] - knob.value for knob in knobs)
-    reach = reach if math.isfinite(reach) else float(own["strength"].max())
+    reach = float(reach if math.isfinite(reach) else own["strength"].max())
 
     def expansion(role: str, changed: Callable[[Tensor], Tensor], step: float) -> _Expansion:
         def values(x: Tensor) -> Values:
@@ -187,6 +187,6 @@ class _Expansion:
                     return None
                 ratio = np.clip(max(1 + excess(high), 1e-9) ** -0.6, 1.03, 2)
                 low, high = high, min(reach, ratio * high)
-            return sign * unit * scipy.optimize.brentq(excess, low, high, xtol=0.01 * high)
+            return float(sign * unit * scipy.optimize.brentq(excess, low, high, xtol=0.01 * high))
 
         return [limit(-1), limit(1)]

@@ -83,7 +83,8 @@ class Results:
         self.trajectory = Trajectory(scheme)
         self._idle = [Trajectory(scheme.unprotected(words)) for words in scheme.references()]
         self.unprotected, self._lifetimes = self._idle[0], dict[Trajectory, Lifetime]()
-        self.warnings = scheme.protection.caveats(scheme.duration)
+        protection = scheme.protection
+        self.warnings = protection.likely_slips() + protection.caveats(scheme.duration)
         self.fidelity, self.break_even = self._fidelities(objective, solver, tolerance)
         if len(scheme.code) > 1:
             paths = [self.trajectory, *self._idle]

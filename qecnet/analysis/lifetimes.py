@@ -14,7 +14,7 @@ import scipy.optimize
 from qecnet.analysis.fidelity import decoded_channel
 from qecnet.analysis.modes import logical_operators
 from qecnet.analysis.trajectory import Trajectory
-from qecnet.errors import InputError, SolverError
+from qecnet.errors import InputError, ResultWarning, SolverError
 from qecnet.objectives import Objective
 from qecnet.objectives.lifetime import contraction, fidelity_of
 from qecnet.scheme import Scheme
@@ -154,5 +154,5 @@ def lifetime_us(scheme: Scheme, objective: str | Objective | None = None) -> flo
     path = Trajectory(scheme, objective or scheme.protection.lifetime_measure)
     lifetime = find_lifetime(path)
     for text in [*scheme.protection.caveats(scheme.duration), *revival_warnings(path, lifetime)]:
-        warnings.warn(text, stacklevel=2)
+        warnings.warn(text, ResultWarning, stacklevel=2)
     return lifetime.time if lifetime.reached else math.inf

@@ -5,13 +5,14 @@ import os
 import re
 import signal
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 
 from qecnet._process import seldom_collecting
 from qecnet.cli.arguments import build_parser
-from qecnet.errors import InputError, QecnetError
+from qecnet.errors import InputError, QecnetError, ResultWarning
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,7 +27,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         try:
             arguments = build_parser().parse_args(words)
-            with seldom_collecting():
+            with seldom_collecting(), warnings.catch_warnings():
+                warnings.simplefilter(
+                    "ignore", ResultWarning
+                )  # the commands print these themselves
                 _run(arguments)
         finally:
             sys.stdout.flush()

@@ -58,9 +58,13 @@ def build_parser() -> ArgumentParser:
         "--out", metavar="DIR", help="default: circuit/ in the run folder or runs/"
     )
     circuit.add_argument("--device", metavar="TOML", help="changes to the paper's circuit")
-    circuit.add_argument("--until", metavar="TIME", default="2 ms", help="default: 2 ms")
+    circuit.add_argument(
+        "--until", metavar="TIME", default="2 ms", help="how long to simulate (default: 2 ms)"
+    )
     circuit.add_argument("--waveforms", metavar="TIME", help="also sample the flux for this long")
-    circuit.add_argument("--skip-lab-frame", action="store_true", help="leave out those checks")
+    circuit.add_argument(
+        "--skip-lab-frame", action="store_true", help="skip the slow checks in the lab frame"
+    )
     circuit.add_argument("--model", metavar="NAME", help="converged (default) or paper")
 
     reproduce = command("reproduce", "train from scratch and redraw the paper's figures")
@@ -88,7 +92,7 @@ def _add_run_arguments(parser: ArgumentParser) -> None:
         "cat, two-qutrits",
     )
     parser.add_argument("--out", metavar="DIR", help="the run folder (default: a new one in runs/)")
-    parser.add_argument("--seed", type=int, metavar="S", help="of the random starts")
+    parser.add_argument("--seed", type=int, metavar="S", help="the seed of the random starts")
     parser.add_argument("--starts", type=int, metavar="N", help="the number of starts")
     _add_settings(parser)
     _add_resuming(parser, "run")

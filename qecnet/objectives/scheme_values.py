@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from qecnet.devices import Device
+from qecnet.errors import ResultWarning
 from qecnet.inputs import ArrayLike, arrays
 from qecnet.objectives.interface import Objective, needs_of
 from qecnet.objectives.registry import get_objective
@@ -36,7 +37,7 @@ def evolve_scheme(scheme: Scheme, times: ArrayLike) -> Iterator[Evolution]:
         0.3679
     """
     for text in scheme.protection.caveats(scheme.duration):
-        warnings.warn(text, stacklevel=2)
+        warnings.warn(text, ResultWarning, stacklevel=2)
     code, instants = torch.from_numpy(scheme.code), arrays.to_times(times).tolist()
     return scheme.dynamics().follow(code, scheme.dims, instants)
 
@@ -67,7 +68,7 @@ def scheme_fidelity(
         0.96788
     """
     for text in scheme.protection.caveats(scheme.duration):
-        warnings.warn(text, stacklevel=2)
+        warnings.warn(text, ResultWarning, stacklevel=2)
     return float(value_under(scheme.dynamics(solver, tolerance), scheme, objective))
 
 

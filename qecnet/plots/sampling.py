@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qecnet.analysis.trajectory import Trajectory
+from qecnet.errors import ResultWarning
 from qecnet.objectives import get_objective, needs_of
 from qecnet.scheme import Scheme
 
@@ -32,7 +33,7 @@ class Point(NamedTuple):
 def sample_curve(scheme: Scheme, until: float, break_even: bool, for_lifetime: bool) -> list[Point]:
     """Evenly spaced points, and more between them wherever the curve bends or oscillates."""
     for text in scheme.protection.caveats(scheme.duration):
-        warnings.warn(text, stacklevel=3)
+        warnings.warn(text, ResultWarning, stacklevel=3)
     reader = _Reader(scheme, until, break_even, for_lifetime)
     steps, most = _STEPS, _MOST_POINTS
     if reader.ripple:

@@ -188,6 +188,10 @@ class Protection(ABC):
         """The name of the model that `dynamics` solves for that `duration`."""
         return "full"
 
+    def likely_slips(self) -> list[str]:
+        """Warnings about values of the hardware that are allowed, but probably not meant."""
+        return []
+
     def caveats(self, duration: float) -> list[str]:
         """Warnings that go with every figure from `dynamics` for that `duration`."""
         return []

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qecnet.devices import AveragedModel, Device, FullModel, Tone, full, parameters
+from qecnet.devices import AveragedModel, Device, FullModel, Tone, full, likely_slips, parameters
 from qecnet.devices.averaged import FAINT_MIXING
 from qecnet.devices.parts import numbered
 from qecnet.devices.tables import tone_table
@@ -166,6 +166,9 @@ class SteadyTones(Protection):
         within_bounds = all(t.rate <= 1.1 * device.drive(t.drive).max_rate for t in tones)
         faint = within_bounds and self.averaged.mixing < FAINT_MIXING
         return "averaged" if faint else "full"
+
+    def likely_slips(self) -> list[str]:
+        return likely_slips(self.device)
 
     def caveats(self, duration: float) -> list[str]:
         if self._model or self.model_used(duration) == "full":

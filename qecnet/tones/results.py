@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from qecnet.analysis import Results
-from qecnet.devices import AveragedModel, likely_slips
+from qecnet.devices import AveragedModel
 from qecnet.devices.tones import phasors, tone_rows, tone_warnings
 from qecnet.objectives import best_decoder
 from qecnet.objectives.scheme_values import value_under
@@ -44,8 +44,7 @@ class ToneResults(Results):
         self.ripple = float(values.min()), float(values.max())
         self.model = scheme.protection.model_used(time)
         self.training_model_fidelity = averaged_fidelity(scheme)
-        self.warnings[:0] = likely_slips(scheme.device) + tone_warnings(scheme.device, scheme.tones)
-        self.warnings += self._model_warnings()
+        self.warnings += tone_warnings(scheme.device, scheme.tones) + self._model_warnings()
         return self.decoder.fidelity, self.break_even_at(time)
 
     def _model_warnings(self) -> list[str]:

@@ -4,13 +4,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qecnet.config import load_config
 from qecnet.inputs.files import PathLike
 from qecnet.scheme import Scheme
 from qecnet.solvers.threads import threads_for
 from qecnet.workflows import stages
-from qecnet.workflows.overrides import check_has_effect, describe_overrides, with_settings
-from qecnet.workflows.sources import is_config, load_scheme
+from qecnet.workflows.overrides import with_settings
+from qecnet.workflows.sources import load_scheme
 
 Source = PathLike | Scheme
 
@@ -94,7 +93,8 @@ def in_parts(
     parts_of: Callable[[Scheme], stages.Parts],
 ) -> Iterator[tuple[list[Evaluated], list[str]]]:
     """After each part of each scheme: the results so far, and the parts that are still missing."""
-    opened, names = [_open(source, overrides or {}) for source in schemes], _names(schemes)
+    opened = [with_settings(load_scheme(source), overrides or {}) for source in schemes]
+    names = _names(schemes)
     parts = [parts_of(scheme) for scheme, _ in opened]
     waiting = [(part, i) for part in stages.ORDER for i, own in enumerate(parts) if part in own]
     found: dict[int, Evaluated] = {}
@@ -107,17 +107,6 @@ def in_parts(
         found[index] = Evaluated(names[index], scheme, results)
         missing = [name + f" of {names[i]}" * (len(names) > 1) for name, i in waiting]
         yield list(found.values()), missing
-
-
-def _open(source: Source, overrides: Mapping[str, Any]) -> tuple[Scheme, list[str]]:
-    scheme = load_scheme(source)
-    if isinstance(source, Scheme) or not overrides or not is_config(source):
-        return with_settings(scheme, overrides)
-    # Override the file itself, so that a tone with no stated frequency follows its transition.
-    pinned = {"model.duration": f"{scheme.duration!r} us"}
-    after = load_config(source, pinned | dict(overrides))
-    check_has_effect(load_config(source, pinned), after)
-    return after.build_scheme().replace(origin=describe_overrides(overrides)), []
 
 
 def path_of(source: Source) -> Path:

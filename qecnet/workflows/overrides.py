@@ -84,7 +84,7 @@ def with_parameters(scheme: Scheme, given: Mapping[str, Any]) -> Scheme:
     for key, text in given.items():
         _, unit, (low, high), *_ = scheme.protection.parameter(key)
         try:
-            values[key] = np.vectorize(_PARSERS.get(unit, float), [float])(text)
+            values[key] = np.vectorize(_PARSERS.get(unit, units.parse_number), [float])(text)
         except (ValueError, TypeError) as error:
             raise InputError(f"{key}: {error}") from None
         if not ((low <= values[key]) & (values[key] <= high) & (abs(values[key]) < math.inf)).all():

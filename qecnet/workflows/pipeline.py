@@ -84,7 +84,10 @@ class Pipeline:
         if not self.folder.resume:
             self.folder.asked.save(self.folder.path)
         files.write_atomically(self.folder.path / "config.toml", self.config.to_toml())
-        for note in time_notes(self.model.to_scheme(), self.config.training.max_steps):
+        start = self.model.to_scheme()
+        for slip in start.protection.likely_slips():
+            self.console.print(f"warning: {slip}", style="yellow")
+        for note in time_notes(start, self.config.training.max_steps):
             self.console.print(f"note: {note}")
         for note in self.notes:
             self.console.print(f"{'--init' if self.initial else 'note'}: {note}")

@@ -187,7 +187,10 @@ class Plan:
     def is_same(self, other: "Plan") -> bool:
         both = self.start.is_close(other.start) if self.start and other.start else None
         same_start = self.start is other.start if both is None else both
-        ours, theirs = ((p.tables, list(p.over.items()), p.retrain) for p in (self, other))
+        ours, theirs = (
+            (plan.tables | {"source": None}, list(plan.over.items()), plan.retrain)
+            for plan in (self, other)  # the device's `source` changes no result
+        )
         return same_start and ours == theirs
 
 
@@ -228,12 +231,12 @@ def _checked_grid(over: Any) -> dict[str, list[Any]]:
 
 def _axis(key: str, values: list[Any]) -> SweepAxis:
     """Numbers, in the unit of the first; or else the values by name."""
-    for parse in (float, units.parse_time, units.parse_rate):
+    for parse in (units.parse_number, units.parse_time, units.parse_rate):
         try:
             numbers = np.array([parse(value) for value in values], float)
         except (ValueError, TypeError):
             continue
-        if parse is not float:
+        if parse is not units.parse_number:
             unit = units.unit_of(values[0])
             return SweepAxis(f"{key} ({unit})", numbers / parse(f"1 {unit}"))
         if np.isfinite(numbers).all():

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from qecnet.analysis.evaluation import HEADLINE, assess
+from qecnet.analysis.evaluation import HEADLINE, OF_DECAY, assess
 from qecnet.config import Config
 from qecnet.model import AQECModel
 from qecnet.scheme import Scheme
@@ -23,8 +23,8 @@ def run_point(_: None, point: Point) -> tuple[dict[str, Any], Scheme]:
     with one_thread(), torch.enable_grad():
         scheme = _retrained(point.scheme, *point.training) if point.training else point.scheme
         results = assess(scheme)
-    warnings = point.notes + results.warnings
-    return {key: getattr(results, key) for key in HEADLINE} | {"warnings": warnings}, scheme
+        figures = {key: getattr(results, key) for key in HEADLINE + OF_DECAY}
+    return figures | {"warnings": point.notes + results.warnings}, scheme
 
 
 def _retrained(start: Scheme, config: Config, model: AQECModel) -> Scheme:

@@ -4,13 +4,14 @@ import json
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qecnet import plots
-from qecnet.analysis.evaluation import HEADLINE
+from qecnet.analysis.evaluation import HEADLINE, OF_DECAY
 from qecnet.errors import InputError, QecnetError, TrainingError
 from qecnet.inputs import files
 from qecnet.plots.hardware import plot_sweep, plot_sweep_map
@@ -110,7 +111,8 @@ def sweep(
             plan.save(folder)
         with resumable("sweep", folder):
             results = _Points(plan, folder, verbose).run(pool)
-        rows = [_row(plan.values(index), results[index]) for index in range(plan.size)]
+        axes = max(len(result.get("decay_times_us") or ()) for result in results.values())
+        rows = [_row(plan.values(index), results[index], axes) for index in range(plan.size)]
         files.write_csv(folder / "sweep.csv", list(rows[0]), rows, remarks=("warnings", "error"))
         if all(row["error"] for row in rows):
             raise TrainingError(f"every point failed; the first with: {rows[0]['error']}")
@@ -130,7 +132,8 @@ class _Points:
         for index in range(plan.size):
             with suppress(FileNotFoundError, ValueError, KeyError, TypeError):  # compute it again
                 saved = json.loads(self._path(index, "json").read_bytes())
-                self.results[index] = {key: saved[key] for key in (*HEADLINE, "warnings")}
+                figures = {key: saved[key] for key in (*HEADLINE, "warnings")}
+                self.results[index] = figures | {key: saved.get(key) for key in OF_DECAY}
 
     def _path(self, index: int, kind: str) -> Path:
         return self.folder / "points" / f"{index:04}.{kind}"
@@ -200,9 +203,13 @@ class _Points:
         files.write_json(self._path(index, "json"), self.results[index])
 
 
-def _row(values: dict[str, Any], result: dict[str, Any]) -> dict[str, Any]:
+def _row(values: dict[str, Any], result: dict[str, Any], axes: int) -> dict[str, Any]:
+    """The decay times come last, since readers of released files may count columns."""
     notes = {"warnings": "; ".join(result.get("warnings", ())), "error": result.get("error", "")}
-    return values | {key: result.get(key) for key in HEADLINE} | notes
+    times = zip_longest(range(1, axes + 1), result.get("decay_times_us") or ())
+    decay = {key: result.get(key) for key in OF_DECAY if not key.endswith("decay_times_us")}
+    decay |= {f"decay_time_{axis}_us": time for axis, time in times}
+    return values | {key: result.get(key) for key in HEADLINE} | notes | decay
 
 
 def _draw(plan: Plan, rows: list[dict[str, Any]], stem: Path) -> None:

@@ -132,7 +132,7 @@ def test_the_worst_axis_objective_follows_the_fastest_decay(objective):
 
 def test_the_worst_axis_of_a_device_has_the_gradient_of_finite_differences():
     scheme = parity_scheme(parity_device(readout=0, qubit_loss=0.3, levels=4, max_rate=0.05), 20.0)
-    model = AQECModel(scheme.device, 20.0, objective="worst-axis", seed=0)
+    model = AQECModel(scheme.device, 20.0, "auto", objective="worst-axis", seed=0)
     model.set_tones(scheme.tones)
     model.fidelity().backward()
     for parameter in (model.words.raw, model.amplitudes.raw):
