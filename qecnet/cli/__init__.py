@@ -28,9 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             arguments = build_parser().parse_args(words)
             with seldom_collecting(), warnings.catch_warnings():
-                warnings.simplefilter(
-                    "ignore", ResultWarning
-                )  # the commands print these themselves
+                warnings.simplefilter("ignore", ResultWarning)  # the commands print these
                 _run(arguments)
         finally:
             sys.stdout.flush()
