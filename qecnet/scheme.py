@@ -122,7 +122,7 @@ class Scheme:
         origin: str = "",
     ) -> None:
         self.protection, self.origin = protection, str(origin)
-        self.duration = arrays.to_number(duration, "duration")
+        self.duration = protection.whole_duration(arrays.to_number(duration, "duration"))
         self.code = self.reference = self._orthonormal(code, "code")
         if reference is not None:
             self.reference = self._orthonormal(reference, "reference")

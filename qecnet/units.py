@@ -154,6 +154,31 @@ def parse_time(text: object) -> float:
     return float(number.scaleb(_TIMES[unit.lower()]))
 
 
+def parse_angle(text: object) -> float:
+    """Read an angle with its unit.
+
+    Args:
+        text: such as "90 deg", "90°" or "1.57 rad".
+
+    Returns:
+        The angle in rad.
+
+    Example:
+        >>> from qecnet.units import parse_angle
+        >>> round(parse_angle("-90 deg"), 4)
+        -1.5708
+    """
+    example = '"90 deg" or "1.57 rad"'
+    if re.search("π|pi", str(text), re.IGNORECASE):
+        raise ValueError(f'"{text}" has a π. Write the number out, as in {example}')
+    number, unit = _split(text, example)
+    if unit.lower() in ("deg", "degree", "degrees", "°"):
+        return math.radians(number)
+    if unit.lower() in ("rad", "radian", "radians"):
+        return float(number)
+    raise ValueError(f'"{text}" has no unit of angle. Use deg or rad')
+
+
 def format_rate(rate: float) -> str:
     """Write a rate without loss of precision.
 

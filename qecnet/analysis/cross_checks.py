@@ -71,12 +71,12 @@ def cross_check_training(model: AQECModel) -> CrossCheck | None:
     """Check the trained model with the solver "adjoint"; if that is too slow, check its scheme."""
     scheme, measure, knobs = model.to_scheme(), needs_of(model.objective).reported, model.knobs
     solver = "auto" if model.solver == "adjoint" else model.solver
-    if not knobs.adjoint_is_quick(model.duration, model.logical_dim):
+    if not (time := knobs.adjoint_span(model.duration, model.logical_dim)):
         return cross_check(scheme, measure, solver)
     strict = min(model.tolerance, scheme.protection.tolerance)
     ours, theirs = (
-        float(value_under(knobs.dynamics(model.duration, *solving, (None, 0.0)), scheme, measure))
+        float(value_under(knobs.dynamics(time, *solving, (None, 0.0)), scheme, measure))
         for solving in ((solver, model.tolerance), ("adjoint", strict))
     )
     allowed = max(1e-6, knobs.check_margin * model.tolerance)
-    return CrossCheck("adjoint", model.duration, theirs, theirs - ours, allowed)
+    return CrossCheck("adjoint", time, theirs, theirs - ours, allowed)

@@ -7,13 +7,14 @@ from qecnet.codes.hamiltonians import (
     sqrt3_coupling,
     with_ancilla,
 )
-from qecnet.codes.named import binomial, cat, fock, named_code, sqrt3, sqrt3_variant, sqrt17
+from qecnet.codes.named import binomial, cat, fock, gkp, named_code, sqrt3, sqrt3_variant, sqrt17
 
 __all__ = [
     "binomial",
     "cat",
     "error_to_code",
     "fock",
+    "gkp",
     "named_code",
     "recovery_coupling",
     "sparsest_basis",

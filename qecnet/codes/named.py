@@ -96,6 +96,40 @@ def cat(alpha: float = 1.54, legs: int = 4, *, cutoff: int = 20) -> np.ndarray:
     return _words(cutoff, *({n: amplitudes[n] for n in comb} for comb in combs))
 
 
+def gkp(envelope: float = 0.34, *, cutoff: int = 20) -> np.ndarray:
+    """The square-lattice code of Gottesman, Kitaev and Preskill, under exp(−Δ² a†a).
+
+    Word k has its peaks at x = (2m + k)√π, with x = (a + a†)/√2. The two are orthogonalised
+    symmetrically.
+
+    Args:
+        envelope: Δ.
+        cutoff: the number of levels of the oscillator.
+
+    Returns:
+        The words as rows, shape (2, cutoff).
+
+    Example:
+        >>> from qecnet import codes
+        >>> float((abs(codes.gkp(0.34, cutoff=80)) ** 2 @ range(80)).mean().round(1))  # photons
+        3.8
+    """
+    width, levels = arrays.to_number(envelope, "envelope"), arrays.to_dims(cutoff)[0]
+    if math.exp(-2 * width**2 * levels) > 0.01 or levels < 3:
+        raise InputError(f"a GKP code with Δ = {width:g} does not fit under the cutoff {cutoff}")
+    last = math.ceil(math.sqrt(2 * levels / math.pi)) + 6
+    peaks = np.arange(-last, last + 1)
+    x = peaks * math.sqrt(math.pi)
+    hermite = [0 * x, np.exp(-(x**2) / 2)]  # the oscillator's eigenfunctions, after one of zeros
+    for n in range(1, levels):
+        hermite.append(math.sqrt(2 / n) * x * hermite[-1] - math.sqrt(1 - 1 / n) * hermite[-2])
+    words = (peaks % 2 == [[0], [1]]) @ np.array(hermite[1:]).T
+    words = words * np.exp(-(width**2) * np.arange(levels))
+    words /= np.linalg.norm(words, axis=1, keepdims=True)
+    left, _, right = np.linalg.svd(words, full_matrices=False)
+    return left @ right + 0j
+
+
 def sqrt17(*, cutoff: int = 20) -> np.ndarray:
     """The code with the fewest photons that corrects one loss exactly.
 
@@ -158,6 +192,7 @@ _FAMILIES: dict[str, Callable[..., np.ndarray]] = {
     "fock": fock,
     "binomial": binomial,
     "cat": cat,
+    "gkp": gkp,
     "sqrt17": sqrt17,
     "sqrt3": sqrt3,
     "sqrt3-variant": sqrt3_variant,

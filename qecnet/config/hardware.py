@@ -19,7 +19,7 @@ def _each(convert: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 _Rates = Annotated[Any, PlainValidator(_each(parse_rate)), PlainSerializer(_each(format_rate))]
 _Times = Annotated[Any, PlainValidator(_each(parse_time)), PlainSerializer(_each(format_time))]
-_Names = Annotated[tuple[str, ...], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
+Names = Annotated[tuple[str, ...], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 
 
 class ModeConfig(Section):
@@ -39,7 +39,7 @@ class ModeConfig(Section):
 
 
 class ShiftConfig(Section):
-    modes: _Names
+    modes: Names
     chi: _Rates = None
     chi_prime: Frequency | None = None
     table: tuple[tuple[Frequency, ...], ...] | None = None
@@ -52,12 +52,21 @@ class ToneConfig(Section):
     phase: Number | None = None
 
 
-class DriveConfig(Section):
-    raises: _Names = ()
-    lowers: _Names = ()
+class ProcessConfig(Section):
+    raises: Names = ()
+    lowers: Names = ()
     max_rate: Rate
+    max_tones: Count | None = None
+
+
+class DriveConfig(ProcessConfig):
     max_tones: Count
     tones: tuple[ToneConfig, ...] = ()
+
+
+def given(section: Section) -> dict[str, Any]:
+    """The keywords of the part of a device that a table describes."""
+    return {key: value for key, value in section if value is not None and key != "tones"}
 
 
 def describe_scheme(scheme: Scheme) -> dict[str, Any]:

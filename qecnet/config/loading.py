@@ -83,7 +83,7 @@ def _overridden(data: dict[str, Any], overrides: Mapping[str, Any] | None, sourc
 
 def _check_names(before: dict[str, Any], after: dict[str, Any]) -> None:
     """A mode or a drive that overrides only begin to describe is a mistyped name."""
-    required = {"modes": {"levels", "frequency"}, "drives": {"max_rate", "max_tones"}}
+    required = {"modes": {"levels", "frequency"}, "drives": {"max_rate"}}
     for table, keys in required.items():
         old, new = before.get(table), after.get(table)
         if not (isinstance(old, dict) and isinstance(new, dict)):
@@ -170,6 +170,10 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
         if isinstance(table, dict) and isinstance(table.get(key), str):
             path = folder / Path(table[key]).expanduser()
             table[key] = path if path.exists() else table[key]
+    steps = cycle.get("steps") if isinstance(cycle := data.get("cycle"), dict) else None
+    for step in steps if isinstance(steps, list) else ():
+        if isinstance(step, dict) and isinstance(step.get("waveform"), str):
+            step["waveform"] = folder / Path(step["waveform"]).expanduser()
     return data
 
 

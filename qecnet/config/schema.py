@@ -205,6 +205,10 @@ class Config(Section):
         """Give the `model` those starting values, and return a note on each that was changed."""
         return model.set_tones(self.tones()) if self.gives_knobs else []
 
+    def notes(self) -> list[str]:
+        """A sentence on each setting that is not taken exactly as it is written."""
+        return []
+
     def build_model(self, **overrides: Any) -> AQECModel:
         """Build the model, with the words, the tones and the frozen parts that the config gives.
 

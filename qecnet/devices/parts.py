@@ -127,8 +127,8 @@ class Drive:
         name: by which tones refer to it.
         raises: the names of the modes that gain a quantum. A name may be repeated.
         lowers: the names of the modes that lose one.
-        max_rate: the bound on each tone's rate, in rad/µs.
-        max_tones: the bound on the number of tones.
+        max_rate: the bound on each tone's rate, or on a pulse's waveform, in rad/µs.
+        max_tones: the bound on the number of steady tones.
 
     Example:
         The squared matrix elements of a² are n(n − 1).
@@ -145,7 +145,7 @@ class Drive:
     raises: Sequence[str] = ()
     lowers: Sequence[str] = ()
     max_rate: float
-    max_tones: int
+    max_tones: int = 1
 
     def __post_init__(self) -> None:
         place = f"drives.{_checked_name(self.name, 'drive')}"

@@ -96,6 +96,10 @@ class Knobs(ABC):
         """Whether the solver "adjoint" can check that many `words` over the `duration`."""
         return False
 
+    def adjoint_span(self, duration: float, words: int) -> float:
+        """How much of the `duration` that solver checks, for so many `words`; perhaps none."""
+        return duration * self.adjoint_is_quick(duration, words)
+
     def prepare(self, model: Any) -> list[str]:
         """Adjust a given start, before the `model` is trained. Returns a note on each change."""
         return []
@@ -106,6 +110,14 @@ class Knobs(ABC):
         Returns:
             Keys for the run's summary.
         """
+        return {}
+
+    def reported(self, scheme: Scheme) -> Scheme:
+        """The trained `scheme` as a run stores and judges it, which may be at a larger cutoff."""
+        return scheme
+
+    def pictures(self) -> dict[str, Any]:
+        """Matplotlib figures of the present knobs, by name, for TensorBoard."""
         return {}
 
     def load(self, candidate: Any, cropped: Any = None) -> None:

@@ -22,7 +22,6 @@ from qecnet.objectives import Evolution, Miscalibration, Objective, Penalty, lif
 from qecnet.protection.registry import kind_of
 from qecnet.scheme import Scheme
 from qecnet.solvers.api import check_tolerance, get_solver
-from qecnet.systems import System
 
 _MOST_DURATIONS, _MOST_PERIODS = 1e5, 12  # of a horizon; a schedule costs for each period
 _SETTINGS = (
@@ -37,7 +36,7 @@ class AQECModel(nn.Module):
     rates stay within their bounds. The start is random: words in the storage modes, weak drives.
 
     Args:
-        system: the hardware.
+        system: the hardware: a `System`, a `Device` or a `qecnet.cycles.Cycle`.
         duration: the time T at which the objective is taken, in µs. By default 0.5; for a
             `Device`, three quarters of the storage's T₁.
         solver: "adjoint", "chebyshev", "krylov" or "auto".
@@ -82,7 +81,7 @@ class AQECModel(nn.Module):
 
     def __init__(
         self,
-        system: System | Device,
+        system: Any,
         duration: float | None = None,
         solver: str = "adjoint",
         seed: int | None = None,
@@ -169,14 +168,19 @@ class AQECModel(nn.Module):
         Returns:
             A real scalar, with gradients to the parameters.
         """
-        if errors := self._errors if errors is None else errors:
-            value = torch.stack([self.objective(self(*error)) for error in errors]).mean()
-        else:
-            value = self.objective(self())
+        errors = self._errors if errors is None else errors
+        values, own_penalty, time = [], 0.0, None
+        for error in errors or [(None, 0.0)]:
+            evolution = self(*error)
+            values.append(self.objective(evolution))
+            own_penalty, time = own_penalty + evolution.penalty, evolution.time
+        value = torch.stack(values).mean() if errors else values[0]
         if not isinstance(value, Tensor) or value.ndim or value.is_complex():
             raise InputError(f"an objective must return a real scalar tensor, but gave {value!r}")
-        if self.horizon:
-            value = lifetime.sooner(value, self.duration / self.horizon, self.logical_dim)
+        if (time := self.horizon if time is None else time) and self.logical_dim > 1:
+            value = lifetime.sooner(value, self.duration / time, self.logical_dim)
+        if isinstance(own_penalty, Tensor):
+            value = value - own_penalty / len(values)
         for penalty in self.penalties:
             value = value - penalty(self)
         return value
@@ -311,7 +315,7 @@ class AQECModel(nn.Module):
         return resolve_name("qecnet.config:load_config")(config).build_model(**overrides)
 
     def variant(
-        self, system: System | Device | None = None, *, keep: bool = False, **changes: Any
+        self, system: Any = None, *, keep: bool = False, **changes: Any
     ) -> "AQECModel":
         """A new model with the same frozen parts and the same settings.
 

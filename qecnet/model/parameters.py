@@ -26,6 +26,16 @@ def _assign(parameter: Tensor, values: np.ndarray) -> None:
         parameter.copy_(torch.view_as_real(tensor) if tensor.is_complex() else tensor)
 
 
+def bounded(free: Tensor, bounds: Tensor | float) -> Tensor:
+    """bound · sin|u| · u/|u|, of complex `free` values u."""
+    return free * (bounds * torch.sinc(free.abs() / math.pi))
+
+
+def unbounded(values: np.ndarray, bounds: np.ndarray | float) -> np.ndarray:
+    """The inverse of `bounded`. Values past the bound are clipped to it."""
+    return np.arcsin(np.minimum(abs(values) / bounds, _JUST_INSIDE)) * np.exp(1j * np.angle(values))
+
+
 class Constants(nn.Module):
     """Arrays as tensors that move with the model, and are no part of its `state_dict`."""
 
@@ -120,7 +130,7 @@ class Amplitudes(_Scheduled):
     def forward(self) -> Tensor:
         """α in rad/µs, shape (m,); with a schedule, (slices, m)."""
         u = torch.view_as_complex((self._free() * self.in_use).contiguous())
-        return u * (self.bounds * torch.sinc(u.abs() / math.pi))
+        return bounded(u, self.bounds)
 
     def set(self, amplitudes: np.ndarray) -> None:
         """Set α. Values past the bound are clipped to it.
@@ -128,8 +138,7 @@ class Amplitudes(_Scheduled):
         Args:
             amplitudes: shape (m,), in rad/µs; with a schedule, also (slices, m).
         """
-        fraction = np.minimum(abs(amplitudes) / self.bounds.numpy(force=True), _JUST_INSIDE)
-        self._set_free(np.arcsin(fraction) * np.exp(1j * np.angle(amplitudes)))
+        self._set_free(unbounded(amplitudes, self.bounds.numpy(force=True)))
 
     def randomise(self, rng: np.random.Generator) -> None:
         """Weak amplitudes, with phases drawn from `rng`."""

@@ -21,6 +21,7 @@ from qecnet.solvers.threads import one_blas_thread
 _NAME = 'the objective "decoded"'
 _MOST_ITERATIONS = 1500
 _BETWEEN_BOUNDS = 4
+_NOTABLE_GAP = 2e-5
 
 
 class Decoder(NamedTuple):
@@ -35,6 +36,11 @@ class Decoder(NamedTuple):
     kraus: np.ndarray  # (k, d, m): from the storage modes to the logical space
     fidelity: float  # the average fidelity that it gives
     gap: float  # no decoder gives more than fidelity + gap
+
+    def warnings(self) -> list[str]:
+        """A warning if a notably better decoder may exist, and otherwise none."""
+        text = f"the best decoder may give a fidelity up to {self.gap:.1e} higher"
+        return [text] * (self.gap > _NOTABLE_GAP)
 
 
 @needs(reads_operators=True)

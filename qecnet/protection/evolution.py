@@ -22,6 +22,8 @@ class Evolution:
         dims: the number of levels of each mode.
         earlier: the same at each of the objective's `earlier_times`, if it has any.
         storage: the indices of the modes that hold the code.
+        time: that has passed, in µs, if it is not the time that was asked for.
+        penalty: what training subtracts for the way there, such as for touching a cutoff.
 
     Example:
         Under loss, the word |1⟩ survives with the probability exp(−κt).
@@ -41,6 +43,8 @@ class Evolution:
     dims: tuple[int, ...]
     earlier: tuple["Evolution", ...] = ()
     storage: tuple[int, ...] = (0,)
+    time: Tensor | None = None
+    penalty: Tensor | float = 0.0
 
     def stored(self) -> Tensor:
         """`operators` with all but the storage modes traced out, shape (d, d, m, m)."""

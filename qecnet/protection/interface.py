@@ -188,6 +188,10 @@ class Protection(ABC):
         """The name of the model that `dynamics` solves for that `duration`."""
         return "full"
 
+    def whole_duration(self, duration: float) -> float:
+        """The nearest to that `duration` which a scheme can have, in µs."""
+        return duration
+
     def likely_slips(self) -> list[str]:
         """Warnings about values of the hardware that are allowed, but probably not meant."""
         return []

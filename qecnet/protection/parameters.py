@@ -16,18 +16,18 @@ class Parameter(NamedTuple):
     """One value of the hardware, or one knob that is set on it.
 
     Attributes:
-        value: a number; or an array, such as a rate for each level.
+        value: a number; or an array, such as a rate for each level. A knob may be complex.
         unit: "rad/us", "1/us", "us", "rad", or "" for a pure number.
         bounds: the lowest and the highest value that it can take.
-        role: "hardware" is given by the device. A "strength", a "frequency" and a "phase" are
-            knobs. Errors of the amplitudes scale each "strength".
+        role: "hardware" is given by the device. A "strength", a "frequency", a "phase" and a
+            "timing" are knobs. Errors of the amplitudes scale each "strength".
         error_source: its name in the error budget, if it has an entry there. Parameters that
             share a name are taken away together.
         absent: the value at which that source of error is gone.
         group: its name among the sensitivities, if it has a row there. Parameters that share a
             name are scaled together.
         calibrated: whether a laboratory would retune the knobs after a change of this value.
-        tone: for the calibration sheet, the name of the tone that it belongs to, and of its drive.
+        tone: for the calibration sheet, the name of its tone or gate, and of its drive.
 
     Example:
         >>> from qecnet import Device, Mode
@@ -40,7 +40,7 @@ class Parameter(NamedTuple):
     value: Any
     unit: str
     bounds: tuple[float, float] = (0.0, math.inf)
-    role: Literal["hardware", "strength", "frequency", "phase"] = "hardware"
+    role: Literal["hardware", "strength", "frequency", "phase", "timing"] = "hardware"
     error_source: str | None = None
     absent: float = 0.0
     group: str | None = None

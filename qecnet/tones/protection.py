@@ -14,6 +14,7 @@ from torch import Tensor
 from qecnet.devices import AveragedModel, Device, FullModel, Tone, full, likely_slips, parameters
 from qecnet.devices.averaged import FAINT_MIXING
 from qecnet.devices.parts import numbered
+from qecnet.devices.protection import DeviceProtection
 from qecnet.devices.tables import tone_table
 from qecnet.devices.tones import (
     amplitude,
@@ -25,8 +26,7 @@ from qecnet.devices.tones import (
     tone_rows,
 )
 from qecnet.errors import InputError
-from qecnet.inputs import arrays, limits
-from qecnet.protection import Parameter, Protection, Reference, Truncation
+from qecnet.protection import Parameter, Reference
 from qecnet.protection.dynamics import MasterEquation
 from qecnet.protection.parameters import ANY_SIGN, Values, real_tensor
 from qecnet.tones.equation import master_equation
@@ -39,10 +39,9 @@ _QUICK = 2e7  # the same: well under a second
 _NOTABLE_MIXING = 0.1  # with which the averaging moves a calibration limit by a tenth
 _QUTIP_WORK = 4e6  # the fastest phase times the elements of ρ: a few seconds
 _CLOSED = 1e-8  # rad/µs: what rounding leaves of a closed comb
-_BUSY_QUBIT = 0.02  # population with which a two-level mode may be an oscillator that is cut short
 
 
-class SteadyTones(Protection):
+class SteadyTones(DeviceProtection):
     """Tones that each act on every transition of their drive's process.
 
     Its `hamiltonian` is the static part alone, in the lab frame. Its parameters have the keys of
@@ -68,19 +67,14 @@ class SteadyTones(Protection):
         (780.0, 779.0)
     """
 
-    measure = lifetime_measure = "decoded"
-    tolerance = 1e-6  # a device is followed over thousands of periods of its tones
     long_time = 4.0  # the duration is already near the lifetime
     format_version = 3
     _model: str | None = None  # "averaged" or "full", in a copy from `smoothed`
     _crosstalk = _ripple = True
 
     def __init__(self, device: Device, tones: Iterable[Tone] = ()) -> None:
-        self.device, self.tones = device, checked_tones(device, tones)
-        driven, idle = device.system(driven=bool(self.tones)), device.system()
-        off = {"drift": idle.drift, "idle_jump_ops": idle.idle_jump_ops()}
-        jumps = driven.idle_jump_ops()
-        super().__init__(device.dims, driven.drift, jumps, storage=device.storage, **off)
+        self.tones = checked_tones(device, tones)
+        super().__init__(device, driven=bool(self.tones))
 
     def replace(self, **changes: Any) -> Self:
         if fixed := sorted(changes.keys() - {"device", "tones"}):
@@ -127,11 +121,6 @@ class SteadyTones(Protection):
             changed = replace(tone, rate=abs(new["rate"]), phase=phase)
             tones.append(retuned(device, changed, new["frequency"] + shift * retune))
         return self.replace(device=device, tones=tones)
-
-    def _of_hardware(self, values: Values) -> Values:
-        known = self.parameters() if values else {}
-        roles = {key: (known.get(key) or self.parameter(key)).role for key in values}
-        return {key: value for key, value in values.items() if roles[key] == "hardware"}
 
     def without_each_error(self) -> Iterator[tuple[str, Self]]:
         yield from super().without_each_error()
@@ -215,23 +204,6 @@ class SteadyTones(Protection):
     def effort(self, time: float) -> float:
         return len(self.tones) * time * self.device.linewidth * self.size**2
 
-    def truncation(self, mode: int, top_weight: float) -> Truncation | None:
-        own, levels, can_grow = self.device.modes[mode], self.dims[mode], self.device.can_grow(mode)
-        if not (can_grow if own.oscillator is None else own.oscillator):
-            return None
-        more = can_grow * (3 if mode in self.storage else 1)
-        larger = min(levels + more, limits.MAX_DEVICE_DIMENSION * levels // self.size)
-        check = Truncation(larger, most_change=0.005, tolerance=1e-5, advice="Raise its levels.")
-        if mode in self.storage or own.oscillator:
-            return check
-        # The top level of a qubit is there to be used.
-        most = math.inf if own.anharmonicity else check.most_weight if levels > 2 else _BUSY_QUBIT
-        advice = "Raise its levels, or if it has no more, say oscillator = false."
-        return check._replace(most_weight=most, advice=advice)
-
-    def resized(self, dims: tuple[int, ...]) -> Self:
-        return self.replace(device=self.device.with_dims(dims))
-
     def reference(self, duration: float, words: int) -> Reference:
         """QuTiP, over as much of the `duration` as it can follow in a few seconds."""
         device, lines = self.device, self.device.transitions
@@ -245,12 +217,6 @@ class SteadyTones(Protection):
     def to_qutip(self, duration: float, exact: bool = False) -> tuple[Any, list[Any]]:
         return full.to_qutip(self.device, self.tones)
 
-    def mode_names(self) -> list[str]:
-        return [mode.name for mode in self.device.modes]
-
-    def channel_names(self) -> list[str]:
-        return [channel.name for channel in self.device.channels(bool(self.tones))]
-
     def knob_values(self) -> list[Any]:
         return [(*t.source, t.rate * np.exp(1j * t.phase), t.frequency) for t in self.tones]
 
@@ -261,7 +227,7 @@ class SteadyTones(Protection):
         names = list(self.device.transitions)
         rows = [(names.index(tone.drive), *astuple(tone)[1:]) for tone in self.tones]
         tones = {key: np.array([row[i] for row in rows]) for i, key in enumerate(_TONE_ARRAYS)}
-        return super().to_arrays() | tones | {"device": self.device.to_json()}
+        return super().to_arrays() | tones
 
     @classmethod
     def from_arrays(cls, stored: dict[str, Any]) -> Self:
@@ -271,9 +237,4 @@ class SteadyTones(Protection):
             tones = [Tone(device.drives[drive].name, *rest) for drive, *rest in rows]
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise InputError(f"its tones are incomplete or damaged: {error}") from None
-        made = cls(device, tones)
-        for key in ("hamiltonian", "jump_ops"):
-            ours, theirs = getattr(made, key), arrays.to_numpy(stored[key], key)
-            if ours.shape != theirs.shape or not np.allclose(theirs, ours, 1e-9, 1e-6):
-                raise InputError("its hamiltonian or jump_ops are not those of its device")
-        return made
+        return cls(device, tones)._checked_against(stored)

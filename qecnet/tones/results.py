@@ -48,9 +48,8 @@ class ToneResults(Results):
         return self.decoder.fidelity, self.break_even_at(time)
 
     def _model_warnings(self) -> list[str]:
-        found, decoder, averaged = [], self.decoder, self.training_model_fidelity
-        if decoder.gap > SOLVERS_MAY_DIFFER:
-            found.append(f"the best decoder may give a fidelity up to {decoder.gap:.1e} higher")
+        decoder, averaged = self.decoder, self.training_model_fidelity
+        found = decoder.warnings()
         allowed = _MODELS_MAY_DIFFER * (1 - decoder.fidelity) + SOLVERS_MAY_DIFFER
         if averaged is not None and abs(averaged - np.clip(averaged, *self.ripple)) > allowed:
             found.append(

@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from qecnet.config import load_config
 from qecnet.inputs.files import PathLike
 from qecnet.scheme import Scheme
 from qecnet.solvers.threads import threads_for
 from qecnet.workflows import stages
 from qecnet.workflows.overrides import with_settings
-from qecnet.workflows.sources import load_scheme
+from qecnet.workflows.sources import is_config, load_scheme
 
 Source = PathLike | Scheme
 
@@ -93,7 +94,7 @@ def in_parts(
     parts_of: Callable[[Scheme], stages.Parts],
 ) -> Iterator[tuple[list[Evaluated], list[str]]]:
     """After each part of each scheme: the results so far, and the parts that are still missing."""
-    opened = [with_settings(load_scheme(source), overrides or {}) for source in schemes]
+    opened = [_open(source, overrides or {}) for source in schemes]
     names = _names(schemes)
     parts = [parts_of(scheme) for scheme, _ in opened]
     waiting = [(part, i) for part in stages.ORDER for i, own in enumerate(parts) if part in own]
@@ -107,6 +108,12 @@ def in_parts(
         found[index] = Evaluated(names[index], scheme, results)
         missing = [name + f" of {names[i]}" * (len(names) > 1) for name, i in waiting]
         yield list(found.values()), missing
+
+
+def _open(source: Source, overrides: Mapping[str, Any]) -> tuple[Scheme, list[str]]:
+    scheme, notes = with_settings(load_scheme(source), overrides)
+    is_written = not isinstance(source, Scheme) and not overrides and is_config(source)
+    return scheme, load_config(source).notes() if is_written else notes  # type: ignore[arg-type]
 
 
 def path_of(source: Source) -> Path:

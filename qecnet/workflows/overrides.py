@@ -103,6 +103,7 @@ def with_settings(scheme: Scheme, overrides: Mapping[str, Any]) -> tuple[Scheme,
         after = config_of(as_tables(before), settings)
         check_has_effect(before, after)
         changed, notes = carried(before.with_scheme(scheme)[1], before, after)
+        notes += after.notes()
     changed = with_parameters(changed, {key: overrides[key] for key in direct})
     origin = "; then ".join(filter(None, [scheme.origin, describe_overrides(overrides)]))
     return changed.replace(origin=origin, target=scheme.target), notes

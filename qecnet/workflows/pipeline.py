@@ -67,6 +67,7 @@ class Pipeline:
         if folder.resume and self.checkpoint.exists():
             load_checkpoint(self.checkpoint)
         check_work(self.model)
+        self.notes += folder.config.notes()
         self.origin = describe_origin(folder, self.initial)
         if self.config.model.objective in ("gate", "biased", "lifetime", "lifetime-estimate"):
             self.model.break_even()  # refuses a wrong logical_dim
@@ -145,7 +146,7 @@ class Pipeline:
             self.console.print("finishing on the full model ...")
         evaluations = (self.config.training.refine or 0) * bool(state.step)
         refined = model.knobs.refine(model, start, evaluations)
-        scheme = model.to_scheme().replace(origin=self.origin)
+        scheme = model.knobs.reported(model.to_scheme()).replace(origin=self.origin)
         scheme.save(self.folder.path / "scheme.npz")
         sections_of(scheme).export(self.folder.path)
         # The plain fidelity: no penalties or errors, and no stand-in such as a lifetime.

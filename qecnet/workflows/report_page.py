@@ -197,8 +197,9 @@ def _training_state(source: Path, scheme: Scheme) -> dict[str, Any] | None:
     if not path.exists():
         return None
     is_result = source.name in (path.parents[1].name, "scheme.npz")
-    refined = is_result and kind_of(scheme.protection).knobs.refines  # after the checkpoint
-    if not (refined or load_checkpoint(path).scheme.is_close(scheme)):
+    saved = load_checkpoint(path).scheme
+    is_changed_later = kind_of(scheme.protection).knobs.refines or saved.dims != scheme.dims
+    if not ((is_result and is_changed_later) or saved.is_close(scheme)):
         return None
     last = path.with_name("last.pt")
     return load_checkpoint(last if last.exists() else path).trainer["state"]

@@ -15,12 +15,12 @@ from qecnet.training.callbacks.base import Callback
 
 
 class TensorBoardLogger(Callback):
-    """Logs the fidelity, the photon number, the learning rate and the code's Wigner functions.
+    """Logs the fidelity, the photon number, the learning rate, Wigner functions and waveforms.
 
     Args:
         folder: for the event files. View them with `tensorboard --logdir FOLDER`.
         every: the steps between two points of the curves.
-        wigner_every: the steps between two snapshots of the Wigner functions.
+        wigner_every: the steps between two snapshots of the Wigner functions and the waveforms.
         hyperparameters: the settings to log. By default the duration, the solver, the learning
             rate and the cap on the steps.
     """
@@ -54,7 +54,7 @@ class TensorBoardLogger(Callback):
         self._writer = SummaryWriter(str(self.folder), purge_step=purge_from, flush_secs=5)
         if step == 0:
             self._log_curves(trainer, model)
-            self._log_wigner(model, step)
+            self._log_pictures(model, step)
         else:  # TensorBoard ignores the first start that it sees, and the earlier log may have none
             restart = Event(session_log=SessionLog(status=SessionLog.START))
             self._writer.file_writer.add_event(restart, purge_from)
@@ -63,7 +63,7 @@ class TensorBoardLogger(Callback):
         if trainer.state.step % self.every == 0:
             self._log_curves(trainer, model)
         if trainer.state.step % self.wigner_every == 0:
-            self._log_wigner(model, trainer.state.step)
+            self._log_pictures(model, trainer.state.step)
 
     def on_fit_end(self, trainer: Any, model: AQECModel) -> None:
         state = trainer.state
@@ -71,7 +71,7 @@ class TensorBoardLogger(Callback):
         if state.step % self.every:
             self._log_curves(trainer, model)
         if state.step % self.wigner_every:
-            self._log_wigner(model, state.step)
+            self._log_pictures(model, state.step)
 
     def teardown(self, trainer: Any, model: AQECModel) -> None:
         if self._writer:
@@ -89,7 +89,7 @@ class TensorBoardLogger(Callback):
         for name, value in curves.items():
             self._writer.add_scalar(name, value, state.step)
 
-    def _log_wigner(self, model: AQECModel, step: int) -> None:
+    def _log_pictures(self, model: AQECModel, step: int) -> None:
         from matplotlib import colormaps
 
         code, dims = model.code().numpy(force=True), model.system.dims
@@ -101,6 +101,8 @@ class TensorBoardLogger(Callback):
             shades = 0.5 + 0.5 * values[::-1] / abs(values).max()  # white is zero; p points up
             image = colormaps["RdBu_r"](shades, bytes=True)[..., :3]
             self._writer.add_image(f"wigner/{name}", image, step, dataformats="HWC")
+        for name, figure in model.knobs.pictures().items():
+            self._writer.add_figure(name, figure, step)
 
 
 def _write_hyperparameters(folder: Path, settings: Mapping[str, Any]) -> None:

@@ -1,0 +1,60 @@
+"""What training subtracts from the fidelity for each cycle, so that its pulses can be played."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qecnet.cycles.cycle import Cycle
+from qecnet.cycles.operators import complex_tensor
+from qecnet.cycles.steps import Pulse
+from qecnet.devices import Device
+from qecnet.protection.parameters import real_tensor
+
+_TOP = 0.25  # for each radian that a drive at its bound would turn the top level by
+_NEXT_TO_TOP = 0.05  # of that
+_ROUGH = 5e-4  # for a jump by the whole bound
+
+
+def of_one_cycle(cycle: Cycle, watched: list[tuple[Pulse, Tensor]]) -> Tensor:
+    """`watched` has each pulse with the diagonals of the paired states, shape (slices, b, n)."""
+    total = roughness(cycle)
+    for pulse, diagonals in watched:
+        # The states are orthonormal, so their traces weigh them to the mixture of the words.
+        traces = diagonals[0].sum(1).detach()
+        populations = (traces.conj() @ diagonals).real / traces.abs().square().sum().clamp(min=1)
+        total = total + top_level_cost(cycle, pulse, populations.mean(0))
+    return total
+
+
+def top_level_cost(cycle: Cycle, pulse: Pulse, populations: Tensor) -> Tensor:
+    """For the mean `populations` of the basis states during a pulse.
+
+    The top level has no transition upward. A pulse would learn to bounce off it.
+    """
+    device, weights = cycle.device, np.zeros(cycle.device.size)
+    for drive in map(device.drive, pulse.drives):
+        for mode in truncated_modes(device, drive.name):
+            depth = device.dims[mode] - 1 - device.levels[mode]
+            weights += drive.max_rate * ((depth == 0) + _NEXT_TO_TOP * (depth == 1))
+    return _TOP * cycle.top_level_penalty * pulse.duration * (populations @ real_tensor(weights))
+
+
+def truncated_modes(device: Device, drive: str) -> list[int]:
+    """The oscillators whose levels a drive changes, and that have more levels than are kept."""
+    return [
+        index
+        for index, mode in enumerate(device.modes)
+        if device.quanta_added([drive])[0, index] and device.can_grow(index) and mode.levels > 2
+        if (mode.oscillator if mode.oscillator is not None else not mode.anharmonicity)
+    ]
+
+
+def roughness(cycle: Cycle) -> Tensor:
+    """The squared jumps between slices, and from and to zero at the ends of each trained pulse."""
+    total = real_tensor(0.0)
+    for pulse in (step for step in cycle.steps if isinstance(step, Pulse) and not step.fixed):
+        for name, samples in pulse.samples().items():
+            shares = complex_tensor(samples) / cycle.device.drive(name).max_rate
+            jumps = torch.nn.functional.pad(shares, (1, 1)).diff()
+            total = total + torch.view_as_real(jumps).square().sum()
+    return _ROUGH * cycle.roughness_penalty * total

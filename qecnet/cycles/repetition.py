@@ -1,0 +1,110 @@
+"""The evolution over many cycles.
+
+Fast modes die within some tens of cycles. After that one cycle takes the states into their own
+span, and the rest is a power of a small matrix.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import chain
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from qecnet.cycles import penalties
+from qecnet.cycles.cycle import Cycle
+from qecnet.cycles.maps import CycleMap, Method
+from qecnet.cycles.steps import ECD, Pulse
+from qecnet.protection import Dynamics
+from qecnet.protection.evolution import Evolution
+from qecnet.protection.parameters import Values, real_tensor
+from qecnet.solvers.adjoint import paired, unpaired
+
+MAY_DIFFER = 5  # tolerances, by which splitting may change all the states together in one cycle
+
+_RECOMPUTED_FROM = 2**19  # bytes of a state, from which a gradient keeps only one for each cycle
+
+
+class Repetition(Dynamics):
+    """States are read at the ends of cycles: each time is rounded to the nearest.
+
+    Args:
+        cycle: whose values may be tensors.
+        period: the scheme's duration, in µs.
+        method: how a cycle is solved. Its tolerance also bounds what skipping cycles changes.
+        hardware: other values of the modes and the shifts.
+        penalised: whether an `Evolution` states what training subtracts.
+    """
+
+    def __init__(
+        self,
+        cycle: Cycle,
+        period: float,
+        method: Method,
+        hardware: Values | None = None,
+        penalised: bool = False,
+    ) -> None:
+        self.cycle, self.period, self.storage = cycle, period, cycle.device.storage
+        self._map = partial(CycleMap, cycle, hardware or {}, method)
+        self.once, self._penalised = self._map(), penalised
+        has_drives = any(isinstance(step, Pulse | ECD) for step in cycle.steps)
+        self._is_trusted = not (method.verifies and method.solver == "auto" and has_drives)
+
+    @property
+    def stride(self) -> float:
+        return real_tensor(self.cycle.duration).item()
+
+    def advance(self, states: Tensor, start: float, end: float, horizon: float) -> Tensor:
+        layout, left = self.once.layout, round(end / self.stride) - round(start / self.stride)
+        flat, count, tolerance = layout.flat(paired(states)), len(states), self.once.method.tolerance
+        if left > 0 and not self._is_trusted:
+            self.once, self._is_trusted = self._verified(flat.detach()), True
+        while left > 0:
+            flat, left, before = self._one_more(flat), left - 1, states
+            states = unpaired(layout.matrices(flat)[None], count)[0]
+            # What lies outside the span is left out in each cycle, and no cycle amplifies it.
+            if left > 1 and _fitted(before.detach(), states.detach())[1] * left < tolerance:
+                return torch.tensordot(_fitted(before, states)[0].matrix_power(left) + 0j, states, 1)
+        return states
+
+    def _verified(self, flat: Tensor) -> CycleMap:
+        """The coarsest splitting that agrees with the integration of one cycle; or else that."""
+        integrated = self._map(0)
+        exact = torch.no_grad()(integrated)(flat)
+        for split in chain([self.once], map(self._map, (2, 4))):
+            if (torch.no_grad()(split)(flat) - exact).norm() < MAY_DIFFER * split.method.tolerance:
+                return split
+        return integrated
+
+    def _one_more(self, flat: Tensor) -> Tensor:
+        watches = self.once.watched == []
+        if torch.is_grad_enabled() and flat.nbytes >= _RECOMPUTED_FROM and not watches:
+            return checkpoint(self.once, flat, use_reentrant=False, preserve_rng_state=False)
+        flat = self.once(flat)
+        if watches:
+            self._watched, self.once.watched = self.once.watched, None
+        return flat
+
+    def evolution_for(
+        self, objective: Callable, code: Tensor, dims: tuple[int, ...], until: float | None = None
+    ) -> Evolution:
+        time = until or self.period
+        count = max(1, round(time / self.stride))
+        self.once.watched = [] if self._penalised else None
+        evolution = super().evolution_for(objective, code, dims, count * self.stride)
+        if isinstance(self.cycle.duration, Tensor) or abs(count * self.stride / time - 1) > 1e-9:
+            evolution.time = count * real_tensor(self.cycle.duration)
+        if self._penalised:
+            cycles = self.period / self.stride
+            evolution.penalty = cycles * penalties.of_one_cycle(self.cycle, self._watched or [])
+        return evolution
+
+
+def _fitted(before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
+    """The real matrix that best takes Hermitian states to the next ones, and what it misses."""
+    old, new = (torch.view_as_real(each).reshape(len(each), -1) for each in (before, after))
+    gram = old @ old.T
+    ridge = 1e-15 * gram.trace() * torch.eye(len(gram))  # for axes that have decayed to nothing
+    step = torch.linalg.solve(gram + ridge, old @ new.T).T
+    return step, (new - step @ old).norm()

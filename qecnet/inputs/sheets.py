@@ -1,0 +1,131 @@
+"""Columns of numbers from a CSV file, as spreadsheets and people save it."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from qecnet.errors import InputError, LimitError
+from qecnet.inputs import limits
+from qecnet.inputs.text import decode
+
+_SEPARATORS = ",;\t| "
+_SIGNS = str.maketrans("−–—", "---", " \u00a0\u202f\u2009'’")
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+
+
+class Sheet(NamedTuple):
+    columns: dict[str, np.ndarray]
+    others: list[str]  # the names of the columns that were not asked for
+
+
+class _Cell(NamedTuple):
+    place: str
+    text: str
+
+
+def read_columns(path: Path, names: Sequence[str]) -> Sheet:
+    """The columns with these `names`. Titles, comments and empty rows are passed over."""
+    lines = _lines(path)
+    start, separator, header = _header(path, lines, names)
+    keys = [_key(cell) for cell in header]
+    places = [_place(path, header, name) for name in names]
+    cells = []
+    for number, line in enumerate(lines[start + 1 :], start + 2):
+        row = _split(line, separator)
+        if not any(row) or line.lstrip(' \t"').startswith("#") or [*map(_key, row)] == keys:
+            continue
+        if any(row[len(header) :]):
+            raise InputError(
+                f"{path}, line {number} has more cells than the header. If its numbers have "
+                "commas, separate the columns by semicolons"
+            )
+        row += [""] * len(header)
+        cells += [_Cell(f"{path}, line {number}, {header[i]}", row[i]) for i in places]
+    table = np.reshape(list(_numbers(cells, separator)), (-1, len(names)))
+    others = [name for index, name in enumerate(header) if name and index not in places]
+    return Sheet(dict(zip(names, table.T, strict=True)), others)
+
+
+def _lines(path: Path) -> list[str]:
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    with path.open("rb") as file:
+        raw = file.read(limits.MAX_SHEET_BYTES + 1)
+    if len(raw) > limits.MAX_SHEET_BYTES:
+        raise LimitError(f"{path} is too large: the limit is {limits.MAX_SHEET_BYTES >> 20} MiB")
+    try:
+        if raw.startswith((b"PK\3\4", b"\xd0\xcf")) or "\0" in (text := decode(raw)):
+            raise UnicodeError
+    except UnicodeError:
+        raise InputError(f"{path} is not a text file: save it as CSV") from None
+    return re.split(r"\r\n?|\n", text.replace("\ufeff", "").rstrip("\x1a"))
+
+
+def _split(line: str, separator: str) -> list[str]:
+    line = line.replace("\t", " ").strip() if separator == " " else line
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:  # a cell of enormous length
+        cells = [line[:100]]
+    return [cell.strip() for cell in cells]
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\s_-]+", "_", name.lstrip("#' ").strip("' ").casefold())
+
+
+def _header(path: Path, lines: list[str], names: Sequence[str]) -> tuple[int, str, list[str]]:
+    """The first line that has all the `names`: its index, its separator and its cells."""
+    nearest = list(names)
+    for index, line in enumerate(lines[:200]):
+        for separator in _SEPARATORS:
+            cells = _split(line.removeprefix("#"), separator)
+            keys = {*map(_key, cells)}
+            if not (missing := [name for name in names if _key(name) not in keys]):
+                return index, separator, cells
+            nearest = min(nearest, missing, key=len)
+    raise InputError(
+        f"{path} has no column {', '.join(nearest)}: its header must name {', '.join(names)}"
+    )
+
+
+def _place(path: Path, header: list[str], name: str) -> int:
+    alike = [index for index, cell in enumerate(header) if _key(cell) == _key(name)]
+    if len(found := [index for index in alike if header[index] == name] or alike) > 1:
+        raise InputError(f"{path} has {len(found)} columns called {name}")
+    return found[0]
+
+
+def _numbers(cells: list[_Cell], separator: str) -> Iterator[float]:
+    texts = [re.sub(r"^\((.*)\)$", r"-\1", cell.text.translate(_SIGNS)) for cell in cells]
+    decimal = _decimal_mark(cells, texts, separator)
+    for cell, text in zip(cells, texts, strict=True):
+        other = re.escape(",."[decimal == ","])
+        is_grouped = re.match(rf"[+-]?[1-9]\d{{0,2}}({other}\d{{3}})+(?![\d]|{other})", text)
+        plain = (re.sub(other, "", text) if is_grouped else text).translate({ord(decimal): "."})
+        is_stray = re.search(other, text) and not is_grouped
+        if is_stray or not _PLAIN.fullmatch(plain) or not np.isfinite(float(plain)):
+            said = f"{cell.text[:40]!r} is not a number" if cell.text else "the cell is empty"
+            raise InputError(f"{cell.place}: {said}")
+        yield float(plain)
+
+
+def _decimal_mark(cells: list[_Cell], texts: list[str], separator: str) -> str:
+    """From the first number that can be read in one way only."""
+    for text in texts:
+        marks = re.findall("[.,]", text)
+        if len(marks) > 1:
+            return marks[-1] if len({*marks}) > 1 else ".,"[marks[0] == "."]
+        if marks and not re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text):
+            return marks[0]
+    for cell, text in zip(cells, texts, strict=True):
+        if "," in text or ("." in text and separator == ";"):
+            raise InputError(
+                f"{cell.place}: {cell.text!r} may have a decimal mark or a thousands separator. "
+                "Save the numbers without separators, or with another number of decimals"
+            )
+    return "."
