@@ -19,7 +19,7 @@ from torch import Tensor
 from qecnet.analysis.parameter_sensitivities import fidelity_at, smoothed
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.errors import InputError
-from qecnet.protection.parameters import Values, grouped, real_tensor
+from qecnet.protection.parameters import Parameter, Values, grouped
 from qecnet.scheme import Scheme
 from qecnet.units import HZ
 
@@ -36,10 +36,10 @@ Range = list[float | None]  # down and up; None where no limit is within reach
 
 
 class Limits(NamedTuple):
-    """How far a tone or a comb may be off: in `frequency_hz`, and as a `rate_fraction`."""
+    """How far a setting may be off: in `frequency_hz`, and as a `rate_fraction`, if it has each."""
 
-    frequency_hz: Range
-    rate_fraction: Range
+    frequency_hz: Range | None
+    rate_fraction: Range | None
 
 
 class Combination(NamedTuple):
@@ -97,34 +97,46 @@ def calibration_sheet(scheme: Scheme, lifetime: float) -> dict[str, Any]:
 def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
     if not (tones := grouped(scheme.protection.parameters(), "tone")):
         return None
-    names, drives = zip(*tones, strict=True)
-    roles = grouped({key: p for knobs in tones.values() for key, p in knobs.items()}, "role")
-    own = {role: real_tensor([p.value for p in knobs.values()]) for role, knobs in roles.items()}
     smooth, rippled = (smoothed(scheme, lifetime, ripple) for ripple in (False, True))
-    count = len(names)
-    path, sooner = Trajectory(rippled).for_lifetime(), (1 - SHARE) * lifetime
-    allowed = max(path.envelope(sooner) - path.envelope(lifetime), 1e-9)
-    knobs = [rippled.protection.parameter(key) for key in roles["frequency"]]
-    reach = min(knob.bounds[1] - knob.value for knob in knobs)
-    reach = float(reach if math.isfinite(reach) else own["strength"].max())
+    path = Trajectory(rippled).for_lifetime()
+    sooner, later = (path.readable(share * lifetime) for share in (1 - SHARE, 1))
+    later += path.dynamics.stride * (later == sooner)
+    fall = (path.envelope(sooner) - path.envelope(later)) * SHARE * lifetime / (later - sooner)
+    allowed = max(fall, 1e-9)
+    roles: dict[str, dict[str, tuple[str, Parameter]]] = {"frequency": {}, "strength": {}}
+    for (name, _), knobs in tones.items():
+        for key, knob in knobs.items():
+            roles.get(knob.role, {})[name] = key, rippled.protection.parameter(key)
+    reach = min((p.bounds[1] - p.value for _, p in roles["frequency"].values()), default=math.inf)
+    strongest = max((np.abs(p.value).max() for _, p in roles["strength"].values()), default=1.0)
+    reach = float(reach if math.isfinite(reach) else strongest)
 
-    def expansion(role: str, changed: Callable[[Tensor], Tensor], step: float) -> _Expansion:
+    def expansion(
+        role: str, changed: Callable[[Tensor, Tensor], Tensor], step: float
+    ) -> _Expansion:
+        own = {key: torch.as_tensor(np.array(p.value)) for key, p in roles[role].values()}
+
         def values(x: Tensor) -> Values:
-            return dict(zip(roles[role], changed(x), strict=True))
+            return {key: changed(own[key], error) for key, error in zip(own, x, strict=True)}
 
         def loss(x: Tensor) -> float:
             tried = Trajectory(rippled, values=values(x)).for_lifetime()
             return path.envelope(sooner) - tried.envelope(sooner)
 
-        return _Expansion(lambda x: fidelity_at(smooth, sooner, values(x)), loss, count, step)
+        return _Expansion(lambda x: fidelity_at(smooth, sooner, values(x)), loss, len(own), step)
 
-    tuning = expansion("frequency", lambda x: own["frequency"] + x, _PHASE_STEP / lifetime)
-    rates = expansion("strength", lambda x: own["strength"] * (1 + x), _RATE_STEP)
+    tuning = expansion("frequency", torch.add, _PHASE_STEP / lifetime)
+    rates = expansion("strength", lambda value, x: value * (1 + x), _RATE_STEP)
 
-    def limits(direction: np.ndarray) -> Limits:
-        hertz = tuning.limits(direction, allowed, reach, 1 / HZ)
-        return Limits(hertz, rates.limits(direction, allowed, _MOST_RATE_ERROR, 1))
+    @cache
+    def limits(*chosen: str) -> Limits:
+        detuned, scaled = (1.0 * np.isin(list(names), chosen) for names in roles.values())
+        return Limits(
+            tuning.limits(detuned, allowed, reach, 1 / HZ) if detuned.any() else None,
+            rates.limits(scaled, allowed, _MOST_RATE_ERROR, 1) if scaled.any() else None,
+        )
 
+    names = list(roles["frequency"])
     curvatures, directions = np.linalg.eigh(-tuning.hessian)
     listed = curvatures > max(curvatures[-1] / _STIFF**2, 2 * allowed / reach**2)
     combinations = []
@@ -137,8 +149,8 @@ def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
     return CalibrationSheet(
         SHARE,
         rippled.protection.model_used(scheme.duration),
-        {name: limits(row) for name, row in zip(names, np.eye(count), strict=True)},
-        {name: limits(1.0 * (np.array(drives) == name)) for name in dict.fromkeys(drives)},
+        {name: limits(name) for name, _ in tones},
+        {drive: limits(*(n for n, own in tones if own == drive)) for _, drive in tones if drive},
         combinations,
         Limits([-reach / HZ, reach / HZ], [-_MOST_RATE_ERROR, _MOST_RATE_ERROR]),
     )

@@ -5,16 +5,16 @@ import platform
 import sys
 from argparse import ArgumentParser
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
-from qecnet.benchmark import device, measures
+from qecnet.benchmark import cycle, device, measures
 from qecnet.benchmark.cases import CASES, modulated_gradient, random_model, shipped_model
-from qecnet.benchmark.methods import METHODS, qecnet_solver
+from qecnet.benchmark.methods import METHODS, Evaluation, qecnet_solver
 
 _SLOW = {"adjoint", "plain torchdiffeq", "QuTiP, value only"}
 
@@ -29,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "auto": _auto,
         "varying": _varying,
         "device": _device,
+        "cycle": _cycle,
     }
     parser = ArgumentParser(description="Time the value and gradient. Run nothing beside it.")
     parser.add_argument("--only", nargs="*", choices=parts, default=list(parts))
@@ -36,9 +37,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--search", nargs="+", metavar="PRESET", default=[], help="also time these")
     parser.add_argument("--baseline", metavar="DIR", help="a checkout to time the searches against")
     parser.add_argument("--quick", action="store_true", help="of the peers, only dynamiqs")
+    parser.add_argument("--cycles", type=int, default=40, help="of the preset sivak")
     arguments = parser.parse_args(argv)
     points, dgemm = max(1, arguments.points), measures.dgemm_flops()
     parts["peers"] = partial(_peers, points, dgemm, arguments.quick)
+    parts["cycle"] = partial(_cycle, max(1, arguments.cycles))
     print(f"{platform.machine()}; DGEMM on one core: {dgemm / 1e9:.0f} GFLOP/s")
     for name in arguments.only:
         parts[name]()
@@ -158,28 +161,44 @@ def _varying() -> None:
         _row(*map(str, case), f"{time:.2f}", f"{time / seconds[cases[0]]:.1f}", *found)
 
 
+def _against_dynamiqs(
+    title: str, ours: Evaluation, peer: Callable[[], Evaluation], exact: tuple[float, np.ndarray]
+) -> float:
+    """Returns our time, which is taken both before and after dynamiqs' one evaluation."""
+    found, theirs = ours(), []
+    times = [measures.interleaved_seconds({0: ours}, 3)[0]]
+    if find_spec("dynamiqs"):
+        theirs = [("dynamiqs: the same", *measures.timed(peer()))]
+        times.append(measures.interleaved_seconds({0: ours}, 3)[0])
+    first = float(np.mean(times))
+    _header(title, "s", "× the first row", "error of F", "error of the gradient")
+    for name, time, (value, gradient) in [
+        ("qecnet: one value and gradient", first, found),
+        *theirs,
+    ]:
+        error = np.linalg.norm(gradient - exact[1]) / np.linalg.norm(exact[1])
+        errors = f"{abs(value - exact[0]):.0e}", f"{error:.0e}"
+        _row(name, f"{time:.3g}", f"{time / first:.0f}", *errors)
+    return first
+
+
 def _device() -> None:
     model = device.full_model()
     ours, exact = device.gradient_of(model, 1e-3), device.gradient_of(model, 1e-8)()
-    jobs = {"qecnet: one value and gradient": ours} | (
-        {"dynamiqs: the same": device.dynamiqs_gradient(model)} if find_spec("dynamiqs") else {}
-    )
-    ours()
-    _header("shirol, full model", "s", "× the first row", "error of F", "error of the gradient")
-    first = measures.interleaved_seconds({0: ours}, 5)[0]
-    for name, job in jobs.items():
-        seconds, (value, gradient) = measures.timed(job)
-        seconds = first if job is ours else seconds
-        error = np.linalg.norm(gradient - exact[1]) / np.linalg.norm(exact[1])
-        _row(
-            name,
-            f"{seconds:.3g}",
-            f"{seconds / first:.0f}",
-            f"{abs(value - exact[0]):.0e}",
-            f"{error:.0e}",
-        )
+    peer = partial(device.dynamiqs_gradient, model)
+    first = _against_dynamiqs("shirol, full model", ours, peer, exact)
     seconds = measures.time_command(["train", "shirol"])[0]
     _row("`qecnet train shirol`", f"{seconds:.3g}", f"{seconds / first:.0f}", "", "")
+
+
+def _cycle(cycles: int) -> None:
+    scheme = cycle.grid_code(cycles)
+    exact = cycle.gradient_of(scheme, "chebyshev", 1e-9)()
+    peer = partial(cycle.dynamiqs_gradient, scheme)
+    _against_dynamiqs(f"sivak, {cycles} cycles", cycle.gradient_of(scheme), peer, exact)
+    print(
+        f"\nqecnet's peak memory: {measures.in_fresh_process(cycle.evaluate_once, cycles)[1]:.0f} MiB"
+    )
 
 
 def _search(presets: list[str], seeds: int, baseline: str | None) -> None:

@@ -99,6 +99,7 @@ class TrainingConfig(Section):
     decay_factor: Annotated[Number, Field(gt=0, le=1)]
     polish: bool
     patience: Count
+    min_delta: _Size | None = None
     refine: Whole | None = None
 
 
@@ -274,8 +275,9 @@ class Config(Section):
         Returns:
             A trainer that is ready to `fit`.
         """
-        settings = self.training.model_dump(exclude={"init", "starts", "patience", "refine"})
-        return Trainer(callbacks=[EarlyStopping(self.training.patience), *callbacks], **settings)
+        settings = self.training.model_dump(exclude={"init", "starts", "refine"}, exclude_none=True)
+        stopping = {key: settings.pop(key) for key in ("patience", "min_delta") if key in settings}
+        return Trainer(callbacks=[EarlyStopping(**stopping), *callbacks], **settings)
 
     def changed(self, section: str, **changes: Any) -> "Config":
         """Copy the config, with values changed in one section. They are not checked.

@@ -59,7 +59,9 @@ class QutipCycles(Dynamics):
         if isinstance(step, Measure):
             odds = [step.error / (n - 1), 1 - step.error]
             pairs = itertools.product(range(n), repeat=2)
-            return [(k, odds[k == j] ** 0.5 * qutip.fock_dm(n, j)) for k, j in pairs if odds[k == j]]
+            return [
+                (k, odds[k == j] ** 0.5 * qutip.fock_dm(n, j)) for k, j in pairs if odds[k == j]
+            ]
         if isinstance(step, Reset):
             ends = itertools.product(enumerate([1 - step.residual, step.residual]), range(n))
             return [(outcome, odds**0.5 * qutip.projection(n, k, j)) for (k, odds), j in ends]
@@ -75,7 +77,9 @@ class QutipCycles(Dynamics):
         return [(outcome, (1j * generator).expm())]
 
     def _on(self, mode: str, operator: Any) -> Any:
-        return self._qutip.expand_operator(operator, self._dims[0], self.cycle.index(mode)).to("csr")
+        return self._qutip.expand_operator(operator, self._dims[0], self.cycle.index(mode)).to(
+            "csr"
+        )
 
     def _lowering(self, mode: str) -> Any:
         return self._on(mode, self._qutip.destroy(self._dims[0][self.cycle.index(mode)]))
@@ -96,7 +100,9 @@ class QutipCycles(Dynamics):
             push = 1j * (step.beta * a.dag() - np.conj(step.beta) * a) / (2 * step.duration)
             push *= self._on(step.modes[1], qutip.fock_dm(n, 0) - qutip.fock_dm(n, 1))
             echo = self._on(step.modes[1], qutip.Qobj(np.eye(n)[[1, 0, *range(2, n)]]))
-            return solve(-push, echo * solve(push, rho, step.duration / 2) * echo, step.duration / 2)
+            return solve(
+                -push, echo * solve(push, rho, step.duration / 2) * echo, step.duration / 2
+            )
         static = qutip.Qobj(np.diag(device.nonlinear_energies), self._dims).to("csr")
         for mode, detuning in self.cycle.detunings.items():
             static += detuning * self._lowering(mode).dag() * self._lowering(mode)

@@ -64,7 +64,9 @@ class CycleFile(DeviceTables):
         """The model has them from its cycle. This says which it could not take as they are."""
         knobs = model.knobs
         assert isinstance(knobs, CycleKnobs)
-        absent = tuple(f"cycle.steps.{i}.w" for i, s in enumerate(self.cycle.steps) if not s.waveform)
+        absent = tuple(
+            f"cycle.steps.{i}.w" for i, s in enumerate(self.cycle.steps) if not s.waveform
+        )
         written = cycle_parameters(knobs.cycle).items()
         return knobs.set({key: p.value for key, p in written if not key.startswith(absent)})
 
@@ -106,7 +108,9 @@ def save_cycle(scheme: Scheme, folder: Path) -> None:
     for index, step in enumerate(steps):
         if columns := step.get("waveform"):
             step["waveform"] = f"waveform-{index}.csv"
-            rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+            rows = [
+                dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+            ]
             files.write_csv(folder / step["waveform"], list(columns), rows)
     tables["cycle"] = {"steps": steps} | tables["cycle"]
     files.write_atomically(folder / "cycle.toml", tomli_w.dumps({"format_version": 1} | tables))

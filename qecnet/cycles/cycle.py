@@ -54,8 +54,12 @@ class Cycle:
             name: arrays.to_real(value, f"cycle.detunings.{name}")
             for name, value in (detunings or {}).items()
         }
-        self.top_level_penalty = arrays.to_number(top_level_penalty, "top_level_penalty", allow_zero=True)
-        self.roughness_penalty = arrays.to_number(roughness_penalty, "roughness_penalty", allow_zero=True)
+        self.top_level_penalty = arrays.to_number(
+            top_level_penalty, "top_level_penalty", allow_zero=True
+        )
+        self.roughness_penalty = arrays.to_number(
+            roughness_penalty, "roughness_penalty", allow_zero=True
+        )
         self._check()
         for index, step in enumerate(self.steps):
             self._check_bounds(step, place_of(index, step))
@@ -85,7 +89,9 @@ class Cycle:
 
     def _check(self) -> None:
         if len(self.steps) > limits.MAX_STEPS:
-            raise LimitError(f"the cycle has {len(self.steps)} steps; the limit is {limits.MAX_STEPS}")
+            raise LimitError(
+                f"the cycle has {len(self.steps)} steps; the limit is {limits.MAX_STEPS}"
+            )
         for name in self.detunings:
             self.device.mode_index(name, "cycle.detunings")
         outcomes = 0  # that the last measurement can have
@@ -125,7 +131,9 @@ class Cycle:
         if isinstance(step, ECD) and step.max_beta and abs(step.beta) > step.max_beta * _ROUNDING:
             raise InputError(f"{place} has |beta| = {abs(step.beta):g}, over its max_beta")
         for name, samples in step.samples().items() if isinstance(step, Pulse) else ():
-            if (peak := abs(samples).max()) > (bound := self.device.drive(name).max_rate) * _ROUNDING:
+            if (peak := abs(samples).max()) > (
+                bound := self.device.drive(name).max_rate
+            ) * _ROUNDING:
                 raise InputError(
                     f"{place}: the waveform of {name} reaches {show_rate(peak)} in row "
                     f"{abs(samples).argmax() + 1}, over its max_rate of {show_rate(bound)}"
@@ -158,8 +166,14 @@ def place_of(index: int, step: Step) -> str:
 
 
 def _plain(value: Any) -> dict[str, Any]:
-    return {"re": np.real(parts := np.array(value)).tolist(), "im": parts.imag.tolist(), "complex": True}
+    return {
+        "re": np.real(parts := np.array(value)).tolist(),
+        "im": parts.imag.tolist(),
+        "complex": True,
+    }
 
 
 def _complex_or_table(table: dict[str, Any]) -> Any:
-    return np.add(table["re"], 1j * np.array(table["im"])) if table.get("complex") is True else table
+    return (
+        np.add(table["re"], 1j * np.array(table["im"])) if table.get("complex") is True else table
+    )

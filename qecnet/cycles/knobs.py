@@ -11,7 +11,7 @@ from qecnet.cycles.cycle import Cycle
 from qecnet.cycles.maps import Method
 from qecnet.cycles.penalties import truncated_modes
 from qecnet.cycles.protection import RepeatedCycle
-from qecnet.cycles.repetition import Repetition
+from qecnet.cycles.repetition import MAY_DIFFER, Repetition
 from qecnet.cycles.settings import Settings
 from qecnet.cycles.steps import Pulse
 from qecnet.errors import InputError
@@ -36,7 +36,7 @@ def lasting_fidelity(evolution: Evolution) -> torch.Tensor:
 class CycleKnobs(Knobs):
     """`amplitudes` has all the trained values of the steps."""
 
-    check_margin = 20
+    check_margin = MAY_DIFFER
     amplitudes: Any
 
     def __init__(
@@ -66,7 +66,9 @@ class CycleKnobs(Knobs):
         values, (gains, detuning) = self.amplitudes(), error
         if gains is not None or detuning:
             given = {key: p.value for key, p in parameters.cycle_parameters(self.cycle).items()}
-            for key, gain in zip(self.amplitudes.strengths, [] if gains is None else gains, strict=False):
+            for key, gain in zip(
+                self.amplitudes.strengths, [] if gains is None else gains, strict=False
+            ):
                 values[key] = values.get(key, given[key]) * float(gain)
             for mode in (self.cycle.device.modes[index] for index in self.system.storage):
                 key = f"cycle.detunings.{mode.name}"
@@ -75,7 +77,7 @@ class CycleKnobs(Knobs):
 
     def dynamics(self, duration: float, solver: str, tolerance: float, error: Error) -> Repetition:
         has_pulses = any(isinstance(step, Pulse) for step in self.cycle.steps)
-        method = Method(solver, tolerance, verifies=False)
+        method = Method(solver, tolerance, verifies=tolerance < RepeatedCycle.tolerance)
         return Repetition(self.played(error), duration, method, penalised=has_pulses)
 
     def protection(self) -> RepeatedCycle:
@@ -91,7 +93,9 @@ class CycleKnobs(Knobs):
 
     def set(self, values: dict[str, Any]) -> list[str]:
         """Returns a note on each of the `values` that could not be taken as it is."""
-        return [f"brought {key} within its bound or bandwidth" for key in self.amplitudes.set(values)]
+        return [
+            f"brought {key} within its bound or bandwidth" for key in self.amplitudes.set(values)
+        ]
 
     def adjoint_span(self, duration: float, words: int) -> float:
         protection = self.protection()

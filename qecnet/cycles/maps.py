@@ -102,7 +102,9 @@ class CycleMap:
                 if isinstance(step, Wait):
                     return idling.over(step.duration)
                 if parts := self._parts(step, step.duration / step.slices):
-                    return self._split_pulse(step, parts, idling._replace(driven=True, is_flat=False))
+                    return self._split_pulse(
+                        step, parts, idling._replace(driven=True, is_flat=False)
+                    )
         return self._integrated(step)
 
     def _instant(self, step: Instant) -> Any:

@@ -27,7 +27,7 @@ def cycle_parameters(cycle: Cycle) -> dict[str, Parameter]:
     for mode in cycle.device.modes:
         name = f"frequency of {mode.name}"
         detuning = cycle.detunings.get(mode.name, 0.0)
-        knob = Parameter(detuning, "rad/us", ANY_SIGN, "frequency", tone=(name, name))
+        knob = Parameter(detuning, "rad/us", ANY_SIGN, "frequency", tone=(name, ""))
         found[f"cycle.detunings.{mode.name}"] = knob
     return found
 
@@ -60,7 +60,10 @@ def _of_step(cycle: Cycle, step: Any, name: str) -> Iterator[tuple[str, Paramete
     if isinstance(step, Timed):
         bounds = step.min_duration or 0.0, step.max_duration or np.inf
         yield "duration", Parameter(step.duration, "us", bounds, "timing")
-        yield "noise", Parameter(step.noise, "", error_source=f"noise in {name}" * bool(step.noise) or None)
+        yield (
+            "noise",
+            Parameter(step.noise, "", error_source=f"noise in {name}" * bool(step.noise) or None),
+        )
 
 
 def with_values(cycle: Cycle, values: Values) -> Cycle:

@@ -33,7 +33,11 @@ def plot_timing(cycle: Cycle, ax: Axes | None = None) -> Axes:
     size = min(8, max(3, 150 / len(cycle.steps)))
     for index, step in enumerate(cycle.steps):
         duration = getattr(step, "duration", 0.0)
-        width = _NARROWEST + (_WIDEST - _NARROWEST) * (duration / longest) ** 0.5 if duration else _INSTANT
+        width = (
+            _NARROWEST + (_WIDEST - _NARROWEST) * (duration / longest) ** 0.5
+            if duration
+            else _INSTANT
+        )
         lanes = _lanes(cycle, step)
         shade = colour(2 if not duration else 0 if isinstance(step, Pulse | ECD) else 5)
         text = f"{step.name}\n{show_time(duration)}" if duration else _SYMBOLS[step.name]
@@ -42,7 +46,14 @@ def plot_timing(cycle: Cycle, ax: Axes | None = None) -> Axes:
             ax.barh(lane, width - 0.1, 0.62, left=left + 0.05, color="white", zorder=2)
             ax.barh(lane, width - 0.1, 0.62, left=left + 0.05, color=shade, alpha=0.45, zorder=2)
             ax.text(left + width / 2, lane, text, ha="center", va="center", fontsize=size)
-        ax.vlines(left + width / 2, min(lanes), max(lanes), "0.3", lw=0.8 * (step.name != "wait"), zorder=1)
+        ax.vlines(
+            left + width / 2,
+            min(lanes),
+            max(lanes),
+            "0.3",
+            lw=0.8 * (step.name != "wait"),
+            zorder=1,
+        )
         ax.text(left + width / 2, -0.5, str(index), ha="center", fontsize=size, color="0.4")
         record(ax, step=index, do=step.name, start_us=time, duration_us=duration)
         left, time = left + width, time + duration

@@ -104,7 +104,9 @@ class RepeatedCycle(DeviceProtection):
         ]
 
     def effort(self, time: float) -> float:
-        slices = sum(getattr(step, "slices", 4) for step in self.cycle.steps if isinstance(step, Timed))
+        slices = sum(
+            getattr(step, "slices", 4) for step in self.cycle.steps if isinstance(step, Timed)
+        )
         return len(self.cycle.steps) * slices * self.size**3 / 10
 
     def work(self) -> float:

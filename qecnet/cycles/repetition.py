@@ -48,6 +48,7 @@ class Repetition(Dynamics):
         self.cycle, self.period, self.storage = cycle, period, cycle.device.storage
         self._map = partial(CycleMap, cycle, hardware or {}, method)
         self.once, self._penalised = self._map(), penalised
+        self._watched: list[tuple[Pulse, Tensor]] | None = None  # in the first cycle
         has_drives = any(isinstance(step, Pulse | ECD) for step in cycle.steps)
         self._is_trusted = not (method.verifies and method.solver == "auto" and has_drives)
 
@@ -57,7 +58,11 @@ class Repetition(Dynamics):
 
     def advance(self, states: Tensor, start: float, end: float, horizon: float) -> Tensor:
         layout, left = self.once.layout, round(end / self.stride) - round(start / self.stride)
-        flat, count, tolerance = layout.flat(paired(states)), len(states), self.once.method.tolerance
+        flat, count, tolerance = (
+            layout.flat(paired(states)),
+            len(states),
+            self.once.method.tolerance,
+        )
         if left > 0 and not self._is_trusted:
             self.once, self._is_trusted = self._verified(flat.detach()), True
         while left > 0:
@@ -65,7 +70,9 @@ class Repetition(Dynamics):
             states = unpaired(layout.matrices(flat)[None], count)[0]
             # What lies outside the span is left out in each cycle, and no cycle amplifies it.
             if left > 1 and _fitted(before.detach(), states.detach())[1] * left < tolerance:
-                return torch.tensordot(_fitted(before, states)[0].matrix_power(left) + 0j, states, 1)
+                return torch.tensordot(
+                    _fitted(before, states)[0].matrix_power(left) + 0j, states, 1
+                )
         return states
 
     def _verified(self, flat: Tensor) -> CycleMap:
@@ -78,25 +85,24 @@ class Repetition(Dynamics):
         return integrated
 
     def _one_more(self, flat: Tensor) -> Tensor:
-        watches = self.once.watched == []
-        if torch.is_grad_enabled() and flat.nbytes >= _RECOMPUTED_FROM and not watches:
+        if self._penalised and self._watched is None:
+            self._watched = self.once.watched = []
+            flat, self.once.watched = self.once(flat), None
+            return flat
+        if torch.is_grad_enabled() and flat.nbytes >= _RECOMPUTED_FROM:
             return checkpoint(self.once, flat, use_reentrant=False, preserve_rng_state=False)
-        flat = self.once(flat)
-        if watches:
-            self._watched, self.once.watched = self.once.watched, None
-        return flat
+        return self.once(flat)
 
     def evolution_for(
         self, objective: Callable, code: Tensor, dims: tuple[int, ...], until: float | None = None
     ) -> Evolution:
         time = until or self.period
         count = max(1, round(time / self.stride))
-        self.once.watched = [] if self._penalised else None
         evolution = super().evolution_for(objective, code, dims, count * self.stride)
         if isinstance(self.cycle.duration, Tensor) or abs(count * self.stride / time - 1) > 1e-9:
             evolution.time = count * real_tensor(self.cycle.duration)
         if self._penalised:
-            cycles = self.period / self.stride
+            cycles = self.period / self.cycle.duration
             evolution.penalty = cycles * penalties.of_one_cycle(self.cycle, self._watched or [])
         return evolution
 

@@ -35,7 +35,9 @@ def ecd_maps(cycle: Cycle, step: ECD, panels: int) -> list[Map]:
     beta = beta + _LEAST_BETA * (beta.abs().item() < _LEAST_BETA / 2)
     turn = torch.exp(1j * (beta.angle() + math.pi / 2) * torch.arange(layout.dims[oscillator]))
     positions, basis = _quadrature(layout.dims[oscillator])
-    onto, back = (layout.transposed_basis(each, oscillator) for each in (basis.T.contiguous(), basis))
+    onto, back = (
+        layout.transposed_basis(each, oscillator) for each in (basis.T.contiguous(), basis)
+    )
 
     starts, columns, slots = _pattern(layout.dims, oscillator, qubit)
     values = _with_qubit_noise(cycle, step, beta.abs() / (4 * panels) * positions, time)[slots]
@@ -99,7 +101,9 @@ def _exponential(generators: Tensor) -> Tensor:
         return generators.exp()
 
     def product(left: Tensor, right: Tensor) -> Tensor:
-        return sum((left[:, k, None] * right[k] for k in range(1, len(left))), left[:, :1] * right[0])
+        return sum(
+            (left[:, k, None] * right[k] for k in range(1, len(left))), left[:, :1] * right[0]
+        )
 
     norm = generators.detach().abs().sum(0).max().item()
     squarings = max(0, math.ceil(math.log2(4 * norm + 1e-9)))

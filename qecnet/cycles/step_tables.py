@@ -40,7 +40,9 @@ def column_names(drives: Sequence[str]) -> list[str]:
 
 
 def columns_of(pulse: Pulse) -> dict[str, list[float]]:
-    parts = (part / units.HZ for each in pulse.samples().values() for part in (each.real, each.imag))
+    parts = (
+        part / units.HZ for each in pulse.samples().values() for part in (each.real, each.imag)
+    )
     return dict(zip(column_names(pulse.drives), map(np.ndarray.tolist, parts), strict=True))
 
 
@@ -75,7 +77,9 @@ class StepConfig(Section):
         if not (isinstance(table, dict) and isinstance(path := table.get("waveform"), str | Path)):
             return table
         drives = table.get("drives")
-        if not (drives := [drives] if isinstance(drives, str) else drives) or not np.iterable(drives):
+        if not (drives := [drives] if isinstance(drives, str) else drives) or not np.iterable(
+            drives
+        ):
             raise ValueError("a waveform needs the key drives, of a pulse")
         sheet = read_columns(Path(path), names := column_names(drives))
         if others := [name for name in sheet.others if name.lower().endswith("_hz")]:
@@ -91,7 +95,9 @@ class StepConfig(Section):
         given, names = self._given(), ", ".join(known).replace("when", "if")
         for key in given.keys() - known.keys():
             if key == "when":
-                raise ValueError(f"{self.do} takes time, and only an instantaneous step can have if")
+                raise ValueError(
+                    f"{self.do} takes time, and only an instantaneous step can have if"
+                )
             raise ValueError(f"{self.do} has no key {key}; its keys are {names}")
         if missing := [key for key, is_needed in known.items() if is_needed and key not in given]:
             raise ValueError(f"{self.do} needs the key {missing[0]}")
@@ -127,7 +133,9 @@ def describe_cycle(cycle: Cycle) -> dict[str, Any]:
     for step in cycle.steps:
         usual = {field.name: field.default for field in fields(step)}
         given = {key: value for key, value in vars(step).items() if value != usual[key]}
-        given |= {key: (given[key].real, given[key].imag) for key in ("alpha", "beta") if key in given}
+        given |= {
+            key: (given[key].real, given[key].imag) for key in ("alpha", "beta") if key in given
+        }
         if "waveform" in given:
             given["waveform"] = {name: tuple(each) for name, each in columns_of(step).items()}
         steps.append(StepConfig.model_construct(None, do=step.name, **given))

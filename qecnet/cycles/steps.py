@@ -133,7 +133,9 @@ class Pulse(Timed):
 
     def samples(self) -> dict[str, Any]:
         """The waveform of each drive, in their order; zeros if none is given."""
-        return {d: (self.waveform or {}).get(d, np.zeros(self.slices, complex)) for d in self.drives}
+        return {
+            d: (self.waveform or {}).get(d, np.zeros(self.slices, complex)) for d in self.drives
+        }
 
 
 @dataclass(frozen=True, eq=False)

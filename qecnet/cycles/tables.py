@@ -26,7 +26,11 @@ def step_table(cycle: Cycle) -> list[dict[str, str]]:
 
 def targets(step: Any) -> tuple[str, ...]:
     """The modes or the drives that a step names."""
-    return (step.mode,) if "mode" in vars(step) else vars(step).get("modes", vars(step).get("drives", ()))
+    return (
+        (step.mode,)
+        if "mode" in vars(step)
+        else vars(step).get("modes", vars(step).get("drives", ()))
+    )
 
 
 def values(cycle: Cycle, step: Any) -> str:

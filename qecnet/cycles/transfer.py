@@ -23,9 +23,13 @@ def aligned(scheme: Scheme, device: Device) -> tuple[Scheme, list[str]]:
     steps = []
     for step in cycle.steps:
         modes = {"modes": tuple(map(names.get, step.modes))} if "modes" in vars(step) else {}
-        steps.append(step.unchecked(**{"mode": names[step.mode]} if "mode" in vars(step) else modes))
+        steps.append(
+            step.unchecked(**{"mode": names[step.mode]} if "mode" in vars(step) else modes)
+        )
     detunings = {names[name]: value for name, value in cycle.detunings.items()}
-    moved = RepeatedCycle(cycle.changed(device=match.device, steps=tuple(steps), detunings=detunings))
+    moved = RepeatedCycle(
+        cycle.changed(device=match.device, steps=tuple(steps), detunings=detunings)
+    )
     more = {"target": scheme.target, "origin": scheme.origin}
     return Scheme.of(moved, scheme.duration, match.words(scheme.code), **more), match.notes
 

@@ -37,7 +37,9 @@ class DeviceProtection(Protection):
         known = self.parameters() if values else {}
         for key in values.keys() - known.keys():
             self.parameter(key)
-        return {key: value for key, value in values.items() if key.startswith(("modes.", "shifts."))}
+        return {
+            key: value for key, value in values.items() if key.startswith(("modes.", "shifts."))
+        }
 
     def truncation(self, mode: int, top_weight: float) -> Truncation | None:
         own, levels, can_grow = self.device.modes[mode], self.dims[mode], self.device.can_grow(mode)

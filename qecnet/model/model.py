@@ -314,9 +314,7 @@ class AQECModel(nn.Module):
         """
         return resolve_name("qecnet.config:load_config")(config).build_model(**overrides)
 
-    def variant(
-        self, system: Any = None, *, keep: bool = False, **changes: Any
-    ) -> "AQECModel":
+    def variant(self, system: Any = None, *, keep: bool = False, **changes: Any) -> "AQECModel":
         """A new model with the same frozen parts and the same settings.
 
         Args:

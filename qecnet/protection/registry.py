@@ -38,7 +38,9 @@ class Kind(NamedTuple):
 
 
 # The packages of the kinds use every layer, so they are loaded when first asked for.
-_KINDS: dict[str, Kind | str] = {name: f"qecnet.{name}:KIND" for name in ("drives", "tones", "cycles")}
+_KINDS: dict[str, Kind | str] = {
+    name: f"qecnet.{name}:KIND" for name in ("drives", "tones", "cycles")
+}
 
 
 def register(kind: Kind) -> None:

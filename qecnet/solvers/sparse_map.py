@@ -62,7 +62,9 @@ class _Apply(torch.autograd.Function):
     def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor | None, ...]:
         matrix, rows, by_values = ctx.matrix, _rows(by_result), None
         if ctx.needs_input_grad[0]:
-            by_values = torch.from_numpy(_outer(*matrix.arrays[:2], rows, _rows(*ctx.saved_tensors)))
+            by_values = torch.from_numpy(
+                _outer(*matrix.arrays[:2], rows, _rows(*ctx.saved_tensors))
+            )
         by_vectors = _product(*matrix.adjoint.arrays, rows).reshape(by_result.shape)
         return by_values, torch.from_numpy(by_vectors), None
 

@@ -82,8 +82,9 @@ def calibration(results: dict[str, Any]) -> list[Table]:
         _spans([row[key] for row in tones.values()], reach[key], show)
         for key, show in (("frequency_hz", _hertz), ("rate_fraction", _percent))
     )
+    noun = "tone" if all(hertz + shares) else "setting"
     rows = [
-        {"tone": name, "frequency": frequency, "rate": rate}
+        {noun: name, "frequency": frequency, "rate": rate}
         for name, frequency, rate in zip(tones, hertz, shares, strict=True)
     ]
     sums = []
@@ -100,19 +101,22 @@ def calibration(results: dict[str, Any]) -> list[Table]:
 
 
 def _spans(
-    limits: list[list[float | None]], reach: list[float], show: Callable[[list[float]], list[str]]
+    limits: list[list[float | None] | None],
+    reach: list[float],
+    show: Callable[[list[float]], list[str]],
 ) -> list[str]:
     """Each pair of limits as text, with the `reach` in place of one that was not found."""
-    ends = [end for pair in limits for end in zip(pair, reach, strict=True)]
+    ends = [end for pair in limits if pair for end in zip(pair, reach, strict=True)]
     texts = show([far if limit is None else limit for limit, far in ends])
     texts = [
         "beyond " * (limit is None) + _signed(text).replace("-", "−", 1)
         for (limit, _), text in zip(ends, texts, strict=True)
     ]
-    return [
+    spans = (
         up.replace("+", "±") if down.replace("−", "+") == up else f"{down} to {up}"
         for down, up in zip(texts[::2], texts[1::2], strict=True)
-    ]
+    )
+    return [next(spans) if pair else "" for pair in limits]
 
 
 def _hertz(values: list[float]) -> list[str]:

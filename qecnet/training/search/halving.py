@@ -236,7 +236,7 @@ def _entries(
     for leader in leaders:
         model = problem.build(full=True)
         leader.apply_to(model)
-        scheme = model.to_scheme()
+        scheme = model.knobs.reported(model.to_scheme())
         value = problem.listed_value(scheme, leader)
         entries.append(Entry(scheme, value, 0, 0, leader.kind, problem.seeks_lifetime))
     for last in {candidate.start: candidate for candidate in everything}.values():
@@ -244,7 +244,8 @@ def _entries(
             entries[index].found += last.kind != "perturbed"
             entries[index].found_by_perturbation += last.kind == "perturbed"
     # A runner-up whose listed fidelity exceeds the one that ranked it depends on the cutoff.
-    allowed = math.inf if problem.model.penalties or problem.model.miscalibration else _CUTOFF_GAIN
+    is_charged = problem.has_penalties or problem.model.penalties or problem.model.miscalibration
+    allowed = math.inf if is_charged else _CUTOFF_GAIN
     others = zip(entries[1:], leaders[1:], strict=True)
     sound = [entry for entry, leader in others if entry.fidelity < leader.fidelity + allowed]
     return entries[:1] + sorted(sound, key=lambda entry: -entry.fidelity)

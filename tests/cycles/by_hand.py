@@ -1,0 +1,129 @@
+"""A file with [cycle], read and integrated by the manual's words alone, with nothing of qecnet."""
+
+import csv
+import math
+import tomllib
+
+import numpy as np
+import qutip
+
+UNITS = {"GHz": 2e3 * math.pi, "MHz": 2 * math.pi, "kHz": 2e-3 * math.pi, "Hz": 2e-6 * math.pi}
+UNITS |= {"rad/us": 1, "1/us": 1, "1/ms": 1e-3, "ms": 1e3, "us": 1, "ns": 1e-3}
+UNITS |= {"rad": 1, "deg": math.pi / 180}
+OPTIONS = {"rtol": 1e-9, "atol": 1e-11, "nsteps": 10**8, "normalize_output": False}
+
+
+def quantity(table, key):
+    number, unit = table.get(key, "0 us").split()
+    return float(number) * UNITS[unit]
+
+
+class ByHand:
+    def __init__(self, path):
+        self.folder, self.file = path.parent, tomllib.loads(path.read_text())
+        self.names = list(self.file["modes"])
+        self.dims = [mode["levels"] for mode in self.file["modes"].values()]
+        self.a = {name: self.on(name, qutip.destroy(self.levels(name))) for name in self.names}
+        self.static, self.jumps = 0, []
+        for name, mode in self.file["modes"].items():
+            a, warm = self.a[name], mode.get("thermal_occupation", 0)
+            kerr = quantity(mode, "kerr") + quantity(mode, "anharmonicity")
+            detuning = quantity(self.file["cycle"].get("detunings", {}), name)
+            self.static += kerr / 2 * a.dag() ** 2 * a**2 + detuning * a.dag() * a
+            loss = 1 / quantity(mode, "t1")
+            self.jumps += [(loss * (1 + warm)) ** 0.5 * a, (loss * warm) ** 0.5 * a.dag()]
+            self.jumps.append(quantity(mode, "dephasing") ** 0.5 * a.dag() * a)
+        for shift in self.file.get("shifts", ()):
+            a, b = (self.a[name] for name in shift["modes"])
+            pairs = quantity(shift, "chi_prime") / 2 * a.dag() ** 2 * a**2
+            self.static += (quantity(shift, "chi") * a.dag() * a + pairs) * b.dag() * b
+
+    def levels(self, name):
+        return self.dims[self.names.index(name)]
+
+    def on(self, name, op):
+        return qutip.expand_operator(op, self.dims, self.names.index(name)).to("csr")
+
+    def ket_bra(self, name, i, j):
+        return self.on(name, qutip.projection(self.levels(name), i, j))
+
+    def after(self, matrix, cycles):
+        rho = qutip.Qobj(matrix, [self.dims] * 2)
+        for _ in range(cycles):
+            branches = [(None, rho)]
+            for step in self.file["cycle"]["steps"]:
+                branches = [new for old in branches for new in self.step(step, *old)]
+                outcomes = dict.fromkeys(outcome for outcome, _ in branches)
+                branches = [(k, sum(part for own, part in branches if own == k)) for k in outcomes]
+            rho = sum(part for _, part in branches)
+        return rho.full()
+
+    def step(self, step, outcome, rho):
+        if "duration" in step:
+            return [(outcome, self.timed(step, rho))]
+        if step.get("if", outcome) != outcome:
+            return [(outcome, rho)]
+        name, found = step["mode"], []
+        a, n = self.a[name], self.levels(name)
+        for j, k in np.ndindex(n, n) if step["do"] in ("measure", "reset") else ():
+            if step["do"] == "measure":
+                odds = 1 - step.get("error", 0) if j == k else step.get("error", 0) / (n - 1)
+                found.append((k, odds * self.ket_bra(name, j, j) * rho * self.ket_bra(name, j, j)))
+            elif k < 2:
+                odds = step.get("residual", 0) if k else 1 - step.get("residual", 0)
+                moved = self.ket_bra(name, k, j) * rho * self.ket_bra(name, j, k)
+                found.append((outcome, odds * moved))
+        if found:
+            return found
+        if step["do"] == "rotate":
+            up = np.exp(1j * quantity(step, "phase")) * self.ket_bra(name, 1, 0)
+            exponent = -0.5j * quantity(step, "angle") * (up + up.dag())
+        elif step["do"] == "displace":
+            exponent = complex(*step["alpha"]) * a.dag() - complex(*step["alpha"]).conjugate() * a
+        elif step["do"] == "snap":
+            angles = [quantity({"angle": text}, "angle") for text in step["angles"]]
+            exponent = sum(1j * x * self.ket_bra(name, k, k) for k, x in enumerate(angles))
+        else:
+            exponent = 1j * quantity(step, "angle") * a.dag() * a
+        return [(outcome, exponent.expm() * rho * exponent.expm().dag())]
+
+    def timed(self, step, rho):
+        def solve(hamiltonian, state, time):
+            return qutip.mesolve(hamiltonian, state, [0, time], self.jumps, options=OPTIONS).states[
+                1
+            ]
+
+        time = quantity(step, "duration")
+        if step["do"] == "ecd":
+            (cavity, qubit), beta = step["modes"], complex(*step["beta"])
+            z = self.ket_bra(qubit, 0, 0) - self.ket_bra(qubit, 1, 1)
+            h = (
+                1j
+                * (beta * self.a[cavity].dag() - beta.conjugate() * self.a[cavity])
+                * z
+                / 2
+                / time
+            )
+            swap = 1 - z * z + self.ket_bra(qubit, 0, 1) + self.ket_bra(qubit, 1, 0)
+            return solve(-h, swap * solve(h, rho, time / 2) * swap, time / 2)
+        if step["do"] == "wait":
+            return solve(self.static, rho, time)
+        with (self.folder / step["waveform"]).open() as file:
+            rows = list(csv.DictReader(file))
+        for row in rows:
+            h = 0 * self.static
+            for name in step["drives"]:
+                drive = self.file["drives"][name]
+                factors = [self.a[mode].dag() for mode in drive.get("raises", ())]
+                factors += [self.a[mode] for mode in drive.get("lowers", ())]
+                hertz = complex(float(row[f"{name}_i_hz"]), float(row[f"{name}_q_hz"]))
+                h += hertz * UNITS["Hz"] * math.prod(factors)
+            rho = solve(self.static + h + h.dag(), rho, time / len(rows))
+        return rho
+
+    def operators(self, code, cycles):
+        """The evolved |i⟩⟨j| of two words, shape (2, 2, n, n)."""
+        zero, one, cross = (np.outer(code[i], code[j].conj()) for i, j in ((0, 0), (1, 1), (0, 1)))
+        both, cross = self.after(zero + 1j * one, cycles), self.after(cross, cycles)
+        adjoint = both.conj().T
+        return np.array([[(both + adjoint) / 2, cross], [cross.conj().T, (both - adjoint) / 2j]])

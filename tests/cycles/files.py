@@ -1,0 +1,53 @@
+"""Small files with [cycle]."""
+
+import numpy as np
+import tomli_w
+
+WAIT = {"do": "wait", "duration": "5 us"}
+PULSE = {"do": "pulse", "drives": ["cavity", "qubit"], "duration": "400 ns", "slices": 4}
+RESET = {"do": "reset", "mode": "qubit"}
+MEASURE = {"do": "measure", "mode": "qubit"}
+ECD = {"do": "ecd", "modes": ["cavity", "qubit"], "beta": [0.3, 0.2], "duration": "300 ns"}
+
+
+def tables(steps, levels=(5, 2), t1=100, **model):
+    cavity = {"levels": levels[0], "frequency": "5 GHz", "kerr": "-3 kHz", "t1": f"{t1} us"}
+    qubit = {"levels": levels[1], "frequency": "4 GHz", "t1": f"{t1 / 2} us", "oscillator": False}
+    qubit |= {"dephasing": f"{1 / t1} 1/us", "thermal_occupation": 0.02, "anharmonicity": "-20 MHz"}
+    return {
+        "model": {"duration": "11 us", "words": ["|0> + |2>", "|1>"]} | model,
+        "modes": {"cavity": cavity | {"dephasing": f"{0.1 / t1} 1/us"}, "qubit": qubit},
+        "shifts": [{"modes": ["cavity", "qubit"], "chi": "-1 MHz", "chi_prime": "5 kHz"}],
+        "drives": {name: {"raises": [name], "max_rate": "1 MHz"} for name in ("cavity", "qubit")},
+        "cycle": {"steps": steps},
+    }
+
+
+def write(folder, content):
+    content["model"] = {key: value for key, value in content["model"].items() if value}
+    (path := folder / "device.toml").write_text(tomli_w.dumps(content))
+    return path
+
+
+def with_waveform(folder, rng, step=PULSE, name="wave.csv"):
+    header = ",".join(f"{drive}_{part}_hz" for drive in step["drives"] for part in "iq")
+    samples = rng.uniform(-4e5, 4e5, (step["slices"], 2 * len(step["drives"])))
+    np.savetxt(folder / name, samples, "%.1f", ",", header=header, comments="")
+    return step | {"waveform": name}
+
+
+def every_step(folder, rng):
+    def angle():
+        return f"{rng.uniform(-180, 180)} deg"
+
+    return [
+        {"do": "rotate", "mode": "qubit", "angle": angle(), "phase": angle()},
+        ECD | {"beta": rng.normal(0, 0.5, 2).tolist()},
+        {"do": "snap", "mode": "cavity", "angles": [angle(), angle(), angle()]},
+        with_waveform(folder, rng),
+        MEASURE | {"error": 0.03},
+        WAIT | {"duration": "600 ns"},
+        {"do": "displace", "mode": "cavity", "alpha": rng.normal(0, 0.2, 2).tolist(), "if": 1},
+        {"do": "turn", "mode": "cavity", "angle": angle(), "if": 0},
+        RESET | {"residual": 0.02, "if": 1},
+    ]
