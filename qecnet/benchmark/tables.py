@@ -196,9 +196,8 @@ def _cycle(cycles: int) -> None:
     exact = cycle.gradient_of(scheme, "chebyshev", 1e-9)()
     peer = partial(cycle.dynamiqs_gradient, scheme)
     _against_dynamiqs(f"sivak, {cycles} cycles", cycle.gradient_of(scheme), peer, exact)
-    print(
-        f"\nqecnet's peak memory: {measures.in_fresh_process(cycle.evaluate_once, cycles)[1]:.0f} MiB"
-    )
+    peak = measures.in_fresh_process(cycle.evaluate_once, cycles)[1]
+    print(f"\nqecnet's peak memory: {peak:.0f} MiB")
 
 
 def _search(presets: list[str], seeds: int, baseline: str | None) -> None:

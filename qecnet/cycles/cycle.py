@@ -82,7 +82,7 @@ class Cycle:
         return max(1, round(count))
 
     def changed(self, **changes: Any) -> Self:
-        """A copy with `changes` of its attributes. Nothing is checked, and values may be tensors."""
+        """A copy with `changes` of its attributes, which are not checked and may be tensors."""
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed

@@ -110,7 +110,7 @@ class RepeatedCycle(DeviceProtection):
         return len(self.cycle.steps) * slices * self.size**3 / 10
 
     def work(self) -> float:
-        """For a solver that takes steps: the phase that one cycle spans, times the elements of ρ."""
+        """For a solver that takes steps: the phase in one cycle, times the elements of ρ."""
         phase = np.ptp(self.device.nonlinear_energies) + self.device.decay_rates.max()
         return float(phase * self.cycle.duration + 100 * len(self.cycle.steps)) * self.size**2
 

@@ -25,7 +25,7 @@ _PENALTY_WEIGHT = 3.0  # the fit is of cases that the true fidelity weighs less
 
 
 def recovery_fidelity(cycle: Cycle, code: Tensor) -> Tensor:
-    """The mean entanglement fidelity of one cycle, without a loss and with one in each storage mode.
+    """The mean entanglement fidelity of a cycle with no loss, and with one in each storage mode.
 
     The loss falls in the middle of the longest wait, or else comes first. Penalties are included.
     """

@@ -101,7 +101,7 @@ class Settings(Constants):
         return {key: self._entries[key].value(free) for key, free in self._parts(self.raw).items()}
 
     def set(self, values: Values) -> list[str]:
-        """Set those of the `values` that are trained. Returns the keys of any that had to change."""
+        """Set those of the `values` that are trained. Returns the keys of any that were changed."""
         parts = {key: free for key, free in self._parts(self.raw.detach()).items() if key in values}
         for key, free in parts.items():
             free.copy_(torch.from_numpy(self._entries[key].free(values[key])))

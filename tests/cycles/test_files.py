@@ -61,7 +61,8 @@ def read(folder, content):
     "content",
     [
         f"{HEADER}\n1500.5,-2,0,1e5\n0,0,-123456.25,0\n",
-        f"sep=;\r\n{HEADER.replace(',', ';')}\r\n1.500,5;−2;0;1E+05\r\n0;0;-123.456,25;0\r\n;;;\r\n",
+        f"sep=;\r\n{HEADER.replace(',', ';')}\r\n"
+        "1.500,5;−2;0;1E+05\r\n0;0;-123.456,25;0\r\n;;;\r\n",
         f'My pulse,,,\n\n{HEADER.upper()},\n"1,500.5",-2,0,100000,\n# note\n0,0,-123456.25,0,\n',
         f"# {HEADER.replace(',', ' ')}\n  1500.5  -2 0\t1e5\n0 0 -123456.25 0",
         "qubit_i_hz\tqubit_q_hz\tt\tcavity_i_hz\tcavity_q_hz\n0\t1e5\t0\t1 500,5\t-2\n"
