@@ -206,15 +206,15 @@ def _check_mode(
     found, change = [], None if value is None else value - own[0]
     # At the lifetime τ of an exponential decay, τ·dF/dt is −(1 − 1/d)/e.
     share = (late - own[1]) * math.e / (1 - 1 / len(scheme.code)) if late and own[1] else None
-    if not exact and weight > rule.most_weight:
-        top = "level" if rule.depth == 1 else "two levels"
-        found.append(f"{weight:.1%} of the population reaches the top {top}")
     where = f"at cutoff {rule.larger}"
     where += "" if exact else ", if its operators are the polynomials that they seem to be"
     if larger and abs(change or 0) > _TOO_MUCH_CHANGE + rule.most_change * (1 - own[0]):
         found.append(f"F changes by {change:+.1e} {where}")
     if abs(share or 0) > _LIFETIME_MAY_CHANGE:
         found.append(f"the lifetime changes by about {share:+.0%} {where}")
+    if weight > rule.most_weight and (found or not exact):  # harmless if it changes nothing
+        top = "level" if rule.depth == 1 else "two levels"
+        found.insert(0, f"{weight:.1%} of the population reaches the top {top}")
     found = ["; ".join(found)] if found else []
     texts = [f"the result leans on the cutoff of {name}: {text}. {rule.advice}" for text in found]
     if not exact and not harmless:

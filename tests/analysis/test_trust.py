@@ -26,7 +26,9 @@ def test_a_larger_cutoff_is_what_one_would_have_built():
 def test_a_result_that_leans_on_the_cutoff_is_caught():
     check = analysis.cutoff_check(driven_and_heated(6), lambda dims: driven_and_heated(dims[0]))
     assert check.larger_fidelity == pytest.approx(scheme_fidelity(driven_and_heated(16)), abs=1e-7)
-    assert (len(check.modes[0].warnings), check.closed) == (2, False)
+    (warning,) = check.modes[0].warnings
+    assert "reaches the top two levels; F changes by -2.3e-02" in warning
+    assert check.closed is False
 
 
 def test_a_code_at_the_cutoff_is_caught_even_if_nothing_leads_upward():
