@@ -47,7 +47,10 @@ def sample_curve(scheme: Scheme, until: float, break_even: bool, for_lifetime: b
         if not start < time < end or len(points) >= most:
             return []
         probe, before, after = np.array([reader.read(time), points[start], points[end]])
-        line = before + (after - before) * (time - start) / (end - start)
+        apart = reader.ripple / _RIPPLE_SAMPLES * 1.5
+        if not before[0] + apart < probe[0] < after[0] - apart:  # the same crest as an end's
+            return []
+        line = before + (after - before) * (probe[0] - before[0]) / (after[0] - before[0])
         is_off = abs(probe - line)[1:].max() > VISIBLE
         if is_off or reader.ripple:  # crests are few and dear, so each is kept
             points[time] = Point(*probe.tolist())
