@@ -1,7 +1,6 @@
 """One evolution of a scheme, which can be read at any time."""
 
 import copy
-import itertools
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from qecnet.protection.parameters import Values
 from qecnet.scheme import Scheme
 
 _KEPT_BYTES = 2**28
+_NARROW = 0.02
 
 
 class Trajectory:
@@ -79,9 +79,16 @@ class Trajectory:
     def ripple(self, time: float) -> np.ndarray:
         """The fidelity at each time at which the code can be read out, from `time` on."""
         if (key := (time, self.measure)) not in self._ripples:
-            states, values = self._states(time), [self.fidelity(time)]
-            for now, later in itertools.pairwise(self.dynamics.readout_times(time)):
-                states = self._advance(states, now, later)
-                values.append(float(self.measure(self._observe(states, later))))
-            self._ripples[key] = np.array(values)
+            self._ripples[key] = self._read(self.dynamics.readout_times(time))
         return self._ripples[key]
+
+    def narrow_ripple(self, time: float) -> np.ndarray:
+        """The `ripple` within 2% of the time, which the files of searches and sweeps go by."""
+        times = self.dynamics.readout_times(time)
+        end = min(times[-1], time + _NARROW * time)
+        return self._read(np.linspace(time, end, len(times)).tolist())
+
+    def _read(self, times: list[float]) -> np.ndarray:
+        first, horizon = self._states(times[0]), max(times[-1], self.scheme.duration)
+        path = zip([first, *self.dynamics.through(first, times, horizon)], times, strict=True)
+        return np.array([float(self.measure(self._observe(*each))) for each in path])

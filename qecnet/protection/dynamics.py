@@ -12,6 +12,7 @@ from torch import Tensor
 from qecnet.protection.evolution import Evolution, hermitian_states, observe, outer_products
 from qecnet.solvers import DEFAULT_TOLERANCE, get_solver
 
+_MOST_BYTES = 2**27  # of the states that one solve returns
 _RIPPLE_SAMPLES = 24
 _WIDEST_RIPPLE = 0.2  # of the time: an oscillation that is slower is part of the trend
 
@@ -56,6 +57,11 @@ class Dynamics(ABC):
         Returns:
             The states at `end`, shape (b, n, n).
         """
+
+    def through(self, states: Tensor, times: Sequence[float], horizon: float) -> Iterator[Tensor]:
+        """`advance` the `states` from the first of the `times` to each of the others."""
+        for start, end in itertools.pairwise(times):
+            yield (states := self.advance(states, start, end, horizon))
 
     @property
     def stride(self) -> float:
@@ -160,6 +166,13 @@ class MasterEquation(Dynamics):
                 states = self._solve(piece, states, start, stop, share)
             start, index = max(start, stop), index + 1
         return states
+
+    def through(self, states: Tensor, times: Sequence[float], horizon: float) -> Iterator[Tensor]:
+        if len(self.slices) > 1 or len(times) < 2 or len(times) * states.nbytes > _MOST_BYTES:
+            return super().through(states, times, horizon)
+        spans, solve = np.subtract(times[1:], times[0]), get_solver(self.solver)
+        share = max(self.tolerance * spans[-1] / horizon, 1e-13)
+        return iter(solve(self.slices[0].later(times[0]), states, spans, share))
 
     def _solve(self, piece: Any, states: Tensor, start: float, end: float, share: float) -> Tensor:
         solve = get_solver(self.solver)

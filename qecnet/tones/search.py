@@ -101,5 +101,5 @@ def _with_a_spare_level(model: AQECModel) -> float:
 def _full_less_averaged(model: AQECModel) -> float:
     """At the crest of the full model's ripple, to which a slight retuning can bring any scheme."""
     measure = needs_of(model.objective).reported
-    crest = Trajectory(model.to_scheme(), measure, 1e-5).ripple(model.duration).max()
+    crest = Trajectory(model.to_scheme(), measure, 1e-5).narrow_ripple(model.duration).max()
     return float(crest - measure(model()))

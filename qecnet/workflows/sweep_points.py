@@ -10,6 +10,7 @@ from qecnet.model import AQECModel
 from qecnet.scheme import Scheme
 from qecnet.solvers.threads import one_thread
 from qecnet.training import warm_start
+from qecnet.workflows.sweep_lifetimes import as_begun
 
 
 class Point(NamedTuple):
@@ -17,6 +18,7 @@ class Point(NamedTuple):
     scheme: Scheme  # to evaluate; or with `training`, to start from
     training: tuple[Config, AQECModel] | None
     notes: list[str]
+    is_older: bool = False  # whether release 0.2 began its sweep
 
 
 def run_point(_: None, point: Point) -> tuple[dict[str, Any], Scheme]:
@@ -24,7 +26,8 @@ def run_point(_: None, point: Point) -> tuple[dict[str, Any], Scheme]:
         scheme = _retrained(point.scheme, *point.training) if point.training else point.scheme
         results = assess(scheme)
         figures = {key: getattr(results, key) for key in HEADLINE + OF_DECAY}
-    return figures | {"warnings": point.notes + results.warnings}, scheme
+        older, notes = as_begun(results) if point.is_older else ({}, [])
+    return figures | older | {"warnings": point.notes + results.warnings + notes}, scheme
 
 
 def _retrained(start: Scheme, config: Config, model: AQECModel) -> Scheme:

@@ -127,6 +127,7 @@ class _Points:
         self.plan, self.folder, self.verbose = plan, folder, verbose
         self.parents = plan.parents() if plan.retrain else dict.fromkeys(range(plan.size))
         self.results: dict[int, dict[str, Any]] = {}
+        self.is_older = False
         (folder / "points").mkdir(exist_ok=True)
         files.remove_drafts(folder / "points")
         for index in range(plan.size):
@@ -134,6 +135,7 @@ class _Points:
                 saved = json.loads(self._path(index, "json").read_bytes())
                 figures = {key: saved[key] for key in (*HEADLINE, "warnings")}
                 self.results[index] = figures | {key: saved.get(key) for key in OF_DECAY}
+                self.is_older |= "decay_times_us" not in saved
 
     def _path(self, index: int, kind: str) -> Path:
         return self.folder / "points" / f"{index:04}.{kind}"
@@ -181,13 +183,13 @@ class _Points:
         try:
             if not first:
                 scheme, notes = self.plan.scheme(index)
-                return Point(index, scheme, None, notes)
+                return Point(index, scheme, None, notes, self.is_older)
             config, parent = self.plan.config(index), self.parents[index]
             while parent is not None and "error" in self.results[parent]:
                 parent = self.parents[parent]
             start = first if parent is None else Scheme.load(self._path(parent, "npz"))
             check_work(model := config.build_model())
-            return Point(index, start, (config, model), [])
+            return Point(index, start, (config, model), [], self.is_older)
         except QecnetError as error:
             self._keep(index, error)
             return None

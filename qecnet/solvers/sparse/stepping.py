@@ -50,6 +50,12 @@ def propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float
     turning = block.in_interaction_picture()
     assert turning.frequencies is not None
     limits.check_work(turning.fastest_oscillation(), turning.norm(), times[-1])
+    even = times[-1] * np.arange(1, len(times) + 1) / len(times)
+    is_even = len(times) > 2 and np.allclose(times, even, rtol=0, atol=1e-11 * times[-1])
+    inputs = vectors, turning.diagonal, turning.amplitudes, turning.frequencies
+    if is_even and not needs_gradient(*inputs):
+        sampled = [_sampled(turning, group, times, tolerance) for group in vectors.split(LANES)]
+        return torch.cat(sampled, 1) * block.phases(times)
     path, now = [vectors], 0.0
     for time in times.tolist():
         amplitudes = turning.amplitudes * torch.exp(1j * now * turning.frequencies)
@@ -63,6 +69,21 @@ def propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float
         path.append(torch.cat(groups))
         now = time
     return torch.stack(path[1:]) * block.phases(times)
+
+
+def _sampled(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
+    """The vectors at evenly spaced times, by steps whose length is found once for all of them."""
+    start = pack(vectors)
+    each = math.ceil(refined_run(block, start, times[-1], tolerance, False).count / len(times))
+    stepper = _stepper(block, times[-1] / (each * len(times)))
+    work, tape, path = _zero_cells(_STAGES + 1, len(start)), aligned_cells(2, len(start)), []
+    tape[0] = start
+    for end in range(each, each * len(times) + 1, each):
+        for first in range(end - each, end, _CHUNK):
+            kernels.advance(stepper, first, steps := min(_CHUNK, end - first), tape, work)
+            tape[0] = tape[steps % 2]
+        path.append(unpack(tape[0], vectors.shape))
+    return torch.stack(path)
 
 
 class Run:
