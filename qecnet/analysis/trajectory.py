@@ -1,17 +1,20 @@
 """One evolution of a scheme, which can be read at any time."""
 
 import copy
+import itertools
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from qecnet.objectives import Evolution, Objective, get_objective, hermitian_states
+from qecnet.objectives.decoding import decoded_fidelities, decoded_fidelity
 from qecnet.protection.parameters import Values
 from qecnet.scheme import Scheme
 
 _KEPT_BYTES = 2**28
 _NARROW = 0.02
+_RIPPLE_GAP = 1e-6  # a bound on what a better decoder would add; the truth is far less
 
 
 class Trajectory:
@@ -28,6 +31,7 @@ class Trajectory:
         self.dynamics = scheme.dynamics(tolerance=tolerance, values=values)
         self._code = torch.from_numpy(scheme.code)
         self._kept = {0.0: hermitian_states(self._code)}
+        self._fidelities: dict[tuple[float, Objective], float] = {}
         self._ripples: dict[tuple[float, Objective], np.ndarray] = {}
 
     def for_lifetime(self) -> "Trajectory":
@@ -60,7 +64,9 @@ class Trajectory:
         return stride * round(time / stride) if 0 < stride <= time else time
 
     def fidelity(self, time: float) -> float:
-        return float(self.measure(self.at(time)))
+        if (key := (time, self.measure)) not in self._fidelities:
+            self._fidelities[key] = float(self.measure(self.at(time)))
+        return self._fidelities[key]
 
     def crest(self, time: float) -> tuple[float, float]:
         """The best time to decode from `time` on, within one ripple; and the fidelity then."""
@@ -90,5 +96,8 @@ class Trajectory:
 
     def _read(self, times: list[float]) -> np.ndarray:
         first, horizon = self._states(times[0]), max(times[-1], self.scheme.duration)
-        path = zip([first, *self.dynamics.through(first, times, horizon)], times, strict=True)
-        return np.array([float(self.measure(self._observe(*each))) for each in path])
+        states = itertools.chain([first], self.dynamics.through(first, times, horizon))
+        path = map(self._observe, states, times)
+        if self.measure is decoded_fidelity and len(times) > 1:
+            return decoded_fidelities(path, _RIPPLE_GAP)
+        return np.array([float(self.measure(each)) for each in path])

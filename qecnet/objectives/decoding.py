@@ -6,6 +6,7 @@ Werner's iteration (PRL 94, 080501) maximises that. Any Y with 1 ⊗ Y ≥ C bou
 """
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -87,39 +88,53 @@ def best_decoder(evolution: Evolution, tolerance: float = 1e-8) -> Decoder:
     return _best(evolution.stored().numpy(force=True), tolerance)
 
 
-@one_blas_thread()
+def decoded_fidelities(evolutions: Iterable[Evolution], tolerance: float) -> np.ndarray:
+    """`decoded_fidelity` of each, without gradients. Together they take a fraction of the time."""
+    stored = np.array([evolution.stored().numpy(force=True) for evolution in evolutions])
+    return np.array([decoder.fidelity for decoder in _best_of_each(stored, tolerance)])
+
+
 def _best(stored: np.ndarray, tolerance: float) -> Decoder:
-    words, _, levels, _ = stored.shape
-    choi = stored.transpose(2, 0, 3, 1).reshape(words * levels, -1) / words**2
-    choi = (choi + choi.conj().T) / 2
+    return _best_of_each(stored[None], tolerance)[0]
+
+
+@one_blas_thread()
+def _best_of_each(stored: np.ndarray, tolerance: float) -> list[Decoder]:
+    count, words, _, levels, _ = stored.shape
+    choi = stored.transpose(0, 3, 1, 4, 2).reshape(count, words * levels, -1) / words**2
+    choi, one = (choi + choi.conj().mT) / 2, np.eye(words * levels, dtype=complex)
     # A solver's error can leave C slightly negative. This shift adds the same to every decoder.
-    positive = choi + max(0.0, -np.linalg.eigvalsh(choi)[0]) * np.eye(len(choi))
-    factor = np.eye(len(choi), dtype=complex) / math.sqrt(words)  # X = factor factor†
-    image_before = image = positive @ factor
-    value, streak = -math.inf, 0
+    positive = choi + np.maximum(0.0, -np.linalg.eigvalsh(choi)[:, :1, None]) * one
+    image_before = image = positive / math.sqrt(words)  # C factor, where X = factor factor†
+    value, streak = np.full(count, -math.inf), np.zeros(count)
     for iteration in range(1, _MOST_ITERATIONS + 1):
-        pushed = image + streak / (streak + 3) * (image - image_before)  # Nesterov's momentum
-        left, _, right = np.linalg.svd(pushed.reshape(levels, -1), full_matrices=False)
+        momentum = (streak / (streak + 3))[:, None, None]  # Nesterov's
+        pushed = image + momentum * (image - image_before)
+        left, _, right = np.linalg.svd(pushed.reshape(count, levels, -1), full_matrices=False)
         factor = (left @ right).reshape(choi.shape)
         image_before, image = image, positive @ factor
-        earlier, value = value, np.vdot(factor, image).real
-        streak = streak + 1 if value >= earlier - 1e-15 else 0
+        earlier, value = value, _overlaps(factor, image)
+        streak = (streak + 1) * (value >= earlier - 1e-15)
         if iteration % _BETWEEN_BOUNDS == 0:
-            gap = _gap(positive, factor, image, words)
-            if gap < tolerance:
+            gaps = _gaps(positive, factor, image, words)
+            if gaps.max() < tolerance:
                 break
-    kraus = factor.conj().reshape(levels, words, -1).T.copy()
-    fidelity = _average(np.vdot(factor, choi @ factor).real, words)
-    return Decoder(kraus, float(fidelity), gap * words / (words + 1))
+    kraus = factor.conj().reshape(count, levels, words, -1).transpose(0, 3, 2, 1).copy()
+    fidelities = (words * _overlaps(factor, choi @ factor) + 1) / (words + 1)
+    return list(map(Decoder, kraus, fidelities.tolist(), (gaps * words / (words + 1)).tolist()))
 
 
-def _gap(choi: np.ndarray, factor: np.ndarray, image: np.ndarray, words: int) -> float:
+def _overlaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.vecdot(first.reshape(len(first), -1), second.reshape(len(first), -1)).real
+
+
+def _gaps(choi: np.ndarray, factor: np.ndarray, image: np.ndarray, words: int) -> np.ndarray:
     """What must be added to the trace of Y = Tr_logical[CX] to make it a bound."""
-    levels = len(choi) // words
-    dual = image.reshape(levels, -1) @ factor.reshape(levels, -1).conj().T
-    excess = np.linalg.eigvalsh(choi - np.kron((dual + dual.conj().T) / 2, np.eye(words)))
-    excess = np.maximum(excess, 0)
-    return float(min(levels * excess[-1], words * excess.sum()))
+    count, levels = len(choi), choi.shape[1] // words
+    dual = image.reshape(count, levels, -1) @ factor.reshape(count, levels, -1).conj().mT
+    bound = ((dual + dual.conj().mT) / 2)[:, :, None, :, None] * np.eye(words)[:, None]
+    excess = np.maximum(np.linalg.eigvalsh(choi - bound.reshape(choi.shape)), 0)
+    return np.minimum(levels * excess[:, -1], words * excess.sum(1))
 
 
 def _average(entanglement: Tensor, words: int) -> Tensor:
