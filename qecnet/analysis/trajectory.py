@@ -70,17 +70,25 @@ class Trajectory:
 
     def crest(self, time: float) -> tuple[float, float]:
         """The best time to decode from `time` on, within one ripple; and the fidelity then."""
-        top = self._heights(time).argmax()
-        return self.dynamics.readout_times(time)[top], float(self.ripple(time)[top])
+        times, (place, _) = self.dynamics.readout_times(time), self._top(time)
+        best = float(np.interp(place, np.arange(len(times)), times))
+        return best, self.fidelity(best)
 
     def envelope(self, time: float) -> float:
         """The line through the crests of the fidelity, at that time."""
-        return float(self.ripple(time)[0] + self._heights(time).max())
+        return float(self.ripple(time)[0] + self._top(time)[1])
 
-    def _heights(self, time: float) -> np.ndarray:
-        """Of the ripple above its trend."""
+    def _top(self, time: float) -> tuple[float, float]:
+        """Where among its samples the ripple is highest above its trend, and by how much."""
         values = self.ripple(time)
-        return values - np.linspace(values[0], values[-1], len(values))
+        heights = (values - np.linspace(values[0], values[-1], len(values)))[:-1]
+        if len(heights) < 3:
+            return 0.0, 0.0
+        top = int(heights.argmax())
+        before, height, after = heights.take([top - 1, top, top + 1], mode="wrap")
+        # The crest lies between the samples, on the parabola through these three.
+        shift = (after - before) / (2 * max(2 * height - before - after, 1e-300))
+        return (top + shift) % len(heights), height + shift * (after - before) / 4
 
     def ripple(self, time: float) -> np.ndarray:
         """The fidelity at each time at which the code can be read out, from `time` on."""
