@@ -133,7 +133,7 @@ class ToneKnobs(Knobs):
         return plan.full.work(duration) * (0.1 if plan.averaged else 1) < _MOST_ADJOINT_WORK
 
     def prepare(self, model: AQECModel) -> list[str]:
-        return refinement.close_combs(model)
+        return refinement.close_combs(model) + refinement.duration_notes(model)
 
     def refine(self, model: AQECModel, start: dict[str, Any], evaluations: int) -> dict[str, Any]:
         value, used = refinement.refine(model, start, evaluations)

@@ -14,6 +14,7 @@ from qecnet.analysis.parameter_sensitivities import smoothed
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.protection.parameters import grouped
 from qecnet.scheme import Scheme
+from qecnet.tones.refinement import longer_duration
 from qecnet.units import MHZ, show_rate, show_time
 
 _NOTICEABLE = 0.3  # rad over the lifetime
@@ -76,9 +77,10 @@ def retuning(scheme: Scheme, lifetime: float) -> Retuning | None:
         for i in chosen
     ]
     flags = " ".join(f'--set "{key}={value}"' for key, value in settings.items())
+    command = f"qecnet train {longer_duration(scheme.device, scheme.duration)}".strip()
     warning = (
         f"{'; '.join(faults)}, so each correction leaves an unknown phase. "
         f"Move {', '.join(cures)}, and the code lives {show_time(longer)} in place of "
-        f"{show_time(lifetime)}: {flags}. `qecnet train` tunes all the tones together"
+        f"{show_time(lifetime)}: {flags}. `{command}` tunes all the tones together"
     )
     return Retuning(settings, longer, warning)

@@ -6,15 +6,35 @@ from typing import Any
 import torch
 
 from qecnet.codes import sparsest_basis
+from qecnet.devices import Device
 from qecnet.model import AQECModel
 from qecnet.training.search.descent import maximise
+from qecnet.units import show_time
 
 _TOLERANCE = 3e-4  # the error changes little between neighbouring points
 _MOST_WORK = 3e10  # of all evaluations, as `FullModel.work` counts it: a few minutes
 _FIRST_STEP = 2**-7  # short, so as to climb the nearest crest of the ripple and no other
 _FAINT_AMPLITUDE = 0.02  # of a word
 _TIDYING_COST = 1e-4
+_SHORT = 0.2  # of the default duration
 _FEWEST = 5  # evaluations that are of any use
+
+
+def longer_duration(device: Device, duration: float) -> str:
+    """The option that sets the usual duration, if this one is too short to train for lifetime."""
+    if not device.loss_rates[list(device.storage)].min():
+        return ""
+    usual = device.natural_duration()
+    return f"--set duration={usual:g}us" if duration < _SHORT * usual else ""
+
+
+def duration_notes(model: AQECModel) -> list[str]:
+    if not (option := longer_duration(model.hardware, model.duration)):
+        return []
+    return [
+        f"the duration, {show_time(model.duration)}, is far below the storage's T₁, and the tones "
+        f"that do best by then may not last. For a long life, train with {option}"
+    ]
 
 
 def close_combs(model: AQECModel) -> list[str]:

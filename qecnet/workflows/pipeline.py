@@ -26,7 +26,7 @@ from qecnet.training.callbacks import ModelCheckpoint, ProgressBar, TensorBoardL
 from qecnet.training.meter import Meter
 from qecnet.training.search import SearchResult, SearchSettings, search
 from qecnet.units import show_time
-from qecnet.workflows.estimates import time_notes
+from qecnet.workflows.estimates import short_sighted, time_notes
 from qecnet.workflows.origins import describe_origin
 from qecnet.workflows.run_folder import RunFolder
 from qecnet.workflows.sources import load_start
@@ -153,6 +153,7 @@ class Pipeline:
         is_plain = measure is model.objective and not (model.penalties or model.miscalibration)
         results = assess(scheme, measure, model.solver, model.tolerance)
         results.warnings += check.warnings() if check else []
+        results.warnings += short_sighted(results) if state.step and not model.horizon else []
         return {
             **({"horizon_us": model.horizon, "gain": results.gain} if model.horizon else {}),
             **results.summary(),

@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qecnet import AQECModel, InputError, Scheme, Tone, workflows
+from qecnet import AQECModel, InputError, Scheme, Tone, analysis, workflows
 from qecnet.tones.refinement import close_combs
 from qecnet.tones.search import ToneSearch
 from qecnet.training import load_checkpoint
 from qecnet.training.search import SearchSettings
 from qecnet.training.search.tasks import Task
+from qecnet.workflows.estimates import short_sighted
 from tests.cli.commands import qecnet, summary
 from tests.hardware import SHIROL, SMALL, decoded_by_search, integrate_files, write
 
@@ -183,3 +184,15 @@ def test_a_search_holds_it_against_a_code_that_it_lives_on_the_top_level():
     problem = ToneSearch(model, SearchSettings(), 0)
     ranked = problem.finish(model, Task("start", 0), 0.0, None)["fidelity"]
     assert ranked < model.fidelity().item() - 0.02
+
+
+def test_a_duration_far_below_the_lifetime_is_pointed_out(tmp_path):
+    shorter = '"10 us"', '"2 us"', '"3009.0025 MHz"', '"3009.05 MHz"'
+    model = AQECModel.from_config(write(tmp_path, SMALL, *shorter))
+    results = analysis.assess(model.to_scheme())
+    assert "`qecnet train --set duration=22us`" in results.retuning.warning
+    assert model.knobs.prepare(model)[-1].endswith("train with --set duration=22us")
+    results.fidelity = results.break_even + 0.01
+    assert short_sighted(results)[0].endswith("train again with --set duration=20us")
+    results.lifetime_us = 2 * results.break_even_lifetime_us
+    assert short_sighted(results) == []
