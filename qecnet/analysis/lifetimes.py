@@ -71,8 +71,8 @@ def find_lifetime(path: Trajectory, longest: float | None = None) -> Lifetime:
         return Lifetime(low, False)
 
     def excess(time: float) -> float:
-        seen[time] = path.fidelity(time)
-        return used(path.envelope(time)) - 1
+        top, seen[time] = path.envelope(time), path.fidelity(time)
+        return used(top) - 1
 
     def between_periods(time: float) -> float:
         start = stride * min(math.floor(time / stride), round(high / stride) - 1)

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 
 import numpy as np
 import torch
@@ -32,6 +33,7 @@ class Trajectory:
         self._code = torch.from_numpy(scheme.code)
         self._kept = {0.0: hermitian_states(self._code)}
         self._fidelities: dict[tuple[float, Objective], float] = {}
+        self._lines: dict[tuple[float, Objective], tuple[float, float]] = {}
         self._ripples: dict[tuple[float, Objective], np.ndarray] = {}
 
     def for_lifetime(self) -> "Trajectory":
@@ -70,25 +72,31 @@ class Trajectory:
 
     def crest(self, time: float) -> tuple[float, float]:
         """The best time to decode from `time` on, within one ripple; and the fidelity then."""
-        times, (place, _) = self.dynamics.readout_times(time), self._top(time)
-        best = float(np.interp(place, np.arange(len(times)), times))
+        best = self._line(time)[1]
         return best, self.fidelity(best)
 
     def envelope(self, time: float) -> float:
         """The line through the crests of the fidelity, at that time."""
-        return float(self.ripple(time)[0] + self._top(time)[1])
+        return self._line(time)[0]
 
-    def _top(self, time: float) -> tuple[float, float]:
-        """Where among its samples the ripple is highest above its trend, and by how much."""
-        values = self.ripple(time)
-        heights = (values - np.linspace(values[0], values[-1], len(values)))[:-1]
-        if len(heights) < 3:
-            return 0.0, 0.0
-        top = int(heights.argmax())
-        before, height, after = heights.take([top - 1, top, top + 1], mode="wrap")
-        # The crest lies between the samples, on the parabola through these three.
-        shift = (after - before) / (2 * max(2 * height - before - after, 1e-300))
-        return (top + shift) % len(heights), height + shift * (after - before) / 4
+    def _line(self, time: float) -> tuple[float, float]:
+        """The highest line between crests on either side: its height, and its later crest's time.
+
+        The ripple need not repeat, since shifts and detunings may have no common period.
+        """
+        later = np.array(self.dynamics.readout_times(time))
+        if len(later) < 3:
+            return self.fidelity(time), time
+        if (key := (time, self.measure)) not in self._lines:
+            earlier = later[:-1] - (later[-1] - time)
+            times = np.concatenate([earlier[earlier >= 0], later])
+            values, floor = self._read(times.tolist()), 1 / len(self._code) * (len(self._code) > 1)
+            logs = np.log((values - floor).clip(1e-12))  # in which a decay is straight
+            own, log = float(values[-len(later)]), float(logs[-len(later)])
+            height, when = max([(log, time), *_lines_across(_crests(times, logs), time)])
+            self._fidelities.setdefault(key, own)
+            self._lines[key] = own + math.exp(height) - math.exp(log), when
+        return self._lines[key]
 
     def ripple(self, time: float) -> np.ndarray:
         """The fidelity at each time at which the code can be read out, from `time` on."""
@@ -109,3 +117,24 @@ class Trajectory:
         if self.measure is decoded_fidelity and len(times) > 1:
             return decoded_fidelities(path, _RIPPLE_GAP)
         return np.array([float(self.measure(each)) for each in path])
+
+
+def _crests(times: np.ndarray, values: np.ndarray) -> list[tuple[float, float]]:
+    """The maxima above the trend, each on the parabola through three samples."""
+    trend = np.polyfit(times - times[0], values, 1)
+    swing = values - np.polyval(trend, times - times[0])
+    tops = 1 + np.flatnonzero((swing[1:-1] > swing[:-2]) & (swing[1:-1] >= swing[2:]))
+    before, height, after = swing[tops - 1], swing[tops], swing[tops + 1]
+    shift = (after - before) / (2 * (2 * height - before - after))
+    when = np.interp(tops + shift, np.arange(len(times)), times)
+    top = height + shift * (after - before) / 4 + np.polyval(trend, when - times[0])
+    return list(zip(when.tolist(), top.tolist(), strict=True))
+
+
+def _lines_across(points: list[tuple[float, float]], time: float) -> list[tuple[float, float]]:
+    """Each line between two `points` that spans `time`: its height there, and where it ends."""
+    return [
+        (first + (last - first) * (time - start) / (end - start), end)
+        for (start, first), (end, last) in itertools.combinations(points, 2)
+        if start <= time <= end and start < end
+    ]

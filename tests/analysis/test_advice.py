@@ -100,13 +100,13 @@ def check_advice(seed):
     assert said[name] == pytest.approx(more - less, abs=0.01 * lifetime), name
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, 51])  # in 51, a detuned tone's ripple does not repeat
 def test_advice_holds_when_it_is_tried(seed):
     check_advice(seed)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2, 300))
+@pytest.mark.parametrize("seed", range(1, 300))
 def test_advice_holds_on_hundreds_of_devices(seed):
     check_advice(seed)
 
