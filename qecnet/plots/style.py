@@ -76,12 +76,17 @@ def save_figure(figure: Figure, stem: files.PathLike) -> bytes:
     Returns:
         The contents of the PNG file.
     """
-    for kind in ("pdf", "png"):
-        buffer = BytesIO()
-        with matplotlib.rc_context({"pdf.fonttype": _FONT_TYPE}), _one_note_on_fonts():
-            figure.savefig(buffer, format=kind, dpi=_DPI)
+    pdf, png, layout = BytesIO(), BytesIO(), figure.get_layout_engine()
+    with matplotlib.rc_context({"pdf.fonttype": _FONT_TYPE}), _one_note_on_fonts():
+        try:
+            figure.savefig(pdf, format="pdf", dpi=_DPI)
+            figure.set_layout_engine(None)  # laying out takes longer than drawing, and is done
+            figure.savefig(png, format="png", dpi=_DPI)
+        finally:
+            figure.set_layout_engine(layout)
+    for kind, buffer in (("pdf", pdf), ("png", png)):
         files.write_atomically(Path(f"{stem}.{kind}"), buffer.getvalue())
-    return buffer.getvalue()
+    return png.getvalue()
 
 
 @contextmanager
