@@ -2,16 +2,20 @@
 
 import copy
 import itertools
+import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from qecnet.objectives import Evolution, Objective, get_objective, hermitian_states
+from qecnet.objectives.decoding import decoded_fidelities, decoded_fidelity
 from qecnet.protection.parameters import Values
 from qecnet.scheme import Scheme
 
 _KEPT_BYTES = 2**28
+_NARROW = 0.02
+_RIPPLE_GAP = 1e-6  # a bound on what a better decoder would add; the truth is far less
 
 
 class Trajectory:
@@ -28,6 +32,8 @@ class Trajectory:
         self.dynamics = scheme.dynamics(tolerance=tolerance, values=values)
         self._code = torch.from_numpy(scheme.code)
         self._kept = {0.0: hermitian_states(self._code)}
+        self._fidelities: dict[tuple[float, Objective], float] = {}
+        self._lines: dict[tuple[float, Objective], tuple[float, float]] = {}
         self._ripples: dict[tuple[float, Objective], np.ndarray] = {}
 
     def for_lifetime(self) -> "Trajectory":
@@ -60,28 +66,75 @@ class Trajectory:
         return stride * round(time / stride) if 0 < stride <= time else time
 
     def fidelity(self, time: float) -> float:
-        return float(self.measure(self.at(time)))
+        if (key := (time, self.measure)) not in self._fidelities:
+            self._fidelities[key] = float(self.measure(self.at(time)))
+        return self._fidelities[key]
 
     def crest(self, time: float) -> tuple[float, float]:
         """The best time to decode from `time` on, within one ripple; and the fidelity then."""
-        top = self._heights(time).argmax()
-        return self.dynamics.readout_times(time)[top], float(self.ripple(time)[top])
+        best = self._line(time)[1]
+        return best, self.fidelity(best)
 
     def envelope(self, time: float) -> float:
         """The line through the crests of the fidelity, at that time."""
-        return float(self.ripple(time)[0] + self._heights(time).max())
+        return self._line(time)[0]
 
-    def _heights(self, time: float) -> np.ndarray:
-        """Of the ripple above its trend."""
-        values = self.ripple(time)
-        return values - np.linspace(values[0], values[-1], len(values))
+    def _line(self, time: float) -> tuple[float, float]:
+        """The highest line between crests on either side: its height, and its later crest's time.
+
+        The ripple need not repeat, since shifts and detunings may have no common period.
+        """
+        later = np.array(self.dynamics.readout_times(time))
+        if len(later) < 3:
+            return self.fidelity(time), time
+        if (key := (time, self.measure)) not in self._lines:
+            earlier = later[:-1] - (later[-1] - time)
+            times = np.concatenate([earlier[earlier >= 0], later])
+            values, floor = self._read(times.tolist()), 1 / len(self._code) * (len(self._code) > 1)
+            logs = np.log((values - floor).clip(1e-12))  # in which a decay is straight
+            own, log = float(values[-len(later)]), float(logs[-len(later)])
+            height, when = max([(log, time), *_lines_across(_crests(times, logs), time)])
+            self._fidelities.setdefault(key, own)
+            self._lines[key] = own + math.exp(height) - math.exp(log), when
+        return self._lines[key]
 
     def ripple(self, time: float) -> np.ndarray:
         """The fidelity at each time at which the code can be read out, from `time` on."""
         if (key := (time, self.measure)) not in self._ripples:
-            states, values = self._states(time), [self.fidelity(time)]
-            for now, later in itertools.pairwise(self.dynamics.readout_times(time)):
-                states = self._advance(states, now, later)
-                values.append(float(self.measure(self._observe(states, later))))
-            self._ripples[key] = np.array(values)
+            self._ripples[key] = self._read(self.dynamics.readout_times(time))
         return self._ripples[key]
+
+    def narrow_ripple(self, time: float) -> np.ndarray:
+        """The `ripple` within 2% of the time, which the files of searches and sweeps go by."""
+        times = self.dynamics.readout_times(time)
+        end = min(times[-1], time + _NARROW * time)
+        return self._read(np.linspace(time, end, len(times)).tolist())
+
+    def _read(self, times: list[float]) -> np.ndarray:
+        first, horizon = self._states(times[0]), max(times[-1], self.scheme.duration)
+        states = itertools.chain([first], self.dynamics.through(first, times, horizon))
+        path = map(self._observe, states, times)
+        if self.measure is decoded_fidelity and len(times) > 1:
+            return decoded_fidelities(path, _RIPPLE_GAP)
+        return np.array([float(self.measure(each)) for each in path])
+
+
+def _crests(times: np.ndarray, values: np.ndarray) -> list[tuple[float, float]]:
+    """The maxima above the trend, each on the parabola through three samples."""
+    trend = np.polyfit(times - times[0], values, 1)
+    swing = values - np.polyval(trend, times - times[0])
+    tops = 1 + np.flatnonzero((swing[1:-1] > swing[:-2]) & (swing[1:-1] >= swing[2:]))
+    before, height, after = swing[tops - 1], swing[tops], swing[tops + 1]
+    shift = (after - before) / (2 * (2 * height - before - after))
+    when = np.interp(tops + shift, np.arange(len(times)), times)
+    top = height + shift * (after - before) / 4 + np.polyval(trend, when - times[0])
+    return list(zip(when.tolist(), top.tolist(), strict=True))
+
+
+def _lines_across(points: list[tuple[float, float]], time: float) -> list[tuple[float, float]]:
+    """Each line between two `points` that spans `time`: its height there, and where it ends."""
+    return [
+        (first + (last - first) * (time - start) / (end - start), end)
+        for (start, first), (end, last) in itertools.combinations(points, 2)
+        if start <= time <= end and start < end
+    ]
