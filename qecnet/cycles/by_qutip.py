@@ -110,7 +110,7 @@ class QutipCycles(Dynamics):
             return solve(static, rho, step.duration)
         processes = [self._process(name) for name in step.drives]
         for samples in zip(*step.samples().values(), strict=True):
-            drive = sum(w * process for w, process in zip(samples, processes, strict=True))
+            drive: Any = sum(w * process for w, process in zip(samples, processes, strict=True))
             rho = solve(static + drive + drive.dag(), rho, step.duration / step.slices)
         return rho
 

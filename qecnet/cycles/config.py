@@ -53,8 +53,9 @@ class CycleFile(DeviceTables):
         return {key: table for key, table in tables.items() if table}
 
     def build_hardware(self) -> Cycle:
-        steps = [step.build() for step in self.cycle.steps]
-        return Cycle(self.build_device(), **given(self.cycle) | {"steps": steps})
+        settings = given(self.cycle)
+        steps = [step.build() for step in settings.pop("steps")]
+        return Cycle(self.build_device(), steps, **settings)
 
     @property
     def gives_knobs(self) -> bool:

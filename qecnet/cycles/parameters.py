@@ -68,7 +68,7 @@ def _of_step(cycle: Cycle, step: Any, name: str) -> Iterator[tuple[str, Paramete
 
 def with_values(cycle: Cycle, values: Values) -> Cycle:
     """With those of the `values` that are the cycle's own. Tensors stay as they are."""
-    steps, detunings = list(cycle.steps), dict(cycle.detunings)
+    steps, detunings = list(cycle.steps), dict[str, Any](cycle.detunings)
     for key, value in values.items():
         if key.startswith("cycle.detunings."):
             detunings[key.split(".", 2)[2]] = value if isinstance(value, Tensor) else float(value)

@@ -38,9 +38,9 @@ def recovery_fidelity(cycle: Cycle, code: Tensor) -> Tensor:
     kets = cases @ code.T if longest is None else code.T.expand(len(cases), -1, -1) + 0
     branches, cost = [(0, _normalised(kets))], penalties.roughness(cycle)
     for step in cycle.steps:
-        if step is longest:
+        if longest and step is longest:
             decay = real_tensor(device.decay_rates)
-            half = torch.exp(-(1j * tools.energies + decay / 2) * step.duration / 2)[:, None]
+            half = torch.exp(-(1j * tools.energies + decay / 2) * longest.duration / 2)[:, None]
             moved = [half * (cases @ (half * each)) for _, each in branches]
             norms = torch.stack(moved).abs().square().sum((0, 2, 3)).sqrt().clamp(min=1e-9)
             scale = (len(code) ** 0.5 / norms)[:, None, None]

@@ -66,7 +66,7 @@ class CycleSearch(SearchProblem):
             if model.words.raw.requires_grad:
                 _shape_words(model)
             code, knobs = model.code().detach(), _knobs(model)
-            trained = [model.amplitudes.raw]
+            trained: Any = [model.amplitudes.raw]
             _, used = maximise(
                 lambda: recovery_fidelity(knobs.played(), code), trained, evaluations
             )

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from qecnet.cycles.cycle import Cycle
 from qecnet.cycles.parameters import cycle_parameters
+from qecnet.cycles.steps import ECD, Displace, Turn
 from qecnet.model.parameters import Constants, bounded, unbounded
 from qecnet.protection import Parameter
 from qecnet.protection.parameters import Values
@@ -23,6 +24,7 @@ class _Entry(NamedTuple):
 
     parameter: Parameter
     waves: Tensor | None  # of a waveform that has a bandwidth, shape (slices, waves)
+    scale: float  # of its free numbers
 
     @property
     def is_complex(self) -> bool:
@@ -34,7 +36,7 @@ class _Entry(NamedTuple):
         return (*own, *[2] * self.is_complex)
 
     def value(self, free: Tensor) -> Tensor:
-        (low, high), free = self.parameter.bounds, free.view(self.shape)
+        (low, high), free = self.parameter.bounds, self.scale * free.view(self.shape)
         if not self.is_complex:
             return (high + low) / 2 + (high - low) / 2 * free.sin() if high < math.inf else free
         free = torch.complex(*free.unbind(-1))
@@ -51,14 +53,14 @@ class _Entry(NamedTuple):
             if high < math.inf:
                 share = (2 * value - high - low) / ((high - low) or 1)
                 value = np.arcsin(np.clip(share, -0.999999, 0.999999))
-            return np.ravel(value)
+            return np.ravel(value) / self.scale
         if self.waves is not None:
             value = np.linalg.lstsq(self.waves.numpy(), value / high, rcond=None)[0]
             excess = (abs(self.waves.numpy() @ value) ** _PEAK_NORM).sum()
             value = value / max(1 - excess, 0.01) ** (1 / _PEAK_NORM)
         elif high < math.inf:
             value = unbounded(np.asarray(value), high)
-        return np.ravel(value).astype(complex).view(float)
+        return np.ravel(value).astype(complex).view(float) / self.scale
 
 
 def sine_waves(slices: int, count: int) -> np.ndarray:
@@ -84,7 +86,8 @@ class Settings(Constants):
             if key.startswith("cycle.steps.") and parameter.role != "hardware":
                 step = cycle.steps[int(key.split(".")[2])]
                 if not step.fixed and (parameter.role != "timing" or step.max_duration):
-                    self._entries[key] = _Entry(parameter, _waves(step, parameter))
+                    scale = 1.0 if parameter.role == "timing" else _scale(cycle, step)
+                    self._entries[key] = _Entry(parameter, _waves(step, parameter), scale)
         self._sizes = [math.prod(entry.shape) for entry in self._entries.values()]
         self.strengths = [key for key, p in parameters.items() if p.role == "strength"]
         self.add(bounds=np.array([parameters[key].bounds[1] for key in self.strengths]))
@@ -120,6 +123,14 @@ class Settings(Constants):
     def waveforms(self) -> list[str]:
         """The keys of the trained waveforms."""
         return [key for key in self._entries if key.split(".")[3] == "waveform"]
+
+
+def _scale(cycle: Cycle, step: Any) -> float:
+    """So that all free numbers matter about equally. More levels hold a more sensitive state."""
+    if not isinstance(step, Turn | Displace | ECD):
+        return 1.0
+    levels = cycle.device.dims[cycle.index(step.modes[0] if isinstance(step, ECD) else step.mode)]
+    return min(1.0, 2.5 / levels if isinstance(step, Turn) else 2.3 / levels**0.5)
 
 
 def _waves(step: Any, parameter: Parameter) -> Tensor | None:

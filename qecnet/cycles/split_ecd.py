@@ -41,9 +41,10 @@ def ecd_maps(cycle: Cycle, step: ECD, panels: int) -> list[Map]:
 
     starts, columns, slots = _pattern(layout.dims, oscillator, qubit)
     values = _with_qubit_noise(cycle, step, beta.abs() / (4 * panels) * positions, time)[slots]
-    pushes = [SparseMap(starts, columns, each) for each in (values, values.conj().resolve_conj())]
+    both = values, values.conj().resolve_conj()
+    pushes: list[Map] = [SparseMap(starts, columns, each) for each in both]
     echo = layout.sandwich(swap(layout.dims[qubit]), qubit)
-    halves: list[list[Map]] = [[pushes[0]]] * (panels - 1) + [[pushes[0], echo]]
+    halves = [[pushes[0]]] * (panels - 1) + [[pushes[0], echo]]
     halves += [[pushes[1]]] * panels
     weights = [*[4, 2] * (panels - 1), 4, 1]
     # The trapezoidal rule is off by about this much, and needs half the changes of basis.

@@ -76,10 +76,8 @@ class StepConfig(Section):
     def _read_waveform(cls, table: Any) -> Any:
         if not (isinstance(table, dict) and isinstance(path := table.get("waveform"), str | Path)):
             return table
-        drives = table.get("drives")
-        if not (drives := [drives] if isinstance(drives, str) else drives) or not np.iterable(
-            drives
-        ):
+        drives = [drives] if isinstance(drives := table.get("drives"), str) else drives
+        if not (drives and isinstance(drives, list | tuple)):
             raise ValueError("a waveform needs the key drives, of a pulse")
         sheet = read_columns(Path(path), names := column_names(drives))
         if others := [name for name in sheet.others if name.lower().endswith("_hz")]:

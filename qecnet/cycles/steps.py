@@ -2,9 +2,9 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -16,11 +16,7 @@ _not_negative = partial(arrays.to_number, allow_zero=True)
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """The base of all steps.
-
-    Args:
-        fixed: whether training leaves this step as it is.
-    """
+    """The base of all steps."""
 
     _: KW_ONLY
     fixed: bool = False
@@ -44,21 +40,19 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class Timed(Step):
-    """A step that has a `duration`, during which noise acts.
-
-    Args:
-        min_duration, max_duration: if both are given, the duration is trained between them.
-        noise: a factor on every decay rate during this step.
-    """
+    """A step that has a `duration`, during which noise acts."""
 
     _: KW_ONLY
     min_duration: float | None = None
     max_duration: float | None = None
     noise: float = 1.0
 
+    if TYPE_CHECKING:  # each subclass has it at its own place among the arguments
+        duration: float = field(init=False)
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        low, high, duration = self.min_duration, self.max_duration, vars(self)["duration"]
+        low, high, duration = self.min_duration, self.max_duration, self.duration
         if (low is None) != (high is None):
             raise InputError("min_duration and max_duration go together")
         if low and high and not low * (1 - 1e-12) <= duration <= high * (1 + 1e-12):
@@ -70,12 +64,7 @@ class Timed(Step):
 
 @dataclass(frozen=True, eq=False)
 class Instant(Step):
-    """A step on one mode, which takes no time.
-
-    Args:
-        mode: its name.
-        when: act only where the cycle's last measurement reported this level; `if` in a file.
-    """
+    """A step on one mode, which takes no time."""
 
     mode: str
     _: KW_ONLY
@@ -88,6 +77,9 @@ class Wait(Timed):
 
     Args:
         duration: in µs.
+        min_duration, max_duration: if both are given, the duration is trained between them.
+        noise: a factor on every decay rate during this step.
+        fixed: whether training leaves this step as it is.
     """
 
     duration: float
@@ -105,6 +97,9 @@ class Pulse(Timed):
             it is zero, and training draws its own.
         bandwidth: in rad/µs. Training then keeps to the sine waves up to this frequency that
             vanish at both ends of the pulse.
+        min_duration, max_duration: if both are given, the duration is trained between them.
+        noise: a factor on every decay rate during this step.
+        fixed: whether training leaves this step as it is.
     """
 
     drives: Sequence[str]
@@ -150,6 +145,9 @@ class ECD(Timed):
         beta: β.
         duration: T, in µs.
         max_beta: the bound on |β|.
+        min_duration, max_duration: if both are given, the duration is trained between them.
+        noise: a factor on every decay rate during this step.
+        fixed: whether training leaves this step as it is.
     """
 
     modes: tuple[str, str]
@@ -169,7 +167,10 @@ class Rotate(Instant):
     """exp(−iθ(e^{iφ}|1⟩⟨0| + h.c.)/2).
 
     Args:
+        mode: its name.
         angle, phase: θ and φ, in rad.
+        when: act only where the cycle's last measurement reported this level; `if` in a file.
+        fixed: whether training leaves this step as it is.
     """
 
     angle: float
@@ -181,7 +182,10 @@ class Displace(Instant):
     """D(α) = exp(αa† − α*a).
 
     Args:
+        mode: its name.
         alpha: α.
+        when: act only where the cycle's last measurement reported this level; `if` in a file.
+        fixed: whether training leaves this step as it is.
     """
 
     alpha: complex
@@ -192,7 +196,10 @@ class Turn(Instant):
     """exp(iθ a†a), a change of frame in software.
 
     Args:
+        mode: its name.
         angle: θ, in rad.
+        when: act only where the cycle's last measurement reported this level; `if` in a file.
+        fixed: whether training leaves this step as it is.
     """
 
     angle: float
@@ -203,7 +210,10 @@ class SNAP(Instant):
     """An ideal gate Σ exp(iθₙ)|n⟩⟨n|. A real one takes time: add a `Wait`, or use a `Pulse`.
 
     Args:
+        mode: its name.
         angles: θₙ from level 0 up, in rad. Higher levels get no phase.
+        when: act only where the cycle's last measurement reported this level; `if` in a file.
+        fixed: whether training leaves this step as it is.
     """
 
     angles: Sequence[float]
@@ -214,7 +224,10 @@ class Measure(Instant):
     """Projects on the levels of the mode.
 
     Args:
+        mode: its name.
         error: the probability that it reports another level, each of which is equally likely.
+        when: act only where the cycle's last measurement reported this level; `if` in a file.
+        fixed: whether training leaves this step as it is.
     """
 
     error: float = 0.0
@@ -225,7 +238,10 @@ class Reset(Instant):
     """Puts the mode in level 0.
 
     Args:
+        mode: its name.
         residual: the probability that it ends in level 1 instead.
+        when: act only where the cycle's last measurement reported this level; `if` in a file.
+        fixed: whether training leaves this step as it is.
     """
 
     residual: float = 0.0

@@ -40,8 +40,8 @@ def cycle_of(scheme: Scheme) -> Cycle:
 
 def carried(old: Cycle, new: Cycle) -> tuple[dict[str, Any], list[str]]:
     """The knobs of `old` under the keys of the matching steps of `new`; and notes on the rest."""
-    kinds = ([_kind(step) for step in cycle.steps] for cycle in (old, new))
-    blocks = SequenceMatcher(None, *kinds, autojunk=False).get_matching_blocks()
+    before, after = ([_kind(step) for step in cycle.steps] for cycle in (old, new))
+    blocks = SequenceMatcher(None, before, after, autojunk=False).get_matching_blocks()
     places = {i + k: j + k for i, j, count in blocks for k in range(count)}
     values, notes, theirs = {}, [], cycle_parameters(new)
     for key, parameter in cycle_parameters(old).items():

@@ -11,9 +11,11 @@ import numpy as np
 from qecnet.errors import InputError, LimitError
 from qecnet.inputs import limits
 from qecnet.inputs.text import decode
+from qecnet.units import plain_text
 
 _SEPARATORS = ",;\t| "
-_SIGNS = str.maketrans("−–—", "---", " \u00a0\u202f\u2009'’")
+_GAPS = str.maketrans("", "", " '’")  # between thousands
+_REMARK = re.compile(r"""[\s"]*(```|#(?![A-Z/0]+[!?]|N/A|##+\s*[,;\t]))""")  # but not #DIV/0!
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 
@@ -32,11 +34,14 @@ def read_columns(path: Path, names: Sequence[str]) -> Sheet:
     lines = _lines(path)
     start, separator, header = _header(path, lines, names)
     keys = [_key(cell) for cell in header]
+    units = [key.rpartition("_")[2] for key in keys]  # as in "time_us"
     places = [_place(path, header, name) for name in names]
     cells = []
     for number, line in enumerate(lines[start + 1 :], start + 2):
         row = _split(line, separator)
-        if not any(row) or line.lstrip(' \t"').startswith("#") or [*map(_key, row)] == keys:
+        if not any(row) or _REMARK.match(line) or [*map(_key, row)] == keys:
+            continue
+        if not cells and [_key(cell.strip("([])")) for cell in row[: len(units)]] == units:
             continue
         if any(row[len(header) :]):
             raise InputError(
@@ -44,7 +49,9 @@ def read_columns(path: Path, names: Sequence[str]) -> Sheet:
                 "commas, separate the columns by semicolons"
             )
         row += [""] * len(header)
-        cells += [_Cell(f"{path}, line {number}, {header[i]}", row[i]) for i in places]
+        for i in places:
+            text = re.sub(rf"(?i)(?<=\d) *{re.escape(units[i])}$", "", plain_text(row[i]))
+            cells.append(_Cell(f"{path}, line {number}, {header[i]}", text))
     table = np.reshape(list(_numbers(cells, separator)), (-1, len(names)))
     others = [name for index, name in enumerate(header) if name and index not in places]
     return Sheet(dict(zip(names, table.T, strict=True)), others)
@@ -101,7 +108,7 @@ def _place(path: Path, header: list[str], name: str) -> int:
 
 
 def _numbers(cells: list[_Cell], separator: str) -> Iterator[float]:
-    texts = [re.sub(r"^\((.*)\)$", r"-\1", cell.text.translate(_SIGNS)) for cell in cells]
+    texts = [re.sub(r"^\((.*)\)$", r"-\1", cell.text.translate(_GAPS)) for cell in cells]
     decimal = _decimal_mark(cells, texts, separator)
     for cell, text in zip(cells, texts, strict=True):
         other = re.escape(",."[decimal == ","])

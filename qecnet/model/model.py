@@ -1,5 +1,6 @@
 """`AQECModel`: a code and its drives as parameters, with the master equation as forward pass."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from pkgutil import resolve_name
@@ -170,8 +171,7 @@ class AQECModel(nn.Module):
         """
         errors = self._errors if errors is None else errors
         values, own_penalty, time = [], 0.0, None
-        for error in errors or [(None, 0.0)]:
-            evolution = self(*error)
+        for evolution in itertools.starmap(self, errors) if errors else [self()]:
             values.append(self.objective(evolution))
             own_penalty, time = own_penalty + evolution.penalty, evolution.time
         value = torch.stack(values).mean() if errors else values[0]

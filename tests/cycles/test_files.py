@@ -87,6 +87,7 @@ def test_a_waveform_reads_the_same_however_it_was_saved(tmp_path, content):
         (f"{HEADER}\n0,0,0,0\n0,5,0,0,0", "line 3 has more cells than the header"),
         (f'{HEADER}\n0,0,0,0\n"1,500",0,0,0', "a decimal mark or a thousands separator"),
         (f'{HEADER}\n0,0.25,0,0\n"1,5",0,0,0', "'1,5' is not a number"),
+        (f"{HEADER}\n#DIV/0!,0,0,0\n0,0,0,0\n0,0,0,0", "'#DIV/0!' is not a number"),
         (b"PK\3\4 a workbook", "save it as CSV"),
     ],
 )
