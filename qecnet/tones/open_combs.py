@@ -5,7 +5,7 @@ do not add up alike, the parts come back with a phase that depends on when the p
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from qecnet.analysis.parameter_sensitivities import smoothed
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.protection.parameters import grouped
 from qecnet.scheme import Scheme
+from qecnet.tones.protection import SteadyTones
 from qecnet.tones.refinement import longer_duration
 from qecnet.units import MHZ, show_rate, show_time
 
@@ -49,7 +50,7 @@ def retuning(scheme: Scheme, lifetime: float) -> Retuning | None:
         return Trajectory(smoothed(moved(shifts), lifetime)).fidelity(lifetime)
 
     faults, tried = [], set()
-    for weights, mismatch in scheme.protection.averaged.loops:
+    for weights, mismatch in cast(SteadyTones, scheme.protection).averaged.loops:
         left = mismatch + weights @ moves
         if (
             abs(left) * lifetime < _NOTICEABLE

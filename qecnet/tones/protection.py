@@ -102,12 +102,14 @@ class SteadyTones(Protection):
         if self._model == "full" or (self._model and self._ripple):  # a shift moves the crests
             found |= {k: p._replace(group=None) for k, p in found.items() if k.startswith("shifts")}
         for key, tone in self._keyed_tones().items():
-            reach = self._reach() * np.array([-1, 1]) + tone.frequency if self._model else ANY_SIGN
+            reach: Any = ANY_SIGN
+            if self._model:
+                reach = tuple(self._reach() * np.array([-1, 1]) + tone.frequency)
             knob = partial(Parameter, tone=(f"{tone.drive}[{key.split('.')[-1]}]", tone.drive))
             bounds = 0, self.device.drive(tone.drive).max_rate
             group = f"drives.{tone.drive}.rates"
             found[f"{key}.rate"] = knob(tone.rate, "rad/us", bounds, "strength", group=group)
-            found[f"{key}.frequency"] = knob(tone.frequency, "rad/us", tuple(reach), "frequency")
+            found[f"{key}.frequency"] = knob(tone.frequency, "rad/us", reach, "frequency")
             found[f"{key}.phase"] = knob(tone.phase, "rad", ANY_SIGN, "phase")
         return found
 
