@@ -90,7 +90,10 @@ class Trajectory:
         if (key := (time, self.measure)) not in self._lines:
             earlier = later[:-1] - (later[-1] - time)
             times = np.concatenate([earlier[earlier >= 0], later])
-            values, floor = self._read(times.tolist()), 1 / len(self._code) * (len(self._code) > 1)
+            values, floor = (
+                self.fidelities(times.tolist()),
+                1 / len(self._code) * (len(self._code) > 1),
+            )
             logs = np.log((values - floor).clip(1e-12))  # in which a decay is straight
             own, log = float(values[-len(later)]), float(logs[-len(later)])
             height, when = max([(log, time), *_lines_across(_crests(times, logs), time)])
@@ -101,16 +104,17 @@ class Trajectory:
     def ripple(self, time: float) -> np.ndarray:
         """The fidelity at each time at which the code can be read out, from `time` on."""
         if (key := (time, self.measure)) not in self._ripples:
-            self._ripples[key] = self._read(self.dynamics.readout_times(time))
+            self._ripples[key] = self.fidelities(self.dynamics.readout_times(time))
         return self._ripples[key]
 
     def narrow_ripple(self, time: float) -> np.ndarray:
         """The `ripple` within 2% of the time, which the files of searches and sweeps go by."""
         times = self.dynamics.readout_times(time)
         end = min(times[-1], time + _NARROW * time)
-        return self._read(np.linspace(time, end, len(times)).tolist())
+        return self.fidelities(np.linspace(time, end, len(times)).tolist())
 
-    def _read(self, times: list[float]) -> np.ndarray:
+    def fidelities(self, times: list[float]) -> np.ndarray:
+        """At increasing times that lie close together, which is quicker than one by one."""
         first, horizon = self._states(times[0]), max(times[-1], self.scheme.duration)
         states = itertools.chain([first], self.dynamics.through(first, times, horizon))
         path = map(self._observe, states, times)

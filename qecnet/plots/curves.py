@@ -159,6 +159,10 @@ def plot_learning_curve(
     ax.semilogy(np.arange(1, len(history) + 1), 1 - np.asarray(history), color=colour(0))
     record(ax, step=np.arange(1, len(history) + 1), fidelity=history)
     ax.axhline(1 - break_even, color="0.4", ls="--", label="break-even")
+    low, high = ax.get_ylim()
+    if high < 10 * low:  # within a decade, plain numbers read better
+        ax.yaxis.set_major_formatter("{x:.3g}")
+        ax.yaxis.set_minor_formatter("{x:.3g}")
     ax.set(xlabel="step", ylabel="$1 - F$", xlim=(0, max(1, len(history))))
     ax.legend(frameon=False)
     return ax

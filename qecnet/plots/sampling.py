@@ -100,7 +100,7 @@ class _Reader:
     def _crest(self, start: float) -> tuple[float, float, float]:
         """The time of the next crest, the fidelity then, and that less the ripple's depth."""
         times = np.linspace(start, start + self.ripple, _RIPPLE_SAMPLES).tolist()
-        values = np.array([self._path.fidelity(time) for time in times])
+        values = self._path.fidelities(times)
         swing = values - np.linspace(values[0], values[-1], len(values))  # without the decay
         top = int(swing.argmax())
         return times[top], values[top], values[top] - np.ptp(swing)

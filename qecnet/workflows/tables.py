@@ -61,7 +61,8 @@ def sensitivities(scheme: Scheme, results: dict[str, Any]) -> Table:
         for row in results.get("leverage") or ()
         if abs(row["lifetime_change_us"]) >= 5e-4 * lifetime
     }
-    texts = show_column([float(f"{change:.3g}") for change in changes.values()], "us")
+    rounded = [float(f"{change:.3g}") for change in changes.values()]
+    texts = show_column(rounded + [lifetime] * len(rounded), "us")[: len(rounded)]  # in its unit
     rows = [
         {"10% more": name, "lifetime": f"{change / lifetime:+.1%}", "which is": _signed(text)}
         for (name, change), text in zip(changes.items(), texts, strict=True)
