@@ -24,9 +24,10 @@ class Example:
         if self.small:
             settings |= {"starts": 4, "generations": 0, "finalists": 1, "winners": 0, "workers": 1}
             settings |= {
-                "start_evaluations": 40,
-                "survivor_evaluations": 80,
-                "final_evaluations": 20,
+                "start_evaluations": 25,
+                "survivor_evaluations": 50,
+                "final_evaluations": 15,
+                "narrower": False,
             }
         search(model, **settings)
 

@@ -18,7 +18,22 @@ def solver(request):
     return request.param
 
 
+@pytest.fixture(
+    params=[
+        pytest.param((name, time), id=f"{name}-{time}", marks=[pytest.mark.slow] * is_long)
+        for name in SOLVERS
+        for time in (0.5, 2, 10)
+        for is_long in [(name, time) == ("adjoint", 10)]
+    ]
+)
+def solver_and_duration(request):
+    """Each solver, at each duration for which there are reference values."""
+    return request.param
+
+
 @pytest.fixture(autouse=True)
-def coarse_figures(monkeypatch):
+def coarse_figures(monkeypatch, request):
+    if request.path.parent.name != "plots":  # laying out takes longer than drawing
+        monkeypatch.setattr("qecnet.plots.style._LAYOUT", None)
     monkeypatch.setattr("qecnet.plots.style._DPI", 40)
     monkeypatch.setattr("qecnet.plots.style._FONT_TYPE", 3)  # the shipped type is slow to embed

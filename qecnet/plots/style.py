@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from functools import cache
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -19,6 +19,7 @@ from qecnet.inputs import files
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#E69F00", "#009E73", "#CC79A7", "#56B4E9")
 _DPI = 200
+_LAYOUT: Final = "constrained"
 _FONT_TYPE = 42  # journals refuse Type 3
 _MISSING_GLYPH = r"Glyph \d+ .*missing from|Matplotlib currently does not support \w+ natively"
 
@@ -63,7 +64,7 @@ def new_figure(width: float, height: float) -> Figure:
         >>> from qecnet import plots
         >>> left, right = plots.new_figure(8, 3).subplots(1, 2)
     """
-    return Figure((width, height), layout="constrained")
+    return Figure((width, height), layout=_LAYOUT)
 
 
 def save_figure(figure: Figure, stem: files.PathLike) -> bytes:

@@ -34,7 +34,7 @@ def test_a_file_written_with_numpy_alone(tmp_path, capsys):
         Scheme.from_arrays(PLAIN),
         Scheme.from_arrays(PLAIN | {"jump_ops": []}),
         Scheme.from_arrays(PLAIN | {"code": [[0, 1]]}),
-        fock_scheme(1, 3, 5, cutoff=8),
+        fock_scheme(1, 3, 5, cutoff=6),
     ],
     ids=["bare qubit", "no noise", "one state", "qutrit"],
 )

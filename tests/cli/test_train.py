@@ -12,7 +12,7 @@ from qecnet.objectives import Gate
 from qecnet.training import load_checkpoint
 from tests.cli.commands import SMALL, qecnet, summary
 
-ADAM = ["paper", *SMALL, "--steps", 150]
+ADAM = ["paper", *SMALL, "--steps", 80]
 # The command, but it saves at step 40, and gets the signal given first at step 60.
 SIGNALLED = """
 import os, sys

@@ -10,12 +10,15 @@ from tests.reference import ladder
     ("stabilised", "values"),
     [(False, (0.95457587, 0.82247664, 0.52906480)), (True, (0.96574650, 0.93433770, 0.79920541))],
 )
-def test_the_analytic_sqrt3_scheme_has_its_reference_fidelities(solver, stabilised, values):
-    for duration, wanted in zip((0.5, 2, 10), values, strict=True):
-        model = AQECModel(oscillator_with_ancilla(10, 2), duration, solver).requires_grad_(False)
-        model.set_code("sqrt3")
-        model.set_hamiltonian(codes.with_ancilla(codes.sqrt3_coupling(stabilised, cutoff=10)))
-        assert model.fidelity().item() == pytest.approx(wanted, abs=1e-7)
+def test_the_analytic_sqrt3_scheme_has_its_reference_fidelities(
+    solver_and_duration, stabilised, values
+):
+    solver, duration = solver_and_duration
+    wanted = values[(0.5, 2, 10).index(duration)]
+    model = AQECModel(oscillator_with_ancilla(10, 2), duration, solver).requires_grad_(False)
+    model.set_code("sqrt3")
+    model.set_hamiltonian(codes.with_ancilla(codes.sqrt3_coupling(stabilised, cutoff=10)))
+    assert model.fidelity().item() == pytest.approx(wanted, abs=1e-7)
 
 
 def test_textbook_recovery_of_known_codes():

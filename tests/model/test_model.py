@@ -26,15 +26,16 @@ def scramble(model, seed, size=0.4):
 
 
 @pytest.mark.parametrize(("levels", "pairs", "values"), FOCK_PAIRS)
-def test_reference_fidelities(solver, levels, pairs, values):
+def test_reference_fidelities(solver_and_duration, levels, pairs, values):
     cutoff = max(levels) + 1  # nothing leads higher
     system = oscillator_with_ancilla(cutoff, 1)
-    for duration, wanted in zip((0.5, 2, 10), values, strict=True):
-        model = AQECModel(system, duration, solver)
-        model.set_code(fock(cutoff, *levels))
-        model.set_hamiltonian(ancilla_drive(ladder(cutoff, *pairs)))
-        with torch.no_grad():
-            assert model.fidelity().item() == pytest.approx(wanted, abs=1e-7)
+    solver, duration = solver_and_duration
+    wanted = values[(0.5, 2, 10).index(duration)]
+    model = AQECModel(system, duration, solver)
+    model.set_code(fock(cutoff, *levels))
+    model.set_hamiltonian(ancilla_drive(ladder(cutoff, *pairs)))
+    with torch.no_grad():
+        assert model.fidelity().item() == pytest.approx(wanted, abs=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -22,8 +22,10 @@ def test_workflows_return_their_results_and_print_nothing(tmp_path, capfd):
     assert workflows.evaluate(run.folder, budget=False)["fidelity"] == pytest.approx(
         run.summary["fidelity"]
     )
+    given = 'oscillator = {frequency = "3.77 GHz"}\ntraining.evaluations = 5'
+    (device := tmp_path / "circuit.toml").write_text(given)
     compiled = workflows.circuit(
-        run.scheme, out=tmp_path / "circuit", until="1 us", skip_lab_frame=True
+        run.scheme, out=tmp_path / "circuit", device=device, until="1 us", skip_lab_frame=True
     )
     assert compiled.summary["fidelity"][-1] > 0.99
     assert capfd.readouterr() == ("", "")

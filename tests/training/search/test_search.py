@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -22,6 +23,8 @@ QUICK = SearchSettings(
     finalists=3,
     final_evaluations=30,
 )
+# For results that are only compared with each other.
+BRIEF = replace(QUICK, starts=12, start_evaluations=4, survivor_evaluations=4, final_evaluations=2)
 
 
 def small_model(duration=0.5, **options):
@@ -34,13 +37,11 @@ def rows(result):
 
 @pytest.fixture(scope="module")
 def alone():
-    model = small_model()
-    result = search(model, QUICK, workers=1)
-    return model, result
+    return search(small_model(), BRIEF, workers=1)
 
 
-def test_it_finds_the_distance_1_code_and_ranks_on_the_full_problem(alone):
-    model, result = alone
+def test_it_finds_the_distance_1_code_and_ranks_on_the_full_problem():
+    result = search(model := small_model(), QUICK, workers=1)
     assert rows(result)[0]["levels"] == "{1} {3}"
     assert result.leaderboard[0].fidelity == pytest.approx(0.94217, abs=2e-5)
     assert model.fidelity().item() == pytest.approx(result.leaderboard[0].fidelity, abs=1e-9)
@@ -55,9 +56,9 @@ def test_a_dying_worker_changes_nothing(alone, tmp_path):
             os.kill(os.getpid(), signal.SIGKILL)
         return modified_fidelity(evolution)
 
-    result = search(small_model(objective=dies_once), QUICK, workers=2)
+    result = search(small_model(objective=dies_once), BRIEF, workers=2)
     assert (tmp_path / "died").exists()
-    assert (rows(result), result.failures) == (rows(alone[1]), {})
+    assert (rows(result), result.failures) == (rows(alone), {})
 
 
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_leaderboard(alone, tmp_path):
@@ -79,13 +80,13 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_leaderboard(alone, tm
     try:
         with Client(scheduler_file=str(tmp_path / "scheduler.json"), timeout=120) as client:
             client.wait_for_workers(2, timeout=120)
-            result = search(small_model(), QUICK, dask=client.scheduler.address, progress=kill_one)
+            result = search(small_model(), BRIEF, dask=client.scheduler.address, progress=kill_one)
         assert processes[-1].poll() == -signal.SIGKILL
     finally:
         for process in processes:
             process.kill()
             process.wait()
-    assert rows(result) == rows(alone[1])
+    assert rows(result) == rows(alone)
 
 
 def test_resuming_repeats_no_finished_task(alone, tmp_path, monkeypatch):
@@ -97,15 +98,15 @@ def test_resuming_repeats_no_finished_task(alone, tmp_path, monkeypatch):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        search(small_model(), QUICK, workers=1, folder=tmp_path, progress=interrupt)
-    result = search(small_model(), QUICK, workers=1, folder=tmp_path, resume=True)
+        search(small_model(), BRIEF, workers=1, folder=tmp_path, progress=interrupt)
+    result = search(small_model(), BRIEF, workers=1, folder=tmp_path, resume=True)
     assert len(ran) == len(set(ran)) == len(result.candidates)
-    assert (rows(result), result.evaluations) == (rows(alone[1]), alone[1].evaluations)
+    assert (rows(result), result.evaluations) == (rows(alone), alone.evaluations)
     for other, options in [(small_model(0.4), {}), (small_model(), {"seed": 1})]:
         with pytest.raises(InputError, match="another model, seed or settings"):
-            search(other, QUICK, workers=1, folder=tmp_path, resume=True, **options)
+            search(other, BRIEF, workers=1, folder=tmp_path, resume=True, **options)
     with pytest.raises(InputError, match="already holds a search"):
-        search(small_model(), QUICK, workers=1, folder=tmp_path)
+        search(small_model(), BRIEF, workers=1, folder=tmp_path)
 
 
 def test_a_start_that_always_fails_is_reported_and_the_rest_go_on(monkeypatch):
