@@ -1,5 +1,6 @@
 """`evaluate` and `compare`: a scheme's fidelity, lifetime, structure and checks."""
 
+import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from qecnet.inputs.files import PathLike
 from qecnet.scheme import Scheme
 from qecnet.solvers.threads import threads_for
 from qecnet.workflows import stages
+from qecnet.workflows.estimates import time_notes
 from qecnet.workflows.overrides import with_settings
 from qecnet.workflows.sources import load_scheme
 
@@ -95,6 +97,8 @@ def in_parts(
     """After each part of each scheme: the results so far, and the parts that are still missing."""
     opened = [with_settings(load_scheme(source), overrides or {}) for source in schemes]
     names = _names(schemes)
+    for note in (note for scheme, _ in opened for note in time_notes(scheme)):
+        logging.getLogger("qecnet").warning("note: %s", note)
     parts = [parts_of(scheme) for scheme, _ in opened]
     waiting = [(part, i) for part in stages.ORDER for i, own in enumerate(parts) if part in own]
     found: dict[int, Evaluated] = {}

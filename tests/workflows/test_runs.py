@@ -9,6 +9,7 @@ from qecnet import InputError, workflows
 from qecnet.config import load_config
 from qecnet.training.meter import make_console
 from qecnet.workflows.estimates import time_notes
+from qecnet.workflows.evaluation import in_parts
 from qecnet.workflows.pipeline import Pipeline
 from qecnet.workflows.run_folder import Request, RunFolder
 from tests.cli.commands import SMALL as SMALL_SYSTEM
@@ -108,6 +109,11 @@ def test_only_a_large_problem_is_announced(tmp_path):
     small, large = (load_config(write(tmp_path), {"cavity.levels": n}) for n in (4, 60))
     assert time_notes(small.build_scheme(), 400) == []
     assert "at dimension 240, expect" in time_notes(large.build_scheme(), 400)[0]
+
+
+def test_a_long_evaluation_is_announced_before_any_work(tmp_path, caplog):
+    assert not list(in_parts([write(tmp_path)], {"cavity.levels": 160}, lambda scheme: {}))
+    assert "at dimension 640, expect" in caplog.text
 
 
 def test_a_closed_pipe_ends_a_command_quietly(monkeypatch):
