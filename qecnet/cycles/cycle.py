@@ -23,8 +23,8 @@ class Cycle:
         device: the modes, their shifts and noise, and the drives that pulses play.
         steps: in their order.
         detunings: by the name of a mode, how far it lies above its frame, in rad/µs.
-        top_level_penalty: a factor on what training subtracts when a pulse nears a cutoff.
-        roughness_penalty: a factor on what it subtracts for jumps of a waveform.
+        top_level_penalty: a factor on what a pulse pays in training for nearing a cutoff.
+        roughness_penalty: a factor on what it pays for jumps of a waveform.
 
     Attributes:
         duration: of one cycle, in µs.

@@ -1,4 +1,4 @@
-"""What training subtracts from the fidelity for each cycle, so that its pulses can be played."""
+"""The decay that training adds to each cycle, so that its pulses can be played."""
 
 import numpy as np
 import torch
@@ -10,9 +10,9 @@ from qecnet.cycles.steps import Pulse
 from qecnet.devices import Device
 from qecnet.protection.parameters import real_tensor
 
-_TOP = 0.25  # for each radian that a drive at its bound would turn the top level by
+_TOP = 0.5  # for each radian that a drive at its bound would turn the top level by
 _NEXT_TO_TOP = 0.05  # of that
-_ROUGH = 5e-4  # for a jump by the whole bound
+_ROUGH = 4e-4  # for a jump by the whole bound
 
 
 def of_one_cycle(cycle: Cycle, watched: list[tuple[Pulse, Tensor]]) -> Tensor:

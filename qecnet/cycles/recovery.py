@@ -21,7 +21,7 @@ from qecnet.solvers.unitaries import unitary
 from qecnet.systems.operators import destroy
 
 _MOST_BRANCHES = 64
-_PENALTY_WEIGHT = 3.0  # the fit is of cases that the true fidelity weighs less
+_PENALTY_WEIGHT = 2.0  # the fit is of cases that the true fidelity weighs less
 
 
 def recovery_fidelity(cycle: Cycle, code: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ class Repetition(Dynamics):
         period: the scheme's duration, in µs.
         method: how a cycle is solved. Its tolerance also bounds what skipping cycles changes.
         hardware: other values of the modes and the shifts.
-        penalised: whether an `Evolution` states what training subtracts.
+        penalised: whether an `Evolution` states the penalties of training.
     """
 
     def __init__(

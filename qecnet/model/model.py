@@ -180,7 +180,8 @@ class AQECModel(nn.Module):
         if (time := self.horizon if time is None else time) and self.logical_dim > 1:
             value = lifetime.sooner(value, self.duration / time, self.logical_dim)
         if isinstance(own_penalty, Tensor):
-            value = value - own_penalty / len(values)
+            kept = (value - (self.logical_dim > 1) / self.logical_dim).clamp(min=0)
+            value = value + kept * torch.expm1(-own_penalty / len(values))
         for penalty in self.penalties:
             value = value - penalty(self)
         return value

@@ -23,7 +23,8 @@ class Evolution:
         earlier: the same at each of the objective's `earlier_times`, if it has any.
         storage: the indices of the modes that hold the code.
         time: that has passed, in µs, if it is not the time that was asked for.
-        penalty: what training subtracts for the way there, such as for touching a cutoff.
+        penalty: for the way there, such as for touching a cutoff. Training counts it as a further
+            decay of the logical axes, by exp(−penalty).
 
     Example:
         Under loss, the word |1⟩ survives with the probability exp(−κt).
