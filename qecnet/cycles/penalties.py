@@ -19,11 +19,19 @@ def of_one_cycle(cycle: Cycle, watched: list[tuple[Pulse, Tensor]]) -> Tensor:
     """`watched` has each pulse with the diagonals of the paired states, shape (slices, b, n)."""
     total = roughness(cycle)
     for pulse, diagonals in watched:
-        # The states are orthonormal, so their traces weigh them to the mixture of the words.
-        traces = diagonals[0].sum(1).detach()
-        populations = (traces.conj() @ diagonals).real / traces.abs().square().sum().clamp(min=1)
-        total = total + top_level_cost(cycle, pulse, populations.mean(0))
+        total = total + top_level_cost(cycle, pulse, _informative(diagonals).mean(0))
     return total
+
+
+def _informative(diagonals: Tensor) -> Tensor:
+    """The populations, as far as they depend on the logical state. What is lost costs no more."""
+    traces = diagonals[0].sum(1).detach()
+    words = traces.abs().square().sum().clamp(min=1)  # since the states began orthonormal
+    mean = (traces.conj() @ diagonals).real / words
+    if words < 1.5:
+        return mean
+    spread = torch.view_as_real(diagonals).square().sum((1, 3)) / words - mean**2
+    return (spread.clamp(min=0) + 1e-12).sqrt() - 1e-6
 
 
 def top_level_cost(cycle: Cycle, pulse: Pulse, populations: Tensor) -> Tensor:

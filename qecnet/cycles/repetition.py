@@ -23,6 +23,7 @@ from qecnet.solvers.adjoint import paired, unpaired
 
 MAY_DIFFER = 5  # tolerances, by which splitting may change all the states together in one cycle
 
+_WATCHED = 3  # the cycle whose pulses are penalised. By then the states are those that recur
 _RECOMPUTED_FROM = 2**19  # bytes of a state, from which a gradient keeps only one for each cycle
 
 
@@ -48,7 +49,8 @@ class Repetition(Dynamics):
         self.cycle, self.period, self.storage = cycle, period, cycle.device.storage
         self._map = partial(CycleMap, cycle, hardware or {}, method)
         self.once, self._penalised = self._map(), penalised
-        self._watched: list[tuple[Pulse, Tensor]] | None = None  # in the first cycle
+        self._watched: list[tuple[Pulse, Tensor]] = []
+        self._until_watched = 0  # cycles
         has_drives = any(isinstance(step, Pulse | ECD) for step in cycle.steps)
         self._is_trusted = not (method.verifies and method.solver == "auto" and has_drives)
 
@@ -69,7 +71,8 @@ class Repetition(Dynamics):
             flat, left, before = self._one_more(flat), left - 1, states
             states = unpaired(layout.matrices(flat)[None], count)[0]
             # What lies outside the span is left out in each cycle, and no cycle amplifies it.
-            if left > 1 and _fitted(before.detach(), states.detach())[1] * left < tolerance:
+            may_skip = left > 1 and self._until_watched <= 0
+            if may_skip and _fitted(before.detach(), states.detach())[1] * left < tolerance:
                 return torch.tensordot(
                     _fitted(before, states)[0].matrix_power(left) + 0j, states, 1
                 )
@@ -85,7 +88,8 @@ class Repetition(Dynamics):
         return integrated
 
     def _one_more(self, flat: Tensor) -> Tensor:
-        if self._penalised and self._watched is None:
+        self._until_watched -= 1
+        if self._until_watched == 0:
             self._watched = self.once.watched = []
             flat, self.once.watched = self.once(flat), None
             return flat
@@ -98,12 +102,13 @@ class Repetition(Dynamics):
     ) -> Evolution:
         time = until or self.period
         count = max(1, round(time / self.stride))
+        self._until_watched = min(count, _WATCHED) * self._penalised
         evolution = super().evolution_for(objective, code, dims, count * self.stride)
         if isinstance(self.cycle.duration, Tensor) or abs(count * self.stride / time - 1) > 1e-9:
             evolution.time = count * real_tensor(self.cycle.duration)
         if self._penalised:
             cycles = self.period / self.cycle.duration
-            evolution.penalty = cycles * penalties.of_one_cycle(self.cycle, self._watched or [])
+            evolution.penalty = cycles * penalties.of_one_cycle(self.cycle, self._watched)
         return evolution
 
 

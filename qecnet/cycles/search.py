@@ -9,13 +9,13 @@ from qecnet.cycles.cycle import Cycle
 from qecnet.cycles.knobs import SPARE_LEVELS, CycleKnobs
 from qecnet.cycles.recovery import recovery_fidelity
 from qecnet.cycles.steps import Wait
+from qecnet.cycles.transfer import cycle_of
 from qecnet.model import AQECModel
-from qecnet.objectives import lifetime, needs_of, scheme_fidelity
-from qecnet.scheme import Scheme
+from qecnet.objectives import lifetime, needs_of
 from qecnet.systems.cropping import resized
 from qecnet.training.search import SearchProblem, SearchSettings
 from qecnet.training.search.descent import maximise
-from qecnet.training.search.tasks import Candidate, Task
+from qecnet.training.search.tasks import Task
 
 _FIRST_STEP = 0.25
 _SHAPING_EVALUATIONS = 60
@@ -34,7 +34,6 @@ class CycleSearch(SearchProblem):
         super().__init__(model, settings, seed)
         self.seeks_lifetime = False
         self.has_pulses = bool(_knobs(model).amplitudes.waveforms)
-        self.has_penalties = self.has_pulses
         self.has_pulses &= model.amplitudes.raw.requires_grad
 
     def build(self, full: bool) -> AQECModel:
@@ -76,13 +75,20 @@ class CycleSearch(SearchProblem):
         value, more = maximise(
             model.fidelity, model.parameters(), evaluations, _FIRST_STEP, model.tolerance
         )
-        if model.duration != self.model.duration and model.logical_dim > 1:
-            share = self.model.duration / model.duration
-            value = lifetime.sooner(torch.tensor(value), share, model.logical_dim).item()
-        return value, used + more
+        return self._with_more_levels(model) if self.has_pulses else value, used + more
 
-    def listed_value(self, scheme: Scheme, candidate: Candidate) -> float:
-        return scheme_fidelity(scheme, self.model.objective)
+    @torch.no_grad()
+    def _with_more_levels(self, model: AQECModel) -> float:
+        """The plain objective for the whole duration, to which a pulse owes nothing by its cutoff."""
+        scheme = model.knobs.reported(model.to_scheme())
+        larger = self.model.variant(cycle_of(scheme), **self.solving(full=False))
+        larger.set_code(scheme.code)
+        value = larger.objective(larger())
+        if larger.logical_dim == 1:
+            return value.item()
+        return lifetime.sooner(
+            value, self.model.duration / larger.duration, len(scheme.code)
+        ).item()
 
 
 def _knobs(model: AQECModel) -> CycleKnobs:

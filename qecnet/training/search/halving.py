@@ -244,8 +244,7 @@ def _entries(
             entries[index].found += last.kind != "perturbed"
             entries[index].found_by_perturbation += last.kind == "perturbed"
     # A runner-up whose listed fidelity exceeds the one that ranked it depends on the cutoff.
-    is_charged = problem.has_penalties or problem.model.penalties or problem.model.miscalibration
-    allowed = math.inf if is_charged else _CUTOFF_GAIN
+    allowed = math.inf if problem.model.penalties or problem.model.miscalibration else _CUTOFF_GAIN
     others = zip(entries[1:], leaders[1:], strict=True)
     sound = [entry for entry, leader in others if entry.fidelity < leader.fidelity + allowed]
     return entries[:1] + sorted(sound, key=lambda entry: -entry.fidelity)

@@ -29,7 +29,6 @@ class SearchProblem:
         draws_errors: whether only the last rounds are under miscalibration, with fresh errors.
         is_plain: whether all rounds climb the same objective, so that their values compare.
         can_displace: whether a middle round also tries each code displaced in phase space.
-        has_penalties: whether the protection itself subtracts some from the values of the rounds.
         keeps_finalists: whether a winner's earlier result is ranked too, in case it was better.
         can_polish: whether the winner gains from a few more steps of the trainer.
 
@@ -42,7 +41,7 @@ class SearchProblem:
         0.0001
     """
 
-    draws_errors = is_plain = can_displace = has_penalties = False
+    draws_errors = is_plain = can_displace = False
     keeps_finalists = can_polish = True
 
     def __init__(self, model: AQECModel, settings: SearchSettings, seed: int) -> None:
