@@ -14,7 +14,7 @@ from qecnet.config.reading import read_toml
 from qecnet.cycles import transfer
 from qecnet.cycles.cycle import Cycle
 from qecnet.cycles.knobs import CycleKnobs
-from qecnet.cycles.parameters import cycle_parameters
+from qecnet.cycles.parameters import cycle_parameters, with_values
 from qecnet.cycles.protection import RepeatedCycle
 from qecnet.cycles.step_tables import CycleConfig, describe_cycle
 from qecnet.errors import InputError
@@ -98,8 +98,24 @@ class CycleFile(DeviceTables):
             mode["levels"] = max(mode["levels"], theirs["modes"][name]["levels"])
         tables["model"].pop("code", None)
         tables["model"] |= {"words": theirs["model"]["words"], "logical_dim": len(scheme.code)}
-        tables["cycle"]["steps"] = theirs["cycle"]["steps"]
+        ours = self.build_hardware()
+        values, differences = transfer.carried(transfer.cycle_of(scheme), ours)
+        if differences:
+            raise InputError(f"the scheme's steps are not this file's: {differences[0]}")
+        tables["cycle"]["steps"] = describe_cycle(with_values(ours, values))["steps"]
         return tables, None
+
+    def without_knobs(self) -> Self:
+        """With a neutral value in place of each that training sets."""
+        neutral: dict[str, Any] = {"waveform": None, "angle": 0.0, "phase": None}
+        neutral |= {"alpha": (0.0, 0.0), "beta": (0.0, 0.0)}
+        steps = []
+        for step in self.cycle.steps:
+            own = neutral | {"angles": (0.0,) * len(step.angles or ())}
+            own |= {"duration": step.max_duration} if step.max_duration else {}
+            changes = {k: v for k, v in own.items() if getattr(step, k) is not None}
+            steps.append(step if step.fixed else step.model_copy(update=changes))
+        return self.changed("cycle", steps=tuple(steps))  # type: ignore[return-value]
 
 
 def save_cycle(scheme: Scheme, folder: Path) -> None:

@@ -8,7 +8,7 @@ import torch
 
 from qecnet.cycles import parameters, transfer
 from qecnet.cycles.cycle import Cycle
-from qecnet.cycles.maps import Method
+from qecnet.cycles.maps import Method, seconds_of_one
 from qecnet.cycles.penalties import truncated_modes
 from qecnet.cycles.protection import RepeatedCycle
 from qecnet.cycles.repetition import MAY_DIFFER, Repetition
@@ -17,7 +17,7 @@ from qecnet.cycles.steps import Pulse
 from qecnet.errors import InputError
 from qecnet.inputs import arrays, limits
 from qecnet.model import Knobs
-from qecnet.model.knobs import Error
+from qecnet.model.knobs import Error, Seconds
 from qecnet.objectives import Evolution, Objective, decoded_fidelity, needs, needs_of
 from qecnet.objectives.worst_axis import stored_worst_axis_fidelity, worst_axis_fidelity
 from qecnet.scheme import Scheme
@@ -56,10 +56,13 @@ class CycleKnobs(Knobs):
             return stored_worst_axis_fidelity
         return lasting_fidelity if needs_of(objective).lengthens else objective
 
-    def randomise(self, rng: np.random.Generator) -> None:
-        """Only the waveforms that the cycle does not give."""
+    def missing_waveforms(self) -> list[str]:
+        """The keys of those that are trained, and that the cycle does not give."""
         steps, keys = self.cycle.steps, self.amplitudes.waveforms
-        self.amplitudes.draw(rng, [k for k in keys if steps[int(k.split(".")[2])].waveform is None])
+        return [key for key in keys if steps[int(key.split(".")[2])].waveform is None]
+
+    def randomise(self, rng: np.random.Generator) -> None:
+        self.amplitudes.draw(rng, self.missing_waveforms())
 
     def played(self, error: Error = (None, 0.0)) -> Cycle:
         """The cycle with the knobs as tensors, and miscalibrated by an `error`."""
@@ -96,6 +99,12 @@ class CycleKnobs(Knobs):
         return [
             f"brought {key} within its bound or bandwidth" for key in self.amplitudes.set(values)
         ]
+
+    @staticmethod
+    def seconds(scheme: Scheme) -> Seconds:
+        cycle = transfer.cycle_of(scheme)
+        once = seconds_of_one(cycle)
+        return Seconds(4 * min(cycle.count(scheme.duration), 60) * once, 1500 * once)
 
     def adjoint_span(self, duration: float, words: int) -> float:
         protection = self.protection()

@@ -17,7 +17,7 @@ from qecnet.cycles.cycle import Cycle
 from qecnet.cycles.layout import Map, layout_of
 from qecnet.cycles.operators import Operators
 from qecnet.cycles.split_ecd import ecd_maps
-from qecnet.cycles.steps import ECD, SNAP, Instant, Measure, Pulse, Reset, Turn, Wait
+from qecnet.cycles.steps import ECD, SNAP, Displace, Instant, Measure, Pulse, Reset, Turn, Wait
 from qecnet.cycles.waits import Idling
 from qecnet.protection.parameters import Values, real_tensor
 from qecnet.solvers import Lindbladian, Support, get_solver
@@ -43,6 +43,17 @@ class Method(NamedTuple):
     solver: str
     tolerance: float
     verifies: bool
+
+
+def seconds_of_one(cycle: Cycle) -> float:
+    """Roughly, for one cycle without a gradient, on one core."""
+    n, total = cycle.device.size, 0.0
+    for step in cycle.steps:
+        if isinstance(step, Pulse):
+            total += step.slices * (1e-4 + 1e-9 * n**3)
+        is_dense = isinstance(step, ECD | Displace)
+        total += 1e-4 + n**2 * (1e-8 + 1.5e-9 * max(cycle.device.dims) * is_dense)
+    return total
 
 
 def _chain(maps: Iterable[Map], states: Tensor) -> Tensor:

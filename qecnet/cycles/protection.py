@@ -1,5 +1,6 @@
 """`RepeatedCycle`: a cycle of gates, pulses and resets as the protection of a scheme."""
 
+import copy
 import math
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from qecnet.cycles import parameters as of_cycle
 from qecnet.cycles.by_qutip import QutipCycles
 from qecnet.cycles.cycle import Cycle
-from qecnet.cycles.maps import Method
+from qecnet.cycles.maps import Method, seconds_of_one
 from qecnet.cycles.repetition import MAY_DIFFER, Repetition
 from qecnet.cycles.steps import Pulse, Timed, Wait
 from qecnet.cycles.tables import step_table
@@ -18,7 +19,7 @@ from qecnet.devices import parameters as of_device
 from qecnet.devices.protection import DeviceProtection
 from qecnet.errors import InputError
 from qecnet.protection import Dynamics, Parameter, Reference
-from qecnet.protection.parameters import Values
+from qecnet.protection.parameters import Values, grouped
 
 _QUTIP_WORK = 3e8  # as `work` counts it: about a minute
 
@@ -56,7 +57,9 @@ class RepeatedCycle(DeviceProtection):
         if fixed := sorted(changes.keys() - {"device", "cycle"}):
             raise InputError(f"a cycle sets its scheme's {fixed[0]}: change device or cycle")
         cycle = changes.pop("cycle", self.cycle)
-        return type(self)(cycle.changed(**changes))
+        changed = type(self)(cycle.changed(**changes))
+        changed.tolerance = self.tolerance
+        return changed
 
     def idle(self) -> Self:
         return type(self)(Cycle(self.device, [Wait(self.cycle.duration)]))
@@ -75,7 +78,7 @@ class RepeatedCycle(DeviceProtection):
                 if not retune and (moved := new.frequency - old.frequency):
                     detunings[old.name] = detunings.get(old.name, 0.0) + moved
             cycle = cycle.changed(device=device, detunings=detunings)
-        return type(self)(of_cycle.checked(cycle))
+        return self.replace(cycle=of_cycle.checked(cycle))
 
     def whole_duration(self, duration: float) -> float:
         whole = self.cycle.count(duration) * self.cycle.duration
@@ -104,10 +107,13 @@ class RepeatedCycle(DeviceProtection):
         ]
 
     def effort(self, time: float) -> float:
-        slices = sum(
-            getattr(step, "slices", 4) for step in self.cycle.steps if isinstance(step, Timed)
-        )
-        return len(self.cycle.steps) * slices * self.size**3 / 10
+        """Each knob's limits take about a thousand cycles, and a second counts as a million."""
+        return 1e9 * len(grouped(self.parameters(), "tone")) * seconds_of_one(self.cycle)
+
+    def smoothed(self, duration: float, ripple: bool = False) -> Self:
+        smooth = copy.copy(self)
+        smooth.tolerance = 1e-5
+        return smooth
 
     def work(self) -> float:
         """For a solver that takes steps: the phase in one cycle, times the elements of ρ."""

@@ -16,6 +16,8 @@ from qecnet.cycles import penalties
 from qecnet.cycles.cycle import Cycle
 from qecnet.cycles.maps import CycleMap, Method
 from qecnet.cycles.steps import ECD, Pulse
+from qecnet.errors import LimitError
+from qecnet.inputs import limits
 from qecnet.protection import Dynamics
 from qecnet.protection.evolution import Evolution
 from qecnet.protection.parameters import Values, real_tensor
@@ -67,7 +69,10 @@ class Repetition(Dynamics):
         )
         if left > 0 and not self._is_trusted:
             self.once, self._is_trusted = self._verified(flat.detach()), True
+        last = left - limits.MAX_CYCLES
         while left > 0:
+            if left == last:
+                raise LimitError(f"the states have not settled after {limits.MAX_CYCLES} cycles")
             flat, left, before = self._one_more(flat), left - 1, states
             states = unpaired(layout.matrices(flat)[None], count)[0]
             # What lies outside the span is left out in each cycle, and no cycle amplifies it.

@@ -57,7 +57,7 @@ class CycleSearch(SearchProblem):
         settings = _knobs(model).amplitudes
         settings.raw.detach().add_(torch.from_numpy(rng.normal(0, _JITTER, settings.raw.shape)))
         if not task.parent:
-            settings.draw(rng, settings.waveforms)
+            settings.draw(rng, _knobs(model).missing_waveforms() or settings.waveforms)
 
     def climb(self, model: AQECModel, task: Task, rng: np.random.Generator) -> tuple[float, int]:
         used, evaluations = 0, task.evaluations
@@ -79,7 +79,7 @@ class CycleSearch(SearchProblem):
 
     @torch.no_grad()
     def _with_more_levels(self, model: AQECModel) -> float:
-        """The plain objective for the whole duration, to which a pulse owes nothing by its cutoff."""
+        """The plain objective for the whole duration, where a pulse cannot use its cutoff."""
         scheme = model.knobs.reported(model.to_scheme())
         larger = self.model.variant(cycle_of(scheme), **self.solving(full=False))
         larger.set_code(scheme.code)

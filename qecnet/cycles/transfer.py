@@ -52,11 +52,13 @@ def carried(old: Cycle, new: Cycle) -> tuple[dict[str, Any], list[str]]:
         if (moved := ".".join(["cycle.steps", str(place), *rest])) not in theirs:
             notes.append(f"dropped {key}, which this cycle lacks")
             continue
-        own = theirs[moved].value
+        own, step = theirs[moved].value, new.steps[place]
+        if parameter.role == "timing" and (step.fixed or not step.max_duration):
+            continue  # it belongs to the hardware
         if np.shape(value) != np.shape(own):
             value = _resampled(value, len(own)) if rest[0] == "waveform" else _padded(value, own)
             notes.append(f"changed the length of {key} to {len(own)}")
-        if new.steps[place].fixed and parameter.role != "timing" and not np.allclose(value, own):
+        if step.fixed and not np.allclose(value, own):
             notes.append(f"kept {moved} as it is written, since its step is fixed")
         values[moved] = value
     notes += [f"dropped {label(i, s)}" for i, s in enumerate(old.steps) if i not in places]

@@ -37,4 +37,4 @@ def _retrained(start: Scheme, config: Config, model: AQECModel) -> Scheme:
     before = {name: value.clone() for name, value in model.state_dict().items()}
     state = config.build_trainer([]).fit(model)
     model.knobs.refine(model, before, (config.training.refine or 0) * bool(state.step))
-    return model.to_scheme().replace(origin="qecnet sweep --retrain")
+    return model.knobs.reported(model.to_scheme()).replace(origin="qecnet sweep --retrain")

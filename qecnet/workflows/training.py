@@ -118,7 +118,7 @@ def search(
     with ExitStack() as stack:
         pool = stack.enter_context(closing(open_pool(workers, dask)))
         pipeline = Pipeline(folder, make_console(quiet=not verbose))
-        if (settings.model.words or settings.gives_knobs) and settings.model.freeze == "none":
+        if (settings.model.words or settings.tones()) and settings.model.freeze == "none":
             pipeline.notes = [
                 "a search draws its own starts, and leaves the given words and tones aside"
             ]

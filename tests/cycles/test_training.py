@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from qecnet import AQECModel, Scheme, Trainer, analysis, workflows
+from qecnet import AQECModel, InputError, Scheme, Trainer, analysis, workflows
 from qecnet.config import load_config
 from qecnet.objectives import best_decoder, scheme_fidelity
 from qecnet.protection.evolution import observe
@@ -83,6 +83,16 @@ def test_a_search_ranks_cycles_and_a_sweep_judges_the_winner(tmp_path):
     same, longer = workflows.sweep(found.folder, over, out=tmp_path / "sweep", workers=1).rows
     assert same["fidelity"] == pytest.approx(found.summary["fidelity"], abs=1e-6)
     assert longer["lifetime_us"] > 1.2 * same["lifetime_us"]
+
+
+def test_a_retrained_sweep_refuses_a_knob_and_keeps_the_steps_of_its_file(run, tmp_path):
+    over = {"cycle.steps.0.duration": ["1.5 us", "2.5 us"]}
+    with pytest.raises(InputError, match="would have no effect"):
+        workflows.sweep(run.folder, over, retrain=True, out=tmp_path / "sweep")
+    longer = {"cycle.steps.1.duration": "500 ns"}
+    tables, _ = load_config(small_file(tmp_path), longer).with_scheme(run.scheme)
+    trained = f"{run.scheme.protection.cycle.steps[0].duration!r} us"
+    assert [step.get("duration") for step in tables["cycle"]["steps"]] == [trained, "0.5 us", None]
 
 
 def test_training_keeps_to_bounds_and_bandwidth_and_leaves_fixed_steps(tmp_path):
