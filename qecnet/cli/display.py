@@ -8,6 +8,7 @@ from rich.console import Console
 
 from qecnet.analysis.sections import sections_of
 from qecnet.scheme import Scheme
+from qecnet.units import show_time
 from qecnet.workflows import descriptions
 
 
@@ -51,7 +52,7 @@ def print_summary(console: Console, summary: dict[str, Any], folder: Path) -> No
     if abs(summary["objective_value"] - summary["fidelity"]) > 10 * scheme.protection.tolerance:
         facts["Objective"] = f"{summary['objective_value']:.6f} as trained"
     if summary.get("horizon_us") and summary["gain"]:
-        gain = f"{summary['gain']:.2f}, trained at a horizon of {summary['horizon_us']:.3g} µs"
+        gain = f"{summary['gain']:.2f}, trained at a horizon of {show_time(summary['horizon_us'])}"
         facts["Decay-rate gain" if "decay_rate_gain" in summary else "Lifetime ratio"] = gain
     console.print()
     print_facts(console, facts, summary["warnings"])
