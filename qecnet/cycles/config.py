@@ -14,7 +14,7 @@ from qecnet.config.reading import read_toml
 from qecnet.cycles import transfer
 from qecnet.cycles.cycle import Cycle
 from qecnet.cycles.knobs import CycleKnobs
-from qecnet.cycles.parameters import cycle_parameters, with_values
+from qecnet.cycles.parameters import checked, cycle_parameters, with_values
 from qecnet.cycles.protection import RepeatedCycle
 from qecnet.cycles.step_tables import CycleConfig, describe_cycle
 from qecnet.errors import InputError
@@ -102,7 +102,7 @@ class CycleFile(DeviceTables):
         values, differences = transfer.carried(transfer.cycle_of(scheme), ours)
         if differences:
             raise InputError(f"the scheme's steps are not this file's: {differences[0]}")
-        tables["cycle"]["steps"] = describe_cycle(with_values(ours, values))["steps"]
+        tables["cycle"]["steps"] = describe_cycle(checked(with_values(ours, values)))["steps"]
         return tables, None
 
     def without_knobs(self) -> Self:
