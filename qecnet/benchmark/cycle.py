@@ -31,8 +31,8 @@ def _point(scheme: Scheme) -> dict[str, np.ndarray]:
     return {key: np.ravel(value).view(float) for key, value in values.items()}
 
 
-def gradient_of(scheme: Scheme, solver: str = "auto", tolerance: float = 1e-6) -> Evaluation:
-    """With the search for the best decoder, and with the check of the splitting."""
+def gradient_of(scheme: Scheme, solver: str = "auto", tolerance: float = 1e-5) -> Evaluation:
+    """With the best decoder and the check of the splitting, at the tolerance of training."""
 
     def evaluate() -> tuple[float, np.ndarray]:
         point = {key: torch.tensor(x, requires_grad=True) for key, x in _point(scheme).items()}

@@ -1,8 +1,4 @@
-"""The evolution over many cycles.
-
-Fast modes die within some tens of cycles. After that one cycle takes the states into their own
-span, and the rest is a power of a small matrix.
-"""
+"""The evolution over many cycles."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from qecnet.cycles import penalties
 from qecnet.cycles.cycle import Cycle
 from qecnet.cycles.maps import CycleMap, Method
+from qecnet.cycles.skipping import History
 from qecnet.cycles.steps import ECD, Pulse
 from qecnet.errors import LimitError
 from qecnet.inputs import limits
@@ -27,6 +24,7 @@ MAY_DIFFER = 5  # tolerances, by which splitting may change all the states toget
 
 _WATCHED = 3  # the cycle whose pulses are penalised. By then the states are those that recur
 _RECOMPUTED_FROM = 2**19  # bytes of a state, from which a gradient keeps only one for each cycle
+_KEPT_WHOLE = 2**29  # bytes of those that it keeps before it begins to do so
 
 
 class Repetition(Dynamics):
@@ -52,7 +50,8 @@ class Repetition(Dynamics):
         self._map = partial(CycleMap, cycle, hardware or {}, method)
         self.once, self._penalised = self._map(), penalised
         self._watched: list[tuple[Pulse, Tensor]] = []
-        self._until_watched = 0  # cycles
+        self._until_watched, self._kept = 0, 0  # cycles; bytes
+        self._maps = sum(getattr(step, "slices", 1) * 2 for step in cycle.steps)
         has_drives = any(isinstance(step, Pulse | ECD) for step in cycle.steps)
         self._is_trusted = not (method.verifies and method.solver == "auto" and has_drives)
 
@@ -62,25 +61,18 @@ class Repetition(Dynamics):
 
     def advance(self, states: Tensor, start: float, end: float, horizon: float) -> Tensor:
         layout, left = self.once.layout, round(end / self.stride) - round(start / self.stride)
-        flat, count, tolerance = (
-            layout.flat(paired(states)),
-            len(states),
-            self.once.method.tolerance,
-        )
+        flat, history = layout.flat(paired(states)), History(states)
         if left > 0 and not self._is_trusted:
             self.once, self._is_trusted = self._verified(flat.detach()), True
-        last = left - limits.MAX_CYCLES
+        last, tolerance = left - limits.MAX_CYCLES, self.once.method.tolerance
         while left > 0:
             if left == last:
                 raise LimitError(f"the states have not settled after {limits.MAX_CYCLES} cycles")
-            flat, left, before = self._one_more(flat), left - 1, states
-            states = unpaired(layout.matrices(flat)[None], count)[0]
-            # What lies outside the span is left out in each cycle, and no cycle amplifies it.
+            flat, left = self._one_more(flat), left - 1
+            history.append(states := unpaired(layout.matrices(flat)[None], len(states))[0])
             may_skip = left > 1 and self._until_watched <= 0
-            if may_skip and _fitted(before.detach(), states.detach())[1] * left < tolerance:
-                return torch.tensordot(
-                    _fitted(before, states)[0].matrix_power(left) + 0j, states, 1
-                )
+            if may_skip and (final := history.later(left, tolerance)) is not None:
+                return final
         return states
 
     def _verified(self, flat: Tensor) -> CycleMap:
@@ -99,7 +91,9 @@ class Repetition(Dynamics):
             flat, self.once.watched = self.once(flat), None
             return flat
         if torch.is_grad_enabled() and flat.nbytes >= _RECOMPUTED_FROM:
-            return checkpoint(self.once, flat, use_reentrant=False, preserve_rng_state=False)
+            self._kept += flat.nbytes * self._maps
+            if self._kept > _KEPT_WHOLE:
+                return checkpoint(self.once, flat, use_reentrant=False, preserve_rng_state=False)
         return self.once(flat)
 
     def evolution_for(
@@ -115,12 +109,3 @@ class Repetition(Dynamics):
             cycles = self.period / self.cycle.duration
             evolution.penalty = cycles * penalties.of_one_cycle(self.cycle, self._watched)
         return evolution
-
-
-def _fitted(before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
-    """The real matrix that best takes Hermitian states to the next ones, and what it misses."""
-    old, new = (torch.view_as_real(each).reshape(len(each), -1) for each in (before, after))
-    gram = old @ old.T
-    ridge = 1e-15 * gram.trace() * torch.eye(len(gram))  # for axes that have decayed to nothing
-    step = torch.linalg.solve(gram + ridge, old @ new.T).T
-    return step, (new - step @ old).norm()
