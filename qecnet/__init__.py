@@ -6,7 +6,7 @@ from qecnet import _released
 from qecnet.errors import InputError, QecnetError, SolverError, TrainingError
 
 if TYPE_CHECKING:
-    from qecnet.devices import Device, Drive, Mode, Shift, Tone
+    from qecnet.devices import Device, Drive, Mode, Shift, Tone, UnresolvedTone
     from qecnet.model import AQECModel
     from qecnet.scheme import Scheme
     from qecnet.solvers import evolve
@@ -27,7 +27,7 @@ _released.install()
 # Names load on first use, so that `qecnet --help` does not wait for torch.
 __getattr__, __dir__, __all__ = _released.lazy_names(
     __name__,
-    devices="Device Drive Mode Shift Tone",
+    devices="Device Drive Mode Shift Tone UnresolvedTone",
     errors="InputError QecnetError SolverError TrainingError",
     model="AQECModel",
     scheme="Scheme",

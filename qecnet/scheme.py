@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qecnet.devices import Device, Tone
+from qecnet.devices import Device
+from qecnet.devices.parts import AnyTone
 from qecnet.devices.words import ket_labels, show_word
 from qecnet.errors import InputError
 from qecnet.inputs import ArrayLike, arrays, files
@@ -156,7 +157,7 @@ class Scheme:
 
     @classmethod
     def of_device(
-        cls, device: Device, duration: float, code: ArrayLike, tones: Iterable[Tone], **more: Any
+        cls, device: Device, duration: float, code: ArrayLike, tones: Iterable[AnyTone], **more: Any
     ) -> "Scheme":
         """A scheme of steady tones.
 

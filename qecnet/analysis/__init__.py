@@ -7,6 +7,7 @@ from qecnet.analysis.cutoffs import cutoff_check, with_cutoff
 from qecnet.analysis.decay_rates import lifetime_gain, logical_decay
 from qecnet.analysis.evaluation import Results, assess, evaluate
 from qecnet.analysis.fidelity import bloch_fidelity, break_even_curve, fidelity_curve
+from qecnet.analysis.flips import Flips, flip_times
 from qecnet.analysis.lifetimes import lifetime_us
 from qecnet.analysis.parameter_sensitivities import parameter_sensitivity
 from qecnet.analysis.phase_space import photon_distributions, wigner
@@ -20,6 +21,7 @@ from qecnet.analysis.similarity import nearest_named_code, phase_space_overlap
 from qecnet.analysis.structure import couplings_in_use, hamiltonian_distance, knill_laflamme
 
 __all__ = [
+    "Flips",
     "Plot",
     "Results",
     "Sections",
@@ -35,6 +37,7 @@ __all__ = [
     "error_budget",
     "evaluate",
     "fidelity_curve",
+    "flip_times",
     "hamiltonian_distance",
     "knill_laflamme",
     "lifetime_gain",

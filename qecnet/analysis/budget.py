@@ -4,11 +4,14 @@ The entries need not add up. Errors compound, and removing a channel that does t
 lowers the fidelity.
 """
 
+import math
 from typing import Any, NamedTuple
 
+from qecnet.analysis.flips import held_qubit
 from qecnet.analysis.lifetimes import find_lifetime
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.scheme import Scheme
+from qecnet.solvers.slow_qubit import SlowQubit
 
 _FOLLOWED = 20  # how far an entry is followed, in lifetimes of the unchanged scheme
 
@@ -20,18 +23,26 @@ class BudgetEntry(NamedTuple):
         fidelity_without: at the scheme's duration.
         lifetime_without_us: None if it was not asked for, or not reached.
         followed_to_us: a lower bound on the lifetime, if that was not reached.
+        decay_times_without_us: of a scheme with flip times, those of the three axes, the shortest
+            first. It is empty if the slow modes are then no qubit.
+        flip_times_without_us: those of the axes that the scheme's bit flips and its phase flips
+            shrink, whichever is then the longer.
     """
 
     fidelity_without: float
     lifetime_without_us: float | None = None
     followed_to_us: float | None = None
+    decay_times_without_us: list[float | None] | None = None
+    flip_times_without_us: list[float | None] | None = None
 
     def as_data(self) -> dict[str, Any]:
         """As `evaluate` gives it."""
-        return {k: v for k, v in self._asdict().items() if v or k != "followed_to_us"}
+        return {k: v for k, v in self._asdict().items() if v is not None or k in self._fields[:2]}
 
 
-def budget_entries(scheme: Scheme, lifetime: float | None) -> dict[str, BudgetEntry]:
+def budget_entries(
+    scheme: Scheme, lifetime: float | None, held: SlowQubit | None = None
+) -> dict[str, BudgetEntry]:
     entries = {}
     for name, protection in scheme.protection.without_each_error():
         path = Trajectory(scheme.replace(protection=protection))
@@ -40,7 +51,18 @@ def budget_entries(scheme: Scheme, lifetime: float | None) -> dict[str, BudgetEn
         if lifetime:
             time, reached = find_lifetime(path.for_lifetime(), _FOLLOWED * lifetime)[:2]
         entries[name] = BudgetEntry(fidelity, time if reached else None, None if reached else time)
-    return dict(sorted(entries.items(), key=lambda item: -item[1].fidelity_without))
+        if held:
+            qubit = held_qubit(path.scheme.replace(code=held.words))
+            times = qubit.times if qubit else []
+            axes = abs(qubit.carried).argmax(0)[::2] if qubit else []  # the words' X and Z
+            entries[name] = BudgetEntry(*entries[name][:3], times, [times[i] for i in axes])
+    return dict(sorted(entries.items(), key=lambda item: _cost(item[1]), reverse=True))
+
+
+def _cost(entry: BudgetEntry) -> tuple[float, float]:
+    """The bit flips count first, where they are known."""
+    times = entry.flip_times_without_us
+    return (times[0] or math.inf) if times else 0.0, entry.fidelity_without
 
 
 def error_budget(scheme: Scheme, lifetime: float | None = None) -> dict[str, dict[str, Any]]:

@@ -27,7 +27,7 @@ SHARE = 0.05  # of the lifetime
 
 _PHASE_STEP = 0.2  # rad over the lifetime
 _RATE_STEP = 0.05
-_MOST_RATE_ERROR = 0.5
+MOST_RATE_ERROR = 0.5
 _NEAR_ENOUGH = 0.03  # of that share
 _MOST_COMBINATIONS = 6
 _STIFF = 10  # how much looser than the tightest a combination may be, and still be listed
@@ -36,10 +36,15 @@ Range = list[float | None]  # down and up; None where no limit is within reach
 
 
 class Limits(NamedTuple):
-    """How far a setting may be off: in `frequency_hz`, and as a `rate_fraction`, if it has each."""
+    """How far a setting may be off: in `frequency_hz`, as a `rate_fraction`, and in `phase_rad`."""
 
     frequency_hz: Range | None
     rate_fraction: Range | None
+    phase_rad: Range | None = None
+
+    def as_data(self) -> dict[str, Any]:
+        """As `evaluate` gives it."""
+        return {key: value for key, value in self._asdict().items() if value or key != "phase_rad"}
 
 
 class Combination(NamedTuple):
@@ -71,9 +76,9 @@ class CalibrationSheet(NamedTuple):
     def as_data(self) -> dict[str, Any]:
         """As `evaluate` gives it."""
         data = self._asdict() | {"combinations": [row._asdict() for row in self.combinations]}
-        data["reach"] = self.reach._asdict()
+        data["reach"] = self.reach.as_data()
         rows = {"tones": self.tones.items(), "drives": self.drives.items()}
-        return data | {key: {name: row._asdict() for name, row in rows[key]} for key in rows}
+        return data | {key: {name: row.as_data() for name, row in rows[key]} for key in rows}
 
 
 def calibration_sheet(scheme: Scheme, lifetime: float) -> dict[str, Any]:
@@ -111,9 +116,7 @@ def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
     strongest = max((np.abs(p.value).max() for _, p in roles["strength"].values()), default=1.0)
     reach = float(reach if math.isfinite(reach) else strongest)
 
-    def expansion(
-        role: str, changed: Callable[[Tensor, Tensor], Tensor], step: float
-    ) -> _Expansion:
+    def expansion(role: str, changed: Callable[[Tensor, Tensor], Tensor], step: float) -> Expansion:
         own = {key: torch.as_tensor(np.array(p.value)) for key, p in roles[role].values()}
 
         def values(x: Tensor) -> Values:
@@ -123,7 +126,7 @@ def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
             tried = Trajectory(rippled, values=values(x)).for_lifetime()
             return path.envelope(sooner) - tried.envelope(sooner)
 
-        return _Expansion(lambda x: fidelity_at(smooth, sooner, values(x)), loss, len(own), step)
+        return Expansion(lambda x: fidelity_at(smooth, sooner, values(x)), loss, len(own), step)
 
     tuning = expansion("frequency", torch.add, _PHASE_STEP / lifetime)
     rates = expansion("strength", lambda value, x: value * (1 + x), _RATE_STEP)
@@ -133,7 +136,7 @@ def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
         detuned, scaled = (1.0 * np.isin(list(names), chosen) for names in roles.values())
         return Limits(
             tuning.limits(detuned, allowed, reach, 1 / HZ) if detuned.any() else None,
-            rates.limits(scaled, allowed, _MOST_RATE_ERROR, 1) if scaled.any() else None,
+            rates.limits(scaled, allowed, MOST_RATE_ERROR, 1) if scaled.any() else None,
         )
 
     names = list(roles["frequency"])
@@ -152,11 +155,11 @@ def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
         {name: limits(name) for name, _ in tones},
         {drive: limits(*(n for n, own in tones if own == drive)) for _, drive in tones if drive},
         combinations,
-        Limits([-reach / HZ, reach / HZ], [-_MOST_RATE_ERROR, _MOST_RATE_ERROR]),
+        Limits([-reach / HZ, reach / HZ], [-MOST_RATE_ERROR, MOST_RATE_ERROR]),
     )
 
 
-class _Expansion:
+class Expansion:
     """The Hessian of a smooth `function` near zero, which guides the search for a given `loss`."""
 
     def __init__(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qecnet.analysis import flips
 from qecnet.analysis.fidelity import populations
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.errors import InputError, LimitError, SolverError
@@ -22,6 +23,7 @@ from qecnet.systems.operators import level_steps, mode_levels
 _NO_WEIGHT = 1e-8  # a population so small that the operators on higher levels cannot matter
 _TOO_MUCH_CHANGE = 1e-5
 _LIFETIME_MAY_CHANGE = 0.01
+_FLIPS_MAY_CHANGE = 0.02
 # Fractions of the duration. They are uneven, so that no oscillation has its nodes at all of them.
 _SHARES = [0.0, 0.004, 0.017, 0.06, 0.13, 0.23, 0.31, 0.43, 0.5, 0.61, 0.71, 0.83, 0.9, 1.0]
 
@@ -37,6 +39,7 @@ class ModeCutoff(NamedTuple):
     rebuilt: bool  # whether the larger scheme came from a recipe
     warnings: list[str]
     lifetime_change: float | None = None  # as a share of the lifetime, from F at that time
+    decay_time_changes: list[float | None] | None = None  # as shares, where they are flip times
 
 
 class _Worst(NamedTuple):
@@ -65,6 +68,7 @@ def cutoff_check(
     objective: str | Objective | None = None,
     trajectory: Trajectory | None = None,
     lifetime: float | None = None,
+    flip_times: list[float | None] | None = None,
 ) -> CutoffCheck:
     """Check whether the fidelity depends on the cutoff of any mode that may be an oscillator.
 
@@ -75,6 +79,7 @@ def cutoff_check(
         objective: the name of a fidelity, or an objective; by default the scheme's `measure`.
         trajectory: the scheme's evolution, if it has been computed already.
         lifetime: the scheme's own, in µs, to check the fidelity at that time too.
+        flip_times: the decay times of its slow modes, in µs, to check those too.
 
     Returns:
         The largest population of the top levels (`top_weight`), and for the worst mode the
@@ -103,7 +108,9 @@ def cutoff_check(
         weights = np.vstack([weights, populations([trajectory.at(lifetime)])])
     measured = partial(_measured, objective=objective, lifetime=lifetime)
     own = measured(trajectory)
-    checks = [_check_mode(scheme, *item, weights, own, measured) for item in rules.items()]
+    checks = [
+        _check_mode(scheme, *item, weights, own, measured, flip_times) for item in rules.items()
+    ]
     worst = max(checks, key=_severity)
     closed = None if worst.closed is None else all(each.closed for each in checks)
     figures = worst.larger_cutoff, worst.larger_fidelity, worst.change
@@ -183,6 +190,7 @@ def _check_mode(
     weights: np.ndarray,
     own: tuple[float, float | None],
     measured: Callable,
+    flip_times: list[float | None] | None,
 ) -> ModeCutoff:
     name, weight = scheme.mode_names()[mode], _top_weight(scheme, mode, weights, rule.depth)
     # An operator that climbs k levels at once has been cut short in the top k.
@@ -212,6 +220,10 @@ def _check_mode(
         found.append(f"F changes by {change:+.1e} {where}")
     if abs(share or 0) > _LIFETIME_MAY_CHANGE:
         found.append(f"the lifetime changes by about {share:+.0%} {where}")
+    shares = flips.changes(flip_times, flips.held_qubit(larger)) if flip_times and larger else None
+    for kind, each in zip(("phase", "bit"), (shares or [0, 0, 0])[::2], strict=True):
+        if abs(each or 0) > _FLIPS_MAY_CHANGE:
+            found.append(f"the {kind}-flip time changes by {each:+.0%} {where}")
     if weight > rule.most_weight and (found or not exact):  # harmless if it changes nothing
         top = "level" if rule.depth == 1 else "two levels"
         found.insert(0, f"{weight:.1%} of the population reaches the top {top}")
@@ -221,7 +233,9 @@ def _check_mode(
         cure = rule.advice if obstacle else rule.cure or rule.advice
         texts.append(f"the cutoff of {name} could not be checked{obstacle}. {cure}")
     cutoff = rule.larger if larger else None
-    return ModeCutoff(mode, name, weight, cutoff, value, change, closed, exact, texts, share)
+    return ModeCutoff(
+        mode, name, weight, cutoff, value, change, closed, exact, texts, share, shares
+    )
 
 
 def _is_closed(own: Protection, larger: Protection) -> bool:

@@ -1,10 +1,7 @@
 """The decay rates of the logical information.
 
-The slowest modes of 𝓛 can be leakage, so modes are chosen by the logical operators that they
-carry. 𝓛 is projected on a rational Krylov space that starts from those operators. Their weights
-over all modes of the projection add up to one, so a mode that is not yet found shows as an
-unconverged mode of large weight. The next shift is placed beside it, at whatever frequency.
-A schedule has no constant 𝓛, and its propagator over whole periods is projected instead.
+They are those of `logical_modes`. A schedule has no constant 𝓛, and its propagator over whole
+periods is projected instead.
 """
 
 import math
@@ -14,21 +11,18 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from qecnet.analysis import modes
 from qecnet.errors import InputError, SolverError
 from qecnet.objectives import best_unprotected
 from qecnet.scheme import Scheme
+from qecnet.solvers import modes
 from qecnet.solvers.liouvillian import Liouvillian, as_matrices, as_real, new_directions
+from qecnet.solvers.logical_modes import SOLVE_TOLERANCE, UNSETTLED, logical_modes, sides
 from qecnet.solvers.threads import one_blas_thread
 
-_MOST_ROUNDS = 16
-_SMALL = 400  # elements of ρ
 _MOST_BLOCKS = 80  # of a schedule
 _SETTLED = 1e-7  # the residual of a mode, over its rate
-_NOTABLE = 0.2  # weight
 _SINGLE = 0.25  # how far a decay may be from one exponential
 _MOST_WORK = 3e4  # ‖𝓛‖τ of a schedule's step
-_UNSETTLED = "the logical information does not settle into a few decaying modes"
 
 
 class _Rates(NamedTuple):
@@ -122,67 +116,18 @@ def _error_rate(scheme: Scheme) -> float:
 
 def _of_generator(scheme: Scheme, logical: np.ndarray) -> LogicalDecay:
     liouvillian = Liouvillian(scheme.hamiltonian, scheme.jump_ops, logical)
-    norm, count = liouvillian.norm or 1 / scheme.duration, logical.shape[1]
-    logical = logical[liouvillian.elements]
-    # 𝓛 keeps the trace, so the steady state can be left out, however slow the next mode is.
-    trace = np.eye(scheme.size).reshape(-1, 1)[liouvillian.elements]
-    trace /= np.linalg.norm(trace)
-    basis, first = logical, np.clip(_error_rate(scheme), 1e-5 * norm, norm)
-    shifts: list[complex] = [first, math.sqrt(first * norm)]
-    for round_ in range(_MOST_ROUNDS):
-        for shift in shifts:
-            solve = liouvillian.resolvent(shift, 1e-10)
-            for adjoint in (False, True):
-                block = logical
-                for _ in range(3):
-                    block = solve(block, adjoint)
-                    parts = np.hstack([block.real, block.imag]) if shift.imag else block
-                    basis = np.hstack([basis, new_directions(parts, np.hstack([trace, basis]))])
-        if round_ > 1 and len(basis) <= _SMALL:  # take the whole space, which is quicker
-            basis = np.hstack([basis, scipy.linalg.null_space(np.hstack([trace, basis]).T)])
-        image = liouvillian.apply(basis)
-        found = modes.clusters(basis.T @ image, 1e-15 * norm)
-        residues = np.array([cluster.residue(count) for cluster in found])
-        values = np.array([cluster.value for cluster in found])
-        rates = -values.real
-        chosen = modes.choose(residues, rates)
-        needed = {choice.cluster for choice in chosen}
-        notable = np.flatnonzero(np.linalg.norm(residues, axis=(1, 2)) > _NOTABLE)
-        errors, unsettled = {}, []
-        for i in needed | set(notable):
-            errors[i] = _residual(liouvillian, basis, trace, found[i], count)
-            if errors[i] > max((_SETTLED if i in needed else 1e-2) * rates[i], 1e-13 * norm):
-                unsettled.append(i)
-        if not unsettled or (round_ > 5 and not needed.intersection(unsettled)):
-            refined = []
-            for i in needed:
-                own = [choice for choice in chosen if choice.cluster == i]
-                refined += _refined(liouvillian, basis, found[i], own)
-            return _summary(refined, values, residues, 1e-16 * norm, len(scheme.code))
-        shifts = []
-        for i in sorted(unsettled, key=lambda i: (i not in needed, rates[i])):
-            offset = max(min(errors[i], abs(rates[i]) / 20), 1e-3 * abs(rates[i]), 1e-9 * norm)
-            real, imag = (values[i].real + offset) / norm, abs(values[i].imag) / norm
-            shifts.append(complex(np.round(real, 13), np.round(imag, 10)) * norm)
-        shifts = list(dict.fromkeys(shifts))[:3]
-    raise SolverError(_UNSETTLED)
-
-
-def _residual(
-    liouvillian: Liouvillian,
-    basis: np.ndarray,
-    trace: np.ndarray,
-    cluster: modes.Cluster,
-    count: int,
-) -> float:
-    """How far the cluster's part of the logical operators is from invariant, on either side."""
-    sides = cluster.right @ cluster.left[:, :count], (cluster.right[:count] @ cluster.left).conj().T
-    worst = 0.0
-    for adjoint, side in enumerate(sides):
-        image = liouvillian.apply(basis @ side, bool(adjoint))
-        outside = image - basis @ (basis.T @ image) - trace @ (trace.T @ image)
-        worst = max(worst, float(np.linalg.norm(outside) / np.linalg.norm(side)))
-    return worst
+    norm = liouvillian.norm or 1 / scheme.duration
+    first = np.clip(_error_rate(scheme), 1e-5 * norm, norm)
+    shifts = first, math.sqrt(first * norm)
+    solves = [liouvillian.resolvent(shift, SOLVE_TOLERANCE) for shift in shifts]
+    basis, found, chosen = logical_modes(liouvillian, logical, solves, norm)
+    refined = []
+    for i in {choice.cluster for choice in chosen}:
+        own = [choice for choice in chosen if choice.cluster == i]
+        refined += _refined(liouvillian, basis, found[i], own)
+    residues = np.array([cluster.residue(len(chosen)) for cluster in found])
+    values = np.array([cluster.value for cluster in found])
+    return _summary(refined, values, residues, 1e-16 * norm, len(scheme.code))
 
 
 def _refined(
@@ -192,8 +137,7 @@ def _refined(
     axes, count = np.array([choice.axis for choice in chosen]).T, len(chosen[0].axis)
     if -cluster.value.real > 1e-7 * liouvillian.norm:
         return [_Mode(cluster.value, c.axis, c.weight) for c in chosen]
-    right = basis @ (cluster.right @ (cluster.left[:, :count] @ axes))
-    left = basis @ (axes.conj().T @ cluster.right[:count] @ cluster.left).conj().T
+    left, right = sides(basis, cluster, axes)
     elements = liouvillian.precise_elements(left, right, cluster.value.imag)
     values, turns = scipy.linalg.eig(elements, left.conj().T @ right)
     turned = (axes @ turns / np.linalg.norm(axes @ turns, axis=0)).T
@@ -255,4 +199,4 @@ def _of_schedule(scheme: Scheme, logical: np.ndarray, periods: int) -> LogicalDe
                 listed = [_Mode(values[c.cluster], c.axis, c.weight) for c in chosen]
                 return _summary(listed, values, residues, 1e-10 / step, len(scheme.code))
         basis = np.hstack([basis, block])
-    raise SolverError(_UNSETTLED)
+    raise SolverError(UNSETTLED)

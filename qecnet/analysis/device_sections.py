@@ -42,7 +42,10 @@ class DeviceSections(Sections):
         for index, shift in enumerate(device.shifts):
             for field, symbol in (("chi", "χ"), ("chi_prime", "χ′")):
                 names[f"shifts.{index}.{field}"] = f"{symbol} of {' and '.join(shift.modes)}"
-        return names | {f"drives.{d.name}.rates": f"all rates of {d.name}" for d in device.drives}
+        for drive in device.drives:
+            names[f"drives.{drive.name}.rates"] = f"all rates of {drive.name}"
+            names[f"drives.{drive.name}.amplitudes"] = f"amplitude of {drive.name}"
+        return names
 
 
 def _note(title: str, rows: list[dict[str, str]]) -> str:

@@ -7,6 +7,8 @@ from qecnet.analysis.budget import BudgetEntry, budget_entries
 from qecnet.analysis.calibration import CalibrationSheet, find_limits
 from qecnet.analysis.cross_checks import CrossCheck, cross_check
 from qecnet.analysis.cutoffs import cutoff_check
+from qecnet.analysis.flip_calibration import flip_limits
+from qecnet.analysis.flips import Flips
 from qecnet.analysis.lifetimes import (
     Lifetime,
     axis_times,
@@ -14,13 +16,14 @@ from qecnet.analysis.lifetimes import (
     find_lifetime,
     revival_warnings,
 )
-from qecnet.analysis.parameter_sensitivities import Sensitivity, sensitivities
+from qecnet.analysis.parameter_sensitivities import Sensitivity, sensitivities, with_flip_times
 from qecnet.analysis.sensitivity import amplitude_sensitivity
 from qecnet.analysis.structure import code_facts
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.objectives import Objective, break_even, scheme_fidelity
 from qecnet.protection.registry import kind_of
 from qecnet.scheme import Scheme
+from qecnet.solvers.slow_qubit import SlowQubit
 
 FORMAT_VERSION = 1
 AMPLITUDE_ERROR = 0.05
@@ -55,6 +58,7 @@ class Results:
         fidelity, break_even: at the scheme's duration, with and without protection.
         lifetime_us, break_even_lifetime_us: None if the fidelity was not seen to fall so far.
             Break-even is the idle mode that lives longest.
+        flips: the bit-flip and the phase-flip time, if constant tones hold a qubit. Else None.
         cutoff_check: whether they depend on where the oscillators are truncated.
         warnings: sentences on why a number may not mean what it seems to.
         trajectory, unprotected: the evolutions of the scheme and of that mode, which can be read
@@ -94,8 +98,15 @@ class Results:
             self._warn_of_lifetime(self.unprotected, "the unprotected")
         self.lifetime_us = self._lifetime(self.trajectory)
         self.break_even_lifetime_us = self._lifetime(self.unprotected)
-        self.cutoff_check = cutoff_check(scheme, None, None, self.trajectory, self.lifetime_us)
+        self._qubit = qubit = self._held_qubit()
+        self.flips, self._flip_times = qubit and Flips.of(qubit, scheme), qubit and qubit.times
+        followed = self.trajectory, self.lifetime_us, self._flip_times
+        self.cutoff_check = cutoff_check(scheme, None, None, *followed)
         self.warnings += self.cutoff_check.warnings()
+
+    def _held_qubit(self) -> SlowQubit | None:
+        """The slow modes, if they are to give the decay times."""
+        return None
 
     def _fidelities(
         self, objective: Objective | None, solver: str, tolerance: float | None
@@ -139,7 +150,7 @@ class Results:
     @cached_property
     def decay_times_us(self) -> DecayTimes | None:
         """That of each logical axis, the shortest first. It is None for one that does not decay."""
-        return self._decay_times(self.trajectory)
+        return self._flip_times or self._decay_times(self.trajectory)
 
     @cached_property
     def break_even_decay_times_us(self) -> DecayTimes | None:
@@ -183,17 +194,22 @@ class Results:
     @cached_property
     def budget(self) -> dict[str, BudgetEntry]:
         """The scheme without each source of error, the worst first."""
-        return budget_entries(self.scheme, self._affordable_lifetime)
+        return budget_entries(self.scheme, self._affordable_lifetime, self._qubit)
 
     @cached_property
     def sensitivities(self) -> list[Sensitivity] | None:
         """What 10% more of each parameter does to the lifetime, the largest change first."""
         lifetime = self._affordable_lifetime
-        return sensitivities(self.scheme, lifetime) if lifetime else None
+        rows = sensitivities(self.scheme, lifetime) if lifetime else None
+        if rows and self._flip_times:
+            return with_flip_times(rows, self.scheme, self._flip_times)
+        return rows
 
     @cached_property
     def calibration(self) -> CalibrationSheet | None:
         """How far each tone may be off, if the scheme has any."""
+        if self.flips:
+            return flip_limits(self.scheme)
         lifetime = self._affordable_lifetime
         return find_limits(self.scheme, lifetime) if lifetime else None
 
@@ -204,7 +220,8 @@ class Results:
             The keys that `evaluate` shares with a run's `summary.json`.
         """
         checks = {"cutoff_check": self.cutoff_check.as_data(), "warnings": self.warnings}
-        return {key: getattr(self, key) for key in HEADLINE + OF_DECAY} | checks
+        flips = {"flips": self.flips._asdict()} if self.flips else {}
+        return {key: getattr(self, key) for key in HEADLINE + OF_DECAY} | flips | checks
 
     def as_data(self, budget: bool = True) -> dict[str, Any]:
         """All the results as plain data.
@@ -243,7 +260,7 @@ class Results:
         data |= dict.fromkeys(["budget", "leverage", "calibration"])
         if budget:
             data["budget"] = {name: entry.as_data() for name, entry in self.budget.items()}
-            data["leverage"] = self.sensitivities and [row._asdict() for row in self.sensitivities]
+            data["leverage"] = self.sensitivities and [row.as_data() for row in self.sensitivities]
             data["calibration"] = self.calibration and self.calibration.as_data()
         return data | {"warnings": list(self.warnings)}
 

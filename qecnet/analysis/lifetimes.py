@@ -12,12 +12,12 @@ import numpy as np
 import scipy.optimize
 
 from qecnet.analysis.fidelity import decoded_channel
-from qecnet.analysis.modes import logical_operators
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.errors import InputError, ResultWarning, SolverError
 from qecnet.objectives import Objective
 from qecnet.objectives.lifetime import contraction, fidelity_of
 from qecnet.scheme import Scheme
+from qecnet.solvers.modes import logical_operators
 
 _FIRST = 0.3  # the first time that is looked at, over the fastest that F can fall
 _LONGEST = 1e9  # of that first time

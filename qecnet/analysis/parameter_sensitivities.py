@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qecnet.analysis.flips import elasticities
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.errors import InputError
 from qecnet.objectives import get_objective
@@ -19,10 +20,21 @@ _SPAN = 0.05  # of the lifetime, on each side, over which the slope is taken
 
 
 class Sensitivity(NamedTuple):
-    """What 10% more of a `parameter` does to the lifetime: `lifetime_change_us`, to first order."""
+    """What 10% more of a parameter does, to first order.
+
+    Attributes:
+        parameter: its key.
+        lifetime_change_us: the change of the lifetime.
+        decay_time_changes_us: of a scheme with flip times, that of each, the shortest time first.
+    """
 
     parameter: str
     lifetime_change_us: float
+    decay_time_changes_us: list[float | None] | None = None
+
+    def as_data(self) -> dict[str, Any]:
+        """As `evaluate` gives it."""
+        return {key: value for key, value in self._asdict().items() if value is not None}
 
 
 def sensitivities(scheme: Scheme, lifetime: float) -> list[Sensitivity]:
@@ -31,6 +43,23 @@ def sensitivities(scheme: Scheme, lifetime: float) -> list[Sensitivity]:
     changes |= _changes(smoothed(scheme, lifetime), lifetime, set(changes))
     rows = [Sensitivity(*item) for item in changes.items()]
     return sorted(rows, key=lambda row: -abs(row.lifetime_change_us))
+
+
+def with_flip_times(
+    rows: list[Sensitivity], scheme: Scheme, times: list[float | None]
+) -> list[Sensitivity]:
+    """The `rows` with the changes of these decay `times`, the largest of the longest first."""
+    slopes = elasticities(scheme)
+    known = [row for row in rows if row.parameter in slopes]
+    return [
+        row._replace(
+            decay_time_changes_us=[
+                time and _CHANGE * slope * time
+                for slope, time in zip(slopes[row.parameter], times, strict=True)
+            ]
+        )
+        for row in sorted(known, key=lambda row: -abs(slopes[row.parameter][-1]))
+    ]
 
 
 def _changes(smooth: Scheme, lifetime: float, known: set[str]) -> dict[str, float]:
@@ -76,7 +105,7 @@ def parameter_sensitivity(scheme: Scheme, lifetime: float) -> list[dict[str, Any
         >>> row["parameter"], round(row["lifetime_change_us"], 2)  # 10% more loss, 10% less time
         ('storage.loss', -0.16)
     """
-    return [row._asdict() for row in sensitivities(scheme, lifetime)]
+    return [row.as_data() for row in sensitivities(scheme, lifetime)]
 
 
 def smoothed(scheme: Scheme, time: float, ripple: bool = False) -> Scheme:

@@ -1,6 +1,7 @@
 """`qecnet search`."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 from rich.table import Table
@@ -9,6 +10,7 @@ from qecnet import workflows
 from qecnet.cli.arguments import keywords
 from qecnet.cli.display import print_summary
 from qecnet.training.meter import make_console
+from qecnet.units import show_time
 
 
 def run(arguments: Namespace) -> None:
@@ -18,10 +20,18 @@ def run(arguments: Namespace) -> None:
 
 
 def _table(rows: list[dict[str, Any]]) -> Table:
-    gains = ["gain"] * ("gain" in rows[0])
-    table = Table("rank", "fidelity", *gains, "photons", "found", "levels of each word", box=None)
+    columns: dict[str, tuple[str, Callable[[Any], str]]] = {
+        "rank": ("rank", str),
+        "fidelity": ("objective" if "bit_flip_us" in rows[0] else "fidelity", "{:.6f}".format),
+        "gain": ("gain", "{:.2f}".format),
+        "bit_flip_us": ("bit flips", show_time),
+        "phase_flip_us": ("phase flips", show_time),
+        "photon_number": ("photons", "{:.2f}".format),
+        "found": ("found", str),
+        "levels": ("levels of each word", str),
+    }
+    shown = {key: column for key, column in columns.items() if key in rows[0]}
+    table = Table(*(title for title, _ in shown.values()), box=None)
     for row in rows:
-        gain = [f"{row['gain']:.2f}" if row["gain"] else "" for _ in gains]
-        numbers = f"{row['fidelity']:.6f}", *gain, f"{row['photon_number']:.2f}", str(row["found"])
-        table.add_row(str(row["rank"]), *numbers, row["levels"])
+        table.add_row(*("" if row[k] is None else show(row[k]) for k, (_, show) in shown.items()))
     return table

@@ -24,6 +24,10 @@ def run(arguments: Namespace) -> None:
             values[name] = "failed" if row["error"] else f"{row[key]:.6f}"
         for key, name in (("lifetime_us", "lifetime"), ("break_even_lifetime_us", "unprotected")):
             values[name] = show_time(row[key]) if row[key] else ""
+        if "photon_number" in row:
+            values["photons"] = f"{row['photon_number']:.2f}" if row["photon_number"] else ""
+            for key, name in (("bit_flip_us", "bit flips"), ("phase_flip_us", "phase flips")):
+                values[name] = show_time(row[key]) if row[key] else ""
         table.append(values)
         if note := (row["error"] and f"failed: {row['error']}") or row["warnings"]:
             notes.setdefault(note, []).append(", ".join(values[key] for key in keys))

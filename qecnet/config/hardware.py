@@ -1,11 +1,20 @@
 """The tables `[modes]`, `[[shifts]]` and `[drives]`, which describe a laboratory's device."""
 
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, StrictBool
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    StrictBool,
+    model_validator,
+)
 
 from qecnet.config.fields import Count, Frequency, Number, Rate, Section, Whole
+from qecnet.devices.parts import AnyTone, Tone, UnresolvedTone
+from qecnet.devices.tones import as_written
 from qecnet.devices.words import write_words
 from qecnet.inputs.arrays import storage_states
 from qecnet.scheme import Scheme
@@ -46,16 +55,33 @@ class ShiftConfig(Section):
 
 
 class ToneConfig(Section):
-    source: tuple[Whole, ...] = Field(alias="from")
-    rate: Rate
+    source: tuple[Whole, ...] | None = Field(None, alias="from")
+    rate: Rate | None = None
+    amplitude: Frequency | None = None
     frequency: Frequency | None = None
     phase: Number | None = None
+
+    @model_validator(mode="after")
+    def _check_form(self) -> Self:
+        named = {"rate": self.rate, "from": self.source}
+        if self.amplitude is None and (missing := [k for k, v in named.items() if v is None]):
+            raise ValueError(f"{missing[0]} is missing: a tone has from and rate, or amplitude")
+        if self.amplitude is not None and (both := [k for k, v in named.items() if v is not None]):
+            raise ValueError(
+                f"give {both[0]} or amplitude, not both. A rate is on the transition that `from` "
+                "names, and an amplitude multiplies the whole process"
+            )
+        return self
+
+    def build(self, drive: str) -> AnyTone:
+        return (Tone if self.amplitude is None else UnresolvedTone)(drive, **given(self))
 
 
 class ProcessConfig(Section):
     raises: Names = ()
     lowers: Names = ()
-    max_rate: Rate
+    max_rate: Rate | None = None
+    max_amplitude: Rate | None = None
     max_tones: Count | None = None
 
 
@@ -71,14 +97,15 @@ def given(section: Section) -> dict[str, Any]:
 
 def describe_scheme(scheme: Scheme) -> dict[str, Any]:
     """The tables of a device file that holds this scheme."""
-    device, tones = scheme.device, scheme.tones
+    device, tones = scheme.device, [as_written(scheme.device, tone) for tone in scheme.tones]
     stored = scheme.code[:, storage_states(scheme.dims, scheme.storage)]
     words = write_words(stored, [scheme.dims[mode] for mode in scheme.storage])
 
     def table(kind: type[Section], part: Any) -> dict[str, Any]:
         given = {key: value for key, value in vars(part).items() if key in kind.model_fields}
         kept = {key: value for key, value in given.items() if value or value is False}
-        required = {k: given[k] for k, field in kind.model_fields.items() if field.is_required()}
+        needed = [key for key, field in kind.model_fields.items() if field.is_required()]
+        required = {key: given[key] for key in (*needed, "rate", "amplitude") if key in given}
         section = kind.model_construct(None, **(kept | required))
         return _in_megahertz(section.model_dump(exclude_unset=True, by_alias=True, warnings=False))
 

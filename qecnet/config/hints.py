@@ -25,8 +25,8 @@ _SYNONYMS = [
     ("chi", "χ dispersiveshift crosskerr shift", ""),
     ("dispersive_shift", "chi χ crosskerr", ""),
     ("rate", "rabi rabirate rabifrequency", ", which is half the Rabi frequency"),
-    ("rate", "amplitude amp strength g", ", which is the amplitude times the matrix element"),
-    ("max_rate", "maxamplitude maxdrive", ", which bounds the amplitude times the matrix element"),
+    ("amplitude", "amp strength g g2", ", which multiplies the whole process"),
+    ("max_amplitude", "maxdrive", ", which bounds the factor on the whole process"),
     ("from", "source start initial", ""),
     ("duration", "t time", ""),
 ]

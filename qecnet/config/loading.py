@@ -12,12 +12,14 @@ from qecnet.config.reading import check_depth, dotted_keys, read_toml, validate
 from qecnet.config.schema import FORMAT_VERSION, Config, flattened, schema_for
 from qecnet.config.system import ALTERNATIVES
 from qecnet.devices.parts import ALTERNATIVES as OF_MODES
+from qecnet.devices.parts import BOUNDS
 from qecnet.errors import InputError
 from qecnet.inputs import files
 from qecnet.objectives.registry import FAMILIES
 
 _PRESETS = Path(__file__).parent.parent / "presets"
 _DEFAULTS = _PRESETS / "distance2.toml"
+_OF_OBJECTIVES = Path(__file__).with_name("objective-defaults.toml")
 _FILE_KEYS = [("training", "init"), ("system", "file")]  # relative to the config that names them
 _KEY_PART = re.compile(r"""'([^']*)'|"([^"]*)"|([^.]+)""")
 _ASSIGNMENT = re.compile(r"""((?:"[^"]*"|[^=])*+)=(.*)""", re.DOTALL)
@@ -59,17 +61,29 @@ def load_config(
         >>> config.system.cutoff, round(config.system.loss, 4)  # 2π × 1 MHz
         (10, 6.2832)
     """
-    return _overridden(_with_ancestors(_find(str(source), Path()), []), overrides, str(source))
+    data = _with_ancestors(_find(str(source), Path()), [], _objective_in(overrides or {}))
+    return _overridden(data, overrides, str(source))
 
 
 def config_of(tables: dict[str, Any], overrides: Mapping[str, Any] | None = None) -> Config:
     """As `load_config`, from tables that are already read."""
-    data = _extend(_defaults(tables), copy.deepcopy(tables))
+    objective = _objective_in(overrides or {}) or _objective_in(tables)
+    data = _extend(_defaults(tables, objective), copy.deepcopy(tables))
     return _overridden(data, overrides, "the config")
 
 
-def _defaults(tables: dict[str, Any]) -> dict[str, Any]:
-    return schema_for(tables).defaults(read_toml(_DEFAULTS))
+def _defaults(tables: dict[str, Any], objective: str) -> dict[str, Any]:
+    return _for_objective(schema_for(tables).defaults(read_toml(_DEFAULTS)), objective)
+
+
+def _for_objective(defaults: dict[str, Any], objective: str) -> dict[str, Any]:
+    return merge(defaults, read_toml(_OF_OBJECTIVES).get(objective, {}))
+
+
+def _objective_in(settings: Mapping[str, Any]) -> str:
+    """That which these tables or overrides name, if any."""
+    flat = flattened(dict(settings))
+    return str(flat.get("model.objective", flat.get("objective", ""))).strip().lower()
 
 
 def _overridden(data: dict[str, Any], overrides: Mapping[str, Any] | None, source: str) -> Config:
@@ -83,19 +97,20 @@ def _overridden(data: dict[str, Any], overrides: Mapping[str, Any] | None, sourc
 
 def _check_names(before: dict[str, Any], after: dict[str, Any]) -> None:
     """A mode or a drive that overrides only begin to describe is a mistyped name."""
-    required = {"modes": {"levels", "frequency"}, "drives": {"max_rate"}}
-    for table, keys in required.items():
+    required = {"modes": [{"levels", "frequency"}], "drives": [{key} for key in BOUNDS]}
+    for table, choices in required.items():
         old, new = before.get(table), after.get(table)
         if not (isinstance(old, dict) and isinstance(new, dict)):
             continue
         for name in new.keys() - old.keys():
-            if isinstance(new[name], dict) and not keys <= new[name].keys():
+            if isinstance(new[name], dict) and not any(k <= new[name].keys() for k in choices):
                 raise InputError(f"{table} has no {name!r} to change; there are {', '.join(old)}")
 
 
 def default_settings(config: Config) -> dict[str, Any]:
     """The default of each key of `Config.flat`, for a file of the same kind."""
-    own = flattened(config.defaults(read_toml(_DEFAULTS))).items()
+    usual = _for_objective(config.defaults(read_toml(_DEFAULTS)), config.model.objective)
+    own = flattened(usual).items()
     return load_config().flat() | {k: tuple(v) if isinstance(v, list) else v for k, v in own}
 
 
@@ -134,17 +149,18 @@ def _find(name: str, folder: Path) -> Path:
     return path
 
 
-def _with_ancestors(path: Path, descendants: list[Path]) -> dict[str, Any]:
+def _with_ancestors(path: Path, descendants: list[Path], objective: str) -> dict[str, Any]:
     if path.resolve() in descendants or len(descendants) > 32:
         raise InputError(f"{path}: `extends` goes round in a circle")
     data = _anchor_paths(read_toml(path), path.absolute().parent)
     files.check_version(path, data.get("format_version", 1), FORMAT_VERSION)
+    objective = objective or _objective_in(data)
     if path == _DEFAULTS:
-        return data
+        return _for_objective(data, objective)
     parent = _find(str(data.pop("extends", _DEFAULTS.stem)), path.parent)
     if parent == _DEFAULTS:
-        return _extend(_defaults(data), data)
-    return _extend(_with_ancestors(parent, [*descendants, path.resolve()]), data)
+        return _extend(_defaults(data, objective), data)
+    return _extend(_with_ancestors(parent, [*descendants, path.resolve()], objective), data)
 
 
 def _nested(base: Any, parts: list[str], value: Any) -> Any:
@@ -182,8 +198,9 @@ def _extend(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     base = copy.deepcopy(base)
     places = [(base.get("system"), changes.get("system"), ALTERNATIVES)]
     places.append((base.get("model"), changes.get("model"), [("code", "words")]))
-    if isinstance(modes := changes.get("modes"), dict) and isinstance(base.get("modes"), dict):
-        places += [(base["modes"].get(name), new, OF_MODES) for name, new in modes.items()]
+    for table, pairs in (("modes", OF_MODES), ("drives", [BOUNDS])):
+        if isinstance(parts := changes.get(table), dict) and isinstance(base.get(table), dict):
+            places += [(base[table].get(name), new, pairs) for name, new in parts.items()]
     for old, new, pairs in places:
         if isinstance(old, dict) and isinstance(new, dict):
             replaced = [pair[1 - i] for pair in pairs for i in (0, 1) if pair[i] in new]

@@ -8,7 +8,8 @@ import tomli_w
 from pydantic import Field, StrictBool, model_validator
 
 from qecnet.config.fields import AnyCase, Count, File, Number, Rate, Section, Time, Whole, one_of
-from qecnet.devices import Device, Tone
+from qecnet.devices import Device
+from qecnet.devices.parts import AnyTone
 from qecnet.errors import InputError
 from qecnet.model import AQECModel, schedules
 from qecnet.objectives import Miscalibration, PhotonPenalty, TonePenalty
@@ -38,6 +39,7 @@ class ModelConfig(Section):
     objective: Annotated[str, AnyCase, one_of(OBJECTIVES, FAMILIES)]
     gate: Annotated[str, AnyCase, one_of(GATES)] | None = None
     bias: Annotated[Number, Field(gt=0)] | None = None
+    min_phase_flip: Time | None = None
     slices: Count | None = None
     repeats: Count | None = None
     harmonics: Count | None = None
@@ -193,7 +195,7 @@ class Config(Section):
         """The device that its `[modes]` describe."""
         raise InputError("this config describes no device: it has no [modes]")
 
-    def tones(self) -> list[Tone]:
+    def tones(self) -> list[AnyTone]:
         """The tones that its `[drives]` list."""
         return []
 

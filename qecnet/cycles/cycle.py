@@ -131,9 +131,7 @@ class Cycle:
         if isinstance(step, ECD) and step.max_beta and abs(step.beta) > step.max_beta * _ROUNDING:
             raise InputError(f"{place} has |beta| = {abs(step.beta):g}, over its max_beta")
         for name, samples in step.samples().items() if isinstance(step, Pulse) else ():
-            if (peak := abs(samples).max()) > (
-                bound := self.device.drive(name).max_rate
-            ) * _ROUNDING:
+            if (peak := abs(samples).max()) > (bound := self.device.drive(name).bound) * _ROUNDING:
                 raise InputError(
                     f"{place}: the waveform of {name} reaches {show_rate(peak)} in row "
                     f"{abs(samples).argmax() + 1}, over its max_rate of {show_rate(bound)}"

@@ -135,7 +135,7 @@ class CycleMap:
         device, time = self.cycle.device, float(real_tensor(time).detach())
         singles = device.levels.sum(0) == 1
         decay = step.noise * device.decay_rates[singles].max() / _MOST_DECAY
-        bounds = [2 * device.drive(name).max_rate for name in getattr(step, "drives", ())]
+        bounds = [2 * device.drive(name).bound for name in getattr(step, "drives", ())]
         parts = math.ceil(time * max(decay, max(bounds, default=0) / _MOST_TURNING, 1e-9))
         return parts * self.refinement if parts <= _MOST_PARTS else 0
 

@@ -40,7 +40,7 @@ def _of_step(cycle: Cycle, step: Any, name: str) -> Iterator[tuple[str, Paramete
     match step:
         case Pulse():
             for drive, samples in step.samples().items():
-                bound, tone = cycle.device.drive(drive).max_rate, (f"{name}, {drive}", drive)
+                bound, tone = cycle.device.drive(drive).bound, (f"{name}, {drive}", drive)
                 yield f"waveform.{drive}", strength(samples, "rad/us", bound, tone)
         case ECD():
             yield "beta", strength(step.beta, "", step.max_beta, (name, f"ecd on {step.modes[0]}"))

@@ -43,7 +43,7 @@ def top_level_cost(cycle: Cycle, pulse: Pulse, populations: Tensor) -> Tensor:
     for drive in map(device.drive, pulse.drives):
         for mode in truncated_modes(device, drive.name):
             depth = device.dims[mode] - 1 - device.levels[mode]
-            weights += drive.max_rate * ((depth == 0) + _NEXT_TO_TOP * (depth == 1))
+            weights += drive.bound * ((depth == 0) + _NEXT_TO_TOP * (depth == 1))
     return _TOP * cycle.top_level_penalty * pulse.duration * (populations @ real_tensor(weights))
 
 
@@ -62,7 +62,7 @@ def roughness(cycle: Cycle) -> Tensor:
     total = real_tensor(0.0)
     for pulse in (step for step in cycle.steps if isinstance(step, Pulse) and not step.fixed):
         for name, samples in pulse.samples().items():
-            shares = complex_tensor(samples) / cycle.device.drive(name).max_rate
+            shares = complex_tensor(samples) / cycle.device.drive(name).bound
             jumps = torch.nn.functional.pad(shares, (1, 1)).diff()
             total = total + torch.view_as_real(jumps).square().sum()
     return _ROUGH * cycle.roughness_penalty * total

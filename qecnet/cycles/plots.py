@@ -88,7 +88,7 @@ def plot_waveform(cycle: Cycle, index: int, drive: str, ax: Axes | None = None) 
     """
     ax, pulse = axes_or_new(ax), cycle.steps[index]
     samples, edges = pulse.samples()[drive] / MHZ, np.linspace(0, pulse.duration, pulse.slices + 1)
-    bound = cycle.device.drive(drive).max_rate / MHZ
+    bound = cycle.device.drive(drive).bound / MHZ
     for number, (name, part) in enumerate({"I": samples.real, "Q": samples.imag}.items()):
         ax.stairs(part, edges, color=colour(number), label=name)
     ax.hlines([-bound, bound], 0, pulse.duration, "0.5", ":", label="max_rate")

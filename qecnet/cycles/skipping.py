@@ -52,7 +52,7 @@ def _real_rows(states: Tensor) -> Tensor:
 
 
 def _recurrence(gram: Tensor, count: int) -> Tensor:
-    """The matrix that shifts a stack of states on by a cycle, fitted to the last `count` of them."""
+    """The matrix that moves a stack of states on by a cycle, fitted to the last `count`."""
     old, size = gram[:-count, :-count], len(gram) - count
     ridge = 1e-15 * old.trace() * torch.eye(size)  # for axes that have decayed to nothing
     newest = torch.linalg.solve(old + ridge, gram[:-count, -count:]).T

@@ -44,8 +44,8 @@ def ecd_maps(cycle: Cycle, step: ECD, panels: int) -> list[Map]:
     both = values, values.conj().resolve_conj()
     pushes: list[Map] = [SparseMap(starts, columns, each) for each in both]
     echo = layout.sandwich(swap(layout.dims[qubit]), qubit)
-    halves = [[pushes[0]]] * (panels - 1) + [[pushes[0], echo]]
-    halves += [[pushes[1]]] * panels
+    halves: list[list[Map]] = [[pushes[0]] for _ in range(panels - 1)]
+    halves += [[pushes[0], echo], *[[pushes[1]]] * panels]
     weights = [*[4, 2] * (panels - 1), 4, 1]
     # The trapezoidal rule is off by about this much, and needs half the changes of basis.
     exposure = step.noise * step.duration * cycle.device.decay_rates[_singles(cycle, qubit)].max()

@@ -58,7 +58,7 @@ def values(cycle: Cycle, step: Any) -> str:
 
 def _peak(cycle: Cycle, drive: str, samples: np.ndarray) -> str:
     peak = float(abs(samples).max())
-    return show_rate(peak) + " (at max_rate)" * (peak > 0.99 * cycle.device.drive(drive).max_rate)
+    return show_rate(peak) + " (at max_rate)" * (peak > 0.99 * cycle.device.drive(drive).bound)
 
 
 def _degrees(angle: float) -> str:

@@ -3,7 +3,17 @@
 from qecnet.devices.averaged import AveragedModel
 from qecnet.devices.device import Device
 from qecnet.devices.full import FullModel
-from qecnet.devices.parts import Drive, Mode, Shift, Tone
+from qecnet.devices.parts import Drive, Mode, Shift, Tone, UnresolvedTone
 from qecnet.devices.plausibility import likely_slips
 
-__all__ = ["AveragedModel", "Device", "Drive", "FullModel", "Mode", "Shift", "Tone", "likely_slips"]
+__all__ = [
+    "AveragedModel",
+    "Device",
+    "Drive",
+    "FullModel",
+    "Mode",
+    "Shift",
+    "Tone",
+    "UnresolvedTone",
+    "likely_slips",
+]

@@ -20,7 +20,7 @@ from qecnet.devices.device import Device
 from qecnet.devices.full import Couplings, jump_terms
 from qecnet.devices.parts import Tone
 from qecnet.devices.rotating_frame import Frame
-from qecnet.devices.tones import addressed, frequencies, matrix_element
+from qecnet.devices.tones import addressed, amplitude_per_strength, frequencies
 from qecnet.solvers.sparse import Pattern, SparseLindbladian
 from qecnet.solvers.sparse.generator import add_up
 from qecnet.solvers.terms import Terms, join, matches
@@ -140,7 +140,9 @@ class AveragedModel:
     def _strongest(self) -> Terms:
         """The fast terms, with every tone at its largest rate."""
         device, fast = self.device, self._couplings.terms.where(self._fast)
-        bounds = [device.drive(t.drive).max_rate / matrix_element(device, t) for t in self.tones]
+        bounds = [
+            device.drive(t.drive).bound * amplitude_per_strength(device, t) for t in self.tones
+        ]
         factors = np.array(bounds)[self._couplings.tones[self._fast]]
         return fast._replace(amplitudes=fast.amplitudes * factors)
 

@@ -23,6 +23,8 @@ from qecnet.systems.operators import destroy, embed, mode_levels
 from qecnet.systems.parts import checked_parts
 
 _TIE = 1e-8  # rad/µs: frequencies that differ by rounding alone
+# These are written only if they are given, so that releases without them can read the rest.
+_LATER_KEYS = [("modes", "t1_measured"), ("drives", "max_amplitude")]
 
 
 class Transitions(NamedTuple):
@@ -33,10 +35,10 @@ class Transitions(NamedTuple):
     elements: np.ndarray
     frequencies: np.ndarray  # in the lab frame
 
-    def nearest(self, frequency: float) -> int:
-        """The index of the one nearest in frequency; of a tie, the lowest."""
+    def nearest(self, frequency: float, widths: np.ndarray | float = 0.0) -> int:
+        """The index of the one nearest in frequency; of a tie within their `widths`, the lowest."""
         distances = abs(self.frequencies - frequency)
-        return int(np.argmax(distances <= distances.min() + _TIE))
+        return int(np.argmax(distances <= distances.min() + widths + _TIE))
 
 
 class Device:
@@ -196,7 +198,7 @@ class Device:
     @cached_property
     def linewidth(self) -> float:
         """The largest loss rate or Rabi frequency, in rad/µs. Closer lines are not resolved."""
-        return float(max([*self.loss_rates, *(2 * drive.max_rate for drive in self.drives)]))
+        return float(max([*self.loss_rates, *(2 * drive.bound for drive in self.drives)]))
 
     @cached_property
     def decay_rates(self) -> np.ndarray:
@@ -212,7 +214,7 @@ class Device:
         """
         energies = self.nonlinear_energies
         shifts = abs(energies - energies[self.at_rest] - energies[self.excitations])
-        is_driven = abs(self.quanta_added(drive.name for drive in self.drives)).any(0)
+        is_driven = abs(self.quanta_added(d.name for d in self.drives if d.is_resolved)).any(0)
         is_reached = ~self.levels[~is_driven][:, self.excitations].any(0)
         is_resolved = shifts > self.decay_rates[self.excitations] / 10 + 1e-6
         return 2 * math.pi / shifts[is_reached & is_resolved].min(initial=np.inf)
@@ -252,6 +254,10 @@ class Device:
         steps = [self.levels[:, t.targets[0]] - self.levels[:, t.sources[0]] for t in lines]
         return np.reshape(steps, (-1, len(self.dims)))
 
+    def bare_frequency(self, drive: str) -> float:
+        """That of the process of a `drive` without any Kerr term or shift, in rad/µs."""
+        return float(self.quanta_added([drive])[0] @ self.mode_frequencies)
+
     def with_dims(self, dims: Sequence[int]) -> "Device":
         """The same device, with the same pure dephasing, truncated elsewhere.
 
@@ -265,9 +271,9 @@ class Device:
         """The modes, shifts and drives as JSON text, in rad/µs and µs."""
         kinds = ("modes", "shifts", "drives")
         stored = {kind: list(map(asdict, getattr(self, kind))) for kind in kinds}
-        for mode in stored["modes"]:
-            if mode["t1_measured"] is None:  # so that releases without this key can read the text
-                del mode["t1_measured"]
+        for kind, key in _LATER_KEYS:
+            for part in (part for part in stored[kind] if part[key] is None):
+                del part[key]
         return json.dumps(stored | ({"source": self.source} if self.source else {}))
 
     @classmethod

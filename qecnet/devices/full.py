@@ -2,13 +2,14 @@
 
 import operator
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from qecnet.devices.common_frame import CommonFrame
 from qecnet.devices.device import Device
 from qecnet.devices.parameters import differentiable
 from qecnet.devices.parts import Tone
@@ -103,6 +104,11 @@ class FullModel:
         jumps = np.array([*self._jumps[:2], self._channels])
         self._pattern = Pattern(device.size, np.array(self._couplings.terms[:2]), jumps)
 
+    @cached_property
+    def frame(self) -> CommonFrame:
+        """The frame in which its tones are constant, or as nearly so as can be."""
+        return CommonFrame(self.device, self.tones)
+
     def work(self, duration: float) -> float:
         """An estimate of the cost of solving it.
 
@@ -130,6 +136,30 @@ class FullModel:
             offsets: added to the tones' frequencies, shape (m,), in rad/µs.
             values: replace parameters of the modes and shifts, by their keys.
         """
+        return self._in_own_frame(amplitudes, offsets, values)[0]
+
+    def in_common_frame(
+        self, amplitudes: Tensor, offsets: Tensor | None = None, values: Values | None = None
+    ) -> tuple[SparseLindbladian, Tensor]:
+        """The constant generator, for tones that have a common `frame` and keep it.
+
+        Args:
+            amplitudes, offsets, values: as for `lindbladian`.
+
+        Returns:
+            The generator, and how fast each basis state's frame turns against that of
+            `lindbladian`, shape (n,), in rad/µs.
+        """
+        own, moves = self._in_own_frame(amplitudes, offsets, values)
+        frame, tensor = self.frame, moves.new_tensor
+        detunings = tensor(frame.detunings) + tensor(frame.per_tone) @ moves
+        turning = detunings @ tensor(self.device.levels)
+        return own._replace(energies=own.energies - turning, frequencies=None), turning
+
+    def _in_own_frame(
+        self, amplitudes: Tensor | None, offsets: Tensor | None, values: Values | None
+    ) -> tuple[SparseLindbladian, Tensor]:
+        """The generator, and how far each tone has moved against the modes."""
         device = self.device
         if amplitudes is None:
             amplitudes = torch.from_numpy(phasors(device, self.tones))
@@ -145,9 +175,8 @@ class FullModel:
             offsets = offsets - added @ detunings
         terms = self._couplings.at(amplitudes, offsets)
         turning = terms.frequencies - (own[terms.rows] - own[terms.columns])
-        return SparseLindbladian(
-            self._pattern, energies, terms.amplitudes, turning if self.tones else None, jumps
-        )
+        moving = turning if self.tones else None
+        return SparseLindbladian(self._pattern, energies, terms.amplitudes, moving, jumps), offsets
 
 
 def slowest_frame(device: Device, tones: Sequence[Tone]) -> tuple[np.ndarray, np.ndarray]:

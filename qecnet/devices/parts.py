@@ -17,6 +17,7 @@ ALTERNATIVES = [
     *combinations(("loss", "t1", "t1_measured"), 2),
     ("dephasing", "t2"),
 ]
+BOUNDS = ("max_rate", "max_amplitude")  # of a drive, which has one of them
 PER_LEVEL = ("loss", "t1", "t1_measured", "dephasing", "t2")  # the keys that may hold a list
 
 _not_negative = partial(arrays.to_number, allow_zero=True)
@@ -129,6 +130,8 @@ class Drive:
         lowers: the names of the modes that lose one.
         max_rate: the bound on each tone's rate, or on a pulse's waveform, in rad/µs.
         max_tones: the bound on the number of steady tones.
+        max_amplitude: in place of `max_rate`, the bound on each tone's amplitude. It is for a
+            process whose transitions lie within one linewidth, as those of a cat do.
 
     Example:
         The squared matrix elements of a² are n(n − 1).
@@ -144,16 +147,35 @@ class Drive:
     _: KW_ONLY
     raises: Sequence[str] = ()
     lowers: Sequence[str] = ()
-    max_rate: float
+    max_rate: float | None = None
     max_tones: int = 1
+    max_amplitude: float | None = None
 
     def __post_init__(self) -> None:
         place = f"drives.{_checked_name(self.name, 'drive')}"
         _convert(self, place, _names, "raises", "lowers")
-        _convert(self, place, arrays.to_number, "max_rate")
+        if (self.max_rate is None) == (self.max_amplitude is None):
+            both = ", not both" * (self.max_rate is not None)
+            raise InputError(f"{place}: give max_rate or max_amplitude{both}")
+        _convert(self, place, arrays.to_number, "max_rate", "max_amplitude", optional=True)
         _convert(self, place, arrays.to_count, "max_tones")
         if sorted(self.raises) == sorted(self.lowers):
             raise InputError(f"{place}: raises and lowers give a process that changes no level")
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether a tone's strength is its rate on one transition, rather than its amplitude."""
+        return self.max_amplitude is None
+
+    @property
+    def strength_key(self) -> str:
+        """What that strength is called: "rate" or "amplitude"."""
+        return "rate" if self.is_resolved else "amplitude"
+
+    @property
+    def bound(self) -> float:
+        """`max_rate` or `max_amplitude`, whichever it has."""
+        return self.max_rate or self.max_amplitude or 0.0
 
 
 @dataclass(frozen=True)
@@ -198,6 +220,44 @@ class Tone:
         _convert(self, place, _not_negative, "rate")
         _convert(self, place, arrays.to_real, "phase")
         _convert(self, place, arrays.to_real, "frequency", optional=True)
+
+
+@dataclass(frozen=True)
+class UnresolvedTone:
+    """A `Tone` that is given by its amplitude, and names no transition.
+
+    A scheme lists it as the `Tone` that it amounts to.
+
+    Args:
+        drive: the name of its drive.
+        amplitude: the factor on that drive's process, in rad/µs. A minus sign adds π to the phase.
+        frequency: in rad/µs. By default, the frequencies of the modes that the process raises,
+            less those of the modes that it lowers.
+        phase: in rad.
+
+    Example:
+        >>> from qecnet import Device, Drive, Mode, UnresolvedTone
+        >>> from qecnet.tones import SteadyTones
+        >>> modes = [Mode("a", 6, 500.0, t1=100.0), Mode("b", 2, 300.0, loss=10.0)]
+        >>> pairs = Drive("pairs", raises=["b"], lowers=["a", "a"], max_amplitude=1.0)
+        >>> device = Device(modes, drives=[pairs])
+        >>> (tone,) = SteadyTones(device, [UnresolvedTone("pairs", 1.0)]).tones
+        >>> tone.frequency, tone.source, round(tone.rate**2, 6)
+        (-700.0, (2, 0), 2.0)
+    """
+
+    drive: str
+    amplitude: float
+    frequency: float | None = None
+    phase: float = 0.0
+
+    def __post_init__(self) -> None:
+        place = f"drives.{self.drive}.tones"
+        _convert(self, place, arrays.to_real, "amplitude", "phase")
+        _convert(self, place, arrays.to_real, "frequency", optional=True)
+
+
+AnyTone = Tone | UnresolvedTone
 
 
 def numbered(drives: list[str]) -> Iterator[tuple[str, int]]:

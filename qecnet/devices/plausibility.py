@@ -181,10 +181,10 @@ def _drives(device: Device) -> Iterator[str]:
     if not device.drives or stored > 1 / _STORAGE_T1[0]:  # the latter has its own sentence
         return
     for drive in device.drives:
-        said = f"drives.{drive.name}.max_rate is {show_rate(drive.max_rate)}"
-        if drive.max_rate < stored:
+        said = f"drives.{drive.name}.max_{drive.strength_key} is {show_rate(drive.bound)}"
+        if drive.bound < stored:
             yield f"{said}, which is slower than the storage's loss. {_PREFIX}"
-        elif drive.max_rate > max(10 * MHZ, 10 * chi) and chi:
+        elif drive.bound > max(10 * MHZ, 10 * chi) and chi and drive.is_resolved:
             yield f"{said}, far above the largest chi of {show_rate(chi)}. {_PREFIX}"
     if ancillas and device.loss_rates[ancillas].max() < 10 * stored:
         names = " or ".join(f"modes.{device.modes[index].name}.loss" for index in ancillas)

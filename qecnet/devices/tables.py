@@ -61,12 +61,14 @@ def shift_table(shifts: Sequence[Shift]) -> list[Row]:
 
 
 def drive_table(drives: Sequence[Drive]) -> list[Row]:
+    amplitudes = show_column([drive.max_amplitude for drive in drives], "rad/us")
     return _rows(
         {
             "drive": [drive.name for drive in drives],
             "raises": [", ".join(drive.raises) for drive in drives],
             "lowers": [", ".join(drive.lowers) for drive in drives],
             "largest rate": show_column([drive.max_rate for drive in drives], "rad/us"),
+            **({"largest amplitude": amplitudes} if any(amplitudes) else {}),
             "most tones": [str(drive.max_tones) for drive in drives],
         }
     )
@@ -81,11 +83,15 @@ def by_frequency(rows: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
 
 def tone_table(rows: Sequence[dict[str, Any]], drives: Iterable[Drive]) -> list[Row]:
     """From `tone_rows`. A tone keeps the name that its place in the scheme gives it."""
-    bounds = {drive.name: drive.max_rate / HZ for drive in drives}
+    named = {drive.name: drive for drive in drives}
 
     def mark(row: dict[str, Any]) -> str:
-        ratio = row["rate_hz"] / bounds[row["drive"]]
-        return "above max_rate" if ratio > 1 + 1e-9 else "at max_rate" * (ratio > 1 - _AT_BOUND)
+        key = named[row["drive"]].strength_key
+        ratio = row[f"{key}_hz"] * HZ / named[row["drive"]].bound
+        return f"above max_{key}" if ratio > 1 + 1e-9 else f"at max_{key}" * (ratio > 1 - _AT_BOUND)
+
+    def if_resolved(row: dict[str, Any], value: Any, otherwise: Any) -> Any:
+        return value if named[row["drive"]].is_resolved else otherwise
 
     names = (f"{drive}[{index}]" for drive, index in numbered([row["drive"] for row in rows]))
     rows = by_frequency(row | {"name": name} for row, name in zip(rows, names, strict=True))
@@ -93,9 +99,11 @@ def tone_table(rows: Sequence[dict[str, Any]], drives: Iterable[Drive]) -> list[
     return _rows(
         {
             "tone": [row["name"] for row in rows],
-            "from → to": [" → ".join(pair) for pair in ends],
+            "from → to": [
+                if_resolved(r, " → ".join(e), "") for r, e in zip(rows, ends, strict=True)
+            ],
             "frequency (MHz)": [f"{row['frequency_hz'] / 1e6:.6f}" for row in rows],
-            "rate": show_column([row["rate_hz"] * HZ for row in rows], "rad/us"),
+            "rate": show_column([if_resolved(r, r["rate_hz"] * HZ, None) for r in rows], "rad/us"),
             "amplitude": show_column([row["amplitude_hz"] * HZ for row in rows], "rad/us"),
             "phase (rad)": [f"{row['phase_rad']:+z.3f}" for row in rows],
             "bound": [mark(row) for row in rows],

@@ -1,12 +1,14 @@
 """Tones on a device: their validation, their transitions, and the table for the laboratory."""
 
+import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from qecnet.devices.device import Device
-from qecnet.devices.parts import Tone, numbered
+from qecnet.devices.parts import AnyTone, Tone, UnresolvedTone, numbered
 from qecnet.devices.tables import by_frequency
 from qecnet.errors import InputError
 from qecnet.inputs import files
@@ -19,18 +21,36 @@ _FAR = 20  # linewidths
 _RESOLVED = 4  # the least ratio of a neighbour's distance to the rate on it
 
 
-def checked_tones(device: Device, tones: Iterable[Tone]) -> tuple[Tone, ...]:
+def checked_tones(device: Device, tones: Iterable[AnyTone]) -> tuple[Tone, ...]:
     """The tones in the order of their drives, each with a frequency and its transition."""
     tones = list(tones)
-    if not all(isinstance(tone, Tone) for tone in tones):
+    if not all(isinstance(tone, AnyTone) for tone in tones):
         raise InputError("tones must be a list of qecnet.Tone")
     tones.sort(key=lambda tone: device.drives.index(device.drive(tone.drive)))
     checked = []
     for tone, (drive, index) in zip(tones, numbered([t.drive for t in tones]), strict=True):
         if index == device.drive(drive).max_tones:
             raise InputError(f"drives.{drive} has more tones than max_tones = {index}")
-        checked.append(_checked(device, tone, f"drives.{drive}.tones[{index}]"))
+        place = f"drives.{drive}.tones[{index}]"
+        given = tone if isinstance(tone, Tone) else _on_a_transition(device, tone)
+        checked.append(_checked(device, given, place))
     return tuple(checked)
+
+
+def _on_a_transition(device: Device, tone: UnresolvedTone) -> Tone:
+    lines = device.transitions[tone.drive]
+    frequency = device.bare_frequency(tone.drive) if tone.frequency is None else tone.frequency
+    nearest = _nearest(device, tone.drive, frequency)
+    source, rate = _levels(device, lines.sources[nearest]), tone.amplitude * lines.elements[nearest]
+    return Tone(tone.drive, source, abs(rate), frequency, tone.phase + math.pi * (rate < 0))
+
+
+def _nearest(device: Device, drive: str, frequency: float) -> int:
+    """The transition that a tone addresses. Of lines that are not resolved, it is the lowest."""
+    lines, rates = device.transitions[drive], device.decay_rates
+    if device.drive(drive).is_resolved:
+        return lines.nearest(frequency)
+    return lines.nearest(frequency, (rates[lines.sources] + rates[lines.targets]) / 2)
 
 
 def _checked(device: Device, tone: Tone, place: str) -> Tone:
@@ -57,7 +77,7 @@ def _checked(device: Device, tone: Tone, place: str) -> Tone:
         raise InputError(
             f"{where} far from every transition; the one from {levels} is at {own / MHZ:.10g} MHz"
         )
-    if abs(own - frequency) > distance + device.linewidth:
+    if abs(own - frequency) > distance + device.linewidth and device.drive(tone.drive).is_resolved:
         raise InputError(
             f"{where} nearest to the transition from {_levels(device, lines.sources[nearest])}; "
             f"the one from = {levels} is at {own / MHZ:.10g} MHz"
@@ -97,18 +117,48 @@ def amplitude(device: Device, tone: Tone) -> float:
     return tone.rate / matrix_element(device, tone)
 
 
-def tone_at(device: Device, drive: str, frequency: float, rate: float, phase: float = 0.0) -> Tone:
+def strength(device: Device, tone: Tone) -> float:
+    """What its drive bounds: its rate, or its amplitude."""
+    return tone.rate if device.drive(tone.drive).is_resolved else amplitude(device, tone)
+
+
+def amplitude_per_strength(device: Device, tone: Tone) -> float:
+    return 1 / matrix_element(device, tone) if device.drive(tone.drive).is_resolved else 1.0
+
+
+def with_strength(device: Device, tone: Tone, value: float) -> Tone:
+    is_rate = device.drive(tone.drive).is_resolved
+    return replace(tone, rate=value if is_rate else value * matrix_element(device, tone))
+
+
+def reference_frequency(device: Device, tone: Tone) -> float:
+    """What a tone is tuned to, and follows when the device changes."""
+    is_resolved = device.drive(tone.drive).is_resolved
+    return resonance(device, tone) if is_resolved else device.bare_frequency(tone.drive)
+
+
+def tone_at(
+    device: Device, drive: str, frequency: float, strength: float, phase: float = 0.0
+) -> Tone:
     """A tone that addresses the transition nearest to its frequency."""
-    lines = device.transitions[drive]
-    source = _levels(device, lines.sources[lines.nearest(frequency)])
-    return Tone(drive, source, rate, frequency, phase)
+    source = device.transitions[drive].sources[_nearest(device, drive, frequency)]
+    return with_strength(
+        device, Tone(drive, _levels(device, source), 0, frequency, phase), strength
+    )
 
 
 def retuned(device: Device, tone: Tone, frequency: float) -> Tone:
     """The same amplitude at this frequency, addressing the transition that is nearest there."""
-    lines = device.transitions[tone.drive]
-    ratio = lines.elements[lines.nearest(frequency)] / matrix_element(device, tone)
-    return tone_at(device, tone.drive, frequency, tone.rate * ratio, tone.phase)
+    moved = tone_at(device, tone.drive, frequency, 0.0, tone.phase)
+    ratio = matrix_element(device, moved) / matrix_element(device, tone)
+    return replace(moved, rate=tone.rate * ratio)
+
+
+def as_written(device: Device, tone: Tone) -> AnyTone:
+    """In the form that suits its drive."""
+    if device.drive(tone.drive).is_resolved:
+        return tone
+    return UnresolvedTone(tone.drive, amplitude(device, tone), tone.frequency, tone.phase)
 
 
 def frequencies(tones: Iterable[Tone]) -> np.ndarray:
@@ -129,15 +179,16 @@ def tone_warnings(device: Device, tones: Sequence[Tone]) -> list[str]:
     found = []
     for drive in device.drives:
         own = [tone for tone in tones if tone.drive == drive.name]
-        if (strongest := max((t.rate for t in own), default=0)) > drive.max_rate * (1 + 1e-9):
+        strongest, key = max((strength(device, t) for t in own), default=0), drive.strength_key
+        if strongest > drive.bound * (1 + 1e-9):
             found.append(
-                f"a tone of {drive.name} has the rate {strongest / MHZ:.4g} MHz, above its "
-                f"max_rate of {drive.max_rate / MHZ:.4g} MHz"
+                f"a tone of {drive.name} has the {key} {strongest / MHZ:.4g} MHz, above its "
+                f"max_{key} of {drive.bound / MHZ:.4g} MHz"
             )
         neighbours = [pair for tone in own for pair in _neighbours(device, tone)]
         # One tone on transitions that no shift separates is meant to drive them all.
         gaps = [(gap / rate, gap, rate) for gap, rate in neighbours if rate and (gap or own[1:])]
-        if gaps and min(gaps)[0] < _RESOLVED:
+        if drive.is_resolved and gaps and min(gaps)[0] < _RESOLVED:
             _, gap, rate = min(gaps)
             found.append(
                 f"the shifts cannot resolve the rates of {drive.name}: a tone acts at "

@@ -89,7 +89,7 @@ class DriveKnobs(Knobs):
     def evolve_at_once(self, model: AQECModel, error: Error) -> tuple[Tensor, ...] | None:
         """A constant problem that is wanted at one time goes to the solver as raw parameters."""
         needs, drives, (gains, detuning) = needs_of(model.objective), self.drives, error
-        if self.schedule or needs.earlier_times:
+        if self.schedule or needs.earlier_times or needs.reads_rates:
             return None
         if gains is not None:
             drives = drives._replace(bounds=drives.bounds * gains)
@@ -149,6 +149,10 @@ class DriveKnobs(Knobs):
         for module, raw in zip(self._modules(), values, strict=True):
             if module.raw.requires_grad:
                 module.raw.detach().numpy()[:] = raw
+
+    def dump(self) -> dict[str, np.ndarray]:
+        raws = (module.raw.numpy(force=True) for module in self._modules())
+        return dict(zip(("amplitudes", "rates", "engineered"), raws, strict=True))
 
     def _modules(self) -> list[Amplitudes | Rates]:
         return [self.amplitudes, self.root_rates, self.engineered]

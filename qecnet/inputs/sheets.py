@@ -36,7 +36,7 @@ def read_columns(path: Path, names: Sequence[str]) -> Sheet:
     keys = [_key(cell) for cell in header]
     units = [key.rpartition("_")[2] for key in keys]  # as in "time_us"
     places = [_place(path, header, name) for name in names]
-    cells = []
+    cells: list[_Cell] = []
     for number, line in enumerate(lines[start + 1 :], start + 2):
         row = _split(line, separator)
         if not any(row) or _REMARK.match(line) or [*map(_key, row)] == keys:

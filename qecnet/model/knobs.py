@@ -83,6 +83,10 @@ class Knobs(ABC):
         """Refuse a `duration` that this `solver` could not follow to that `tolerance`."""
         return
 
+    def check_objective(self, objective: Objective) -> None:
+        """Refuse an `objective` that this hardware is known to be unable to meet."""
+        return
+
     def check_trainable(self) -> None:
         """Refuse hardware that lacks what training needs, and say what to add."""
         return
@@ -124,6 +128,15 @@ class Knobs(ABC):
         """Take the knobs of a search's `candidate`, for a system that may be `cropped`."""
         if self.amplitudes.raw.requires_grad:
             self.amplitudes.raw.detach().numpy()[:] = candidate.amplitudes
+
+    def dump(self) -> dict[str, np.ndarray]:
+        """The fields of a search's candidate from which `load` sets the knobs as they are now."""
+        unused = {"rates": np.zeros(0), "engineered": np.zeros(0)}
+        return {"amplitudes": self.amplitudes.raw.numpy(force=True)} | unused
+
+    def drop_needless_phases(self) -> None:
+        """Set to zero the phases that only choose each mode's phase reference."""
+        return
 
     def hamiltonian(self, gains: np.ndarray | None = None, detuning: float = 0.0) -> Tensor:
         """See `AQECModel.hamiltonian`."""

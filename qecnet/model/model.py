@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from qecnet import objectives
 from qecnet.codes import named_code
-from qecnet.devices import Device, Tone
+from qecnet.devices import Device
+from qecnet.devices.parts import AnyTone
 from qecnet.devices.words import parse_words
 from qecnet.errors import InputError
 from qecnet.inputs import ArrayLike, PathLike, arrays, limits
@@ -149,7 +150,15 @@ class AQECModel(nn.Module):
         if solved := self.knobs.evolve_at_once(self, error):
             return Evolution(solved[0], solved[1], solved[2], dims, storage=self.system.storage)
         dynamics = self.knobs.dynamics(self.duration, self.solver_in_use, self.tolerance, error)
-        return dynamics.evolution_for(self.objective, self.code(), dims, self.horizon)
+        code = self.words()
+        if self.words_follow_drives:  # the state settles into them from the lowest levels
+            code = code.new_tensor(self.system.reference_code(self.logical_dim))
+        return dynamics.evolution_for(self.objective, code, dims, self.horizon)
+
+    @property
+    def words_follow_drives(self) -> bool:
+        """Whether the words are those that the drives hold, rather than trained or frozen."""
+        return needs_of(self.objective).reads_rates and self.words.raw.requires_grad
 
     @property
     def solver_in_use(self) -> str:
@@ -182,6 +191,8 @@ class AQECModel(nn.Module):
         if isinstance(own_penalty, Tensor):
             kept = (value - (self.logical_dim > 1) / self.logical_dim).clamp(min=0)
             value = value + kept * torch.expm1(-own_penalty / len(values))
+        if self.words_follow_drives:  # so that every parameter has a gradient
+            value = value + 0 * self.words.raw.sum()
         for penalty in self.penalties:
             value = value - penalty(self)
         return value
@@ -216,7 +227,11 @@ class AQECModel(nn.Module):
 
     def code(self) -> Tensor:
         """The orthonormal code words as rows, shape (d, n)."""
-        return self.words()
+        if not self.words_follow_drives:
+            return self.words()
+        with torch.no_grad():
+            qubit: Any = self().slow_qubit
+        return torch.from_numpy(qubit.words)
 
     def hamiltonian(self, gains: np.ndarray | None = None, detuning: float = 0.0) -> Tensor:
         """Drift and drives, shape (n, n), in rad/µs. Of a `Device`, the static part alone.
@@ -276,7 +291,7 @@ class AQECModel(nn.Module):
         """
         self.knobs.set_hamiltonian(hamiltonian)
 
-    def set_tones(self, tones: Iterable[Tone]) -> list[str]:
+    def set_tones(self, tones: Iterable[AnyTone]) -> list[str]:
         """Start a `Device` from these tones, and no others.
 
         Args:

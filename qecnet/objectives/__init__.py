@@ -1,5 +1,6 @@
 """What is maximised: fidelities, decoders, the lifetime and penalties, and their values."""
 
+from qecnet.objectives.bit_flip import BitFlip
 from qecnet.objectives.decoding import Decoder, best_decoder, decoded_fidelity
 from qecnet.objectives.fidelities import (
     Biased,
@@ -28,6 +29,7 @@ from qecnet.protection.evolution import Evolution, hermitian_states, observe, ou
 __all__ = [
     "OBJECTIVES",
     "Biased",
+    "BitFlip",
     "Decoder",
     "Evolution",
     "Gate",

@@ -22,6 +22,9 @@ class Needs(NamedTuple):
         target: the logical gate that it asks for, if any.
         reads_operators: whether it looks beyond the logical channel. This only saves time.
         lengthens: whether a model takes it at a horizon that grows with the code's lifetime.
+        reads_rates: whether it wants the `slow_qubit` of a constant equation, and no evolution.
+            The code words are then those that the drives hold.
+        symbol: of its value, in progress reports.
     """
 
     baseline: Objective
@@ -30,6 +33,8 @@ class Needs(NamedTuple):
     target: np.ndarray | None = None
     reads_operators: bool = False
     lengthens: bool = False
+    reads_rates: bool = False
+    symbol: str = "F"
 
 
 def needs_of(objective: Objective) -> Needs:

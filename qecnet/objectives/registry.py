@@ -5,6 +5,7 @@ from typing import Any
 
 from qecnet.errors import InputError
 from qecnet.objectives import fidelities
+from qecnet.objectives.bit_flip import BitFlip
 from qecnet.objectives.decoding import decoded_fidelity
 from qecnet.objectives.interface import Objective
 from qecnet.objectives.lifetime import lifetime_fidelity
@@ -37,6 +38,7 @@ OBJECTIVES: dict[str, Objective] = {
 FAMILIES: dict[str, tuple[str, Callable[[Any], Objective]]] = {
     "gate": ("gate", lambda name: fidelities.Gate(GATES[name])),
     "biased": ("bias", fidelities.Biased),
+    "bit-flip": ("min_phase_flip", BitFlip),
 }
 
 

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qecnet.analysis import couplings_in_use, photon_distributions, wigner
 from qecnet.analysis.phase_space import phase_space_axis
-from qecnet.devices.tones import addressed, frequencies
+from qecnet.devices.tones import addressed, frequencies, strength
 from qecnet.errors import InputError
 from qecnet.inputs.arrays import to_index
 from qecnet.plots.data import record
@@ -193,7 +193,8 @@ def plot_tones(scheme: Scheme, drive: str, ax: Axes | None = None) -> Axes:
     """
     if not (device := scheme.device):
         raise InputError("only a scheme on a device has tones: use plot_levels")
-    ax, bound = axes_or_new(ax), 1e3 * device.drive(drive).max_rate / MHZ
+    ax, bound = axes_or_new(ax), 1e3 * device.drive(drive).bound / MHZ
+    key = device.drive(drive).strength_key
     lines, tones = device.transitions[drive], [t for t in scheme.tones if t.drive == drive]
     excitations = lines.sources - device.at_rest[lines.sources]
     in_use = [excitations[addressed(device, tone)] for tone in tones]
@@ -205,13 +206,14 @@ def plot_tones(scheme: Scheme, drive: str, ax: Axes | None = None) -> Axes:
         for place, source in zip(places, lines.sources[shown], strict=True):
             label = ",".join(map(str, device.levels[:, source]))
             ax.text(place, 1.12 * bound, label, ha="center", fontsize="x-small", color="0.4")
-    ax.axhline(bound, color="0.4", ls="--", lw=1, label="max_rate")
-    offsets, rates = frequencies(tones) / MHZ - centre, [1e3 * t.rate / MHZ for t in tones]
+    ax.axhline(bound, color="0.4", ls="--", lw=1, label=f"max_{key}")
+    offsets = frequencies(tones) / MHZ - centre
+    rates = [1e3 * strength(device, tone) / MHZ for tone in tones]
     ax.vlines(offsets, 0, rates, colour(0))
     ax.plot(offsets, rates, "o", color=colour(0), label="tones")
-    ax.set(xlabel=f"frequency − {centre} MHz (MHz)", ylabel="rate (kHz)", ylim=(0, 1.45 * bound))
+    ax.set(xlabel=f"frequency − {centre} MHz (MHz)", ylabel=f"{key} (kHz)", ylim=(0, 1.45 * bound))
     record(ax, drive=drive, kind="transition", frequency_hz=lines.frequencies[shown] / HZ)
-    hertz = {"frequency_hz": frequencies(tones) / HZ, "rate_hz": 1e3 * np.array(rates)}
+    hertz = {"frequency_hz": frequencies(tones) / HZ, f"{key}_hz": 1e3 * np.array(rates)}
     record(ax, drive=drive, kind="tone", **hertz)
     ax.set_title(drive, parse_math=False)
     ax.legend(frameon=False, ncols=3, loc="upper center", fontsize="small")

@@ -70,6 +70,14 @@ def plot_parameter_sensitivity(
     return ax
 
 
+def plot_shares(shares: dict[str, float], label: str, ax: Axes | None = None) -> Axes:
+    """A bar for each name."""
+    _bars(ax := axes_or_new(ax), shares)
+    ax.set(xlabel=label)
+    record(ax, name=list(shares), percent=list(shares.values()))
+    return ax
+
+
 def _bars(ax: Axes, values: dict[str, float]) -> None:
     colours = [colour(int(value < 0)) for value in values.values()]
     ax.barh(range(len(values)), list(values.values()), color=colours)
@@ -99,6 +107,21 @@ def plot_sweep(
     values = np.append(ours, bare)[np.isfinite(np.append(ours, bare))]
     is_wide = len(values) and 0 < 30 * values.min() < values.max()
     ax.set(ylabel=label, yscale="log" if is_wide else "linear")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def plot_flip_times(
+    axis: SweepAxis, bit: np.ndarray, phase: np.ndarray, ax: Axes | None = None
+) -> Axes:
+    """Both times, in µs, along one key or against the photon number. Gaps are NaN."""
+    ax, order = axes_or_new(ax), np.argsort(axis.places)
+    for index, (label, times) in enumerate({"bit flips": bit, "phase flips": phase}.items()):
+        style = "os"[index] + "-" * (not axis.names)
+        ax.plot(axis.places[order], times[order], style, color=colour(index), ms=4, label=label)
+    ax.set(
+        ylabel="decay time (µs)", yscale="log", xscale="log" if _label(ax.xaxis, axis) else "linear"
+    )
     ax.legend(frameon=False, fontsize="small")
     return ax
 

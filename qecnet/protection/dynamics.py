@@ -3,18 +3,23 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from qecnet.errors import InputError, SolverError
+from qecnet.inputs.arrays import storage_states
 from qecnet.protection.evolution import Evolution, hermitian_states, observe, outer_products
 from qecnet.solvers import DEFAULT_TOLERANCE, get_solver
+from qecnet.solvers.lindbladian import Lindbladian, as_dense
+from qecnet.solvers.slow_qubit import SlowQubit, slow_qubit
 
 _MOST_BYTES = 2**27  # of the states that one solve returns
 _RIPPLE_SAMPLES = 24
 _WIDEST_RIPPLE = 0.2  # of the time: an oscillation that is slower is part of the trend
+_NOT_CONSTANT = "flip times are those of drives that are constant in some frame, and these are not"
 
 
 class Dynamics(ABC):
@@ -100,6 +105,20 @@ class Dynamics(ABC):
             states = self.advance(states, start, end, times[-1])
             yield self.observe(code, states, dims, end)
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is one constant master equation, and so has a `slow_qubit`."""
+        return False
+
+    def slow_qubit(self, code: np.ndarray, dims: tuple[int, ...]) -> SlowQubit:
+        """The qubit into which a code settles, and the decay rates of its axes.
+
+        Args:
+            code: two words as rows, shape (2, n).
+            dims: the number of levels of each mode.
+        """
+        raise InputError(_NOT_CONSTANT)
+
     def evolution_for(
         self, objective: Callable, code: Tensor, dims: tuple[int, ...], until: float | None = None
     ) -> Evolution:
@@ -110,6 +129,12 @@ class Dynamics(ABC):
             code, dims: as for `follow`.
             until: the final time, in µs. By default one `period`.
         """
+        if getattr(objective, "reads_rates", False):
+            start = self.observe(code, hermitian_states(code), dims, 0.0)
+            try:
+                return replace(start, slow_qubit=self.slow_qubit(code.numpy(force=True), dims))
+            except SolverError:  # training must be able to step back from such drives
+                return replace(start, slow_qubit=SlowQubit.absent(code.numpy(force=True)))
         fractions = [*getattr(objective, "earlier_times", ()), 1.0]
         times = [(until or self.period) * share for share in fractions]
         *earlier, final = self.follow(code, dims, times)
@@ -181,6 +206,26 @@ class MasterEquation(Dynamics):
     @property
     def stride(self) -> float:
         return self.period if len(self.slices) > 1 else 0.0
+
+    @property
+    def is_constant(self) -> bool:
+        first, *others = self.slices
+        return not others and (isinstance(first, Lindbladian) or first.frequencies is None)
+
+    def slow_qubit(self, code: np.ndarray, dims: tuple[int, ...]) -> SlowQubit:
+        if not self.is_constant:
+            raise InputError(_NOT_CONSTANT)
+        if len(code) != 2:
+            raise InputError(f"flip times are those of 2 code words, not of {len(code)}")
+        dense, stored = as_dense(self.slices[0]), storage_states(dims, self.storage)
+        # The state settles for about as long as the storage keeps a quantum.
+        decay = (dense.jump_ops.detach()[:, :, stored].abs() ** 2).sum((0, 1))
+        pace = float(decay[decay > 0].sort().values[:2].sum()) or 1 / self.period
+        qubit = slow_qubit(dense, code, pace)
+        left, _, right = np.linalg.svd(qubit.words[:, stored], full_matrices=False)
+        words = np.zeros_like(qubit.words)
+        words[:, stored] = left @ right * (qubit.words[:, stored] != 0)
+        return qubit._replace(words=words)
 
     def readout_times(self, near: float) -> list[float]:
         span = min(self.ripple, _WIDEST_RIPPLE * near)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qecnet.inputs.arrays import to_index
+from qecnet.solvers.slow_qubit import SlowQubit
 
 
 @dataclass
@@ -25,6 +26,7 @@ class Evolution:
         time: that has passed, in µs, if it is not the time that was asked for.
         penalty: for the way there, such as for touching a cutoff. Training counts it as a further
             decay of the logical axes, by exp(−penalty).
+        slow_qubit: the slow modes of the equation, if the objective `reads_rates`.
 
     Example:
         Under loss, the word |1⟩ survives with the probability exp(−κt).
@@ -46,6 +48,7 @@ class Evolution:
     storage: tuple[int, ...] = (0,)
     time: Tensor | None = None
     penalty: Tensor | float = 0.0
+    slow_qubit: SlowQubit | None = None
 
     def stored(self) -> Tensor:
         """`operators` with all but the storage modes traced out, shape (d, d, m, m)."""

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from qecnet.solvers.sparse import SparseLindbladian
+from qecnet.solvers.sparse.generator import add_up
 
 DEFAULT_TOLERANCE = 1e-8
 
@@ -66,6 +67,24 @@ class Lindbladian(NamedTuple):
 
 
 AnyLindbladian = Lindbladian | SparseLindbladian
+
+
+def as_dense(constant: AnyLindbladian) -> Lindbladian:
+    """The same constant generator as matrices. Gradients reach its elements."""
+    if isinstance(constant, Lindbladian):
+        return constant
+    n, (rows, columns) = constant.pattern.size, constant.pattern.hamiltonian
+    drives = add_up(constant.amplitudes, rows * n + columns, n * n).view(n, n)
+    places = constant.pattern.jumps[[2, 0, 1]]
+    count = places[0].max(initial=-1) + 1
+    jumps = add_up(constant.jumps, (places[0] * n + places[1]) * n + places[2], count * n * n)
+    used = np.eye(n, dtype=bool)
+    used[rows, columns] = True
+    support = Support(
+        np.argwhere(used).copy(), places.T[: None if jumps.requires_grad else 0].copy()
+    )
+    return Lindbladian(drives + constant.energies.diag(), jumps.view(count, n, n), support)
+
 
 # A solver takes 𝓛, Hermitian matrices (b, n, n) with norms near 1, strictly increasing positive
 # times (m,) and a tolerance. It returns the matrices at those times, (m, b, n, n), to within that

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from qecnet.inputs import arrays, limits
-from qecnet.systems.operators import destroy, embed
+from qecnet.systems.operators import destroy, embed, mode_levels
+from qecnet.systems.oscillator import bath
 from qecnet.systems.recipes import BUILDERS, Recipe
 from qecnet.systems.system import Control, Dissipator, System
 from qecnet.units import MHZ
@@ -19,6 +20,12 @@ def cat_with_buffer(
     ancilla_loss: float = 2.6 * MHZ,
     max_drive: float = 0.763 * MHZ,
     max_photons: float = 4.0,
+    kerr: float = 0.0,
+    dispersive_shift: float = 0.0,
+    thermal_occupation: float = 0.0,
+    ancilla_thermal_occupation: float = 0.0,
+    dephasing: float = 0.0,
+    ancilla_dephasing: float = 0.0,
 ) -> System:
     """A memory a that trades pairs of photons with a lossy buffer b, which is also driven.
 
@@ -30,6 +37,9 @@ def cat_with_buffer(
         loss, ancilla_loss: their decay rates, in 1/µs.
         max_drive: the bound on g₂, in rad/µs.
         max_photons: the largest |α|² that the drive on b can hold at that g₂.
+        kerr, dispersive_shift: K of (K/2) a†²a², and χ of χ a†a b†b.
+        thermal_occupation, ancilla_thermal_occupation: n̄ of each mode's bath.
+        dephasing, ancilla_dephasing: γ of γ𝒟[a†a], and the same for b.
 
     Returns:
         A system with the dims (cutoff, ancilla_levels).
@@ -40,15 +50,19 @@ def cat_with_buffer(
         >>> [(control.name, control.bound) for control in system.controls]
         [('exchange', 1.0), ('pump', 4.0)]
     """
-    recipe = Recipe("cat_with_buffer", dict(locals()))
+    # Zeros are left out, so that releases without those keywords can rebuild the plain cat.
+    recipe = Recipe("cat_with_buffer", {k: v for k, v in locals().items() if v or "loss" in k})
     memory_levels = arrays.to_count(cutoff, "cutoff", 3)
     dims = memory_levels, arrays.to_count(ancilla_levels, "ancilla_levels", 2)
     limits.check_dimension(dims[0] * dims[1], f"cutoff = {cutoff}, with its buffer,")
     a, b = (embed(destroy(levels), mode, dims) for mode, levels in enumerate(dims))
     pump = arrays.to_number(max_photons, "max_photons") * max_drive
     controls = [Control(b.T @ a @ a, max_drive, "exchange"), Control(b.T, pump, "pump")]
-    losses = [Dissipator(a, loss, name="loss"), Dissipator(b, ancilla_loss, name="buffer_loss")]
-    return System(dims, None, controls, losses, oscillators=(0, 1), rebuild=recipe)
+    own = bath("", a, loss, None, thermal_occupation, dephasing)
+    buffer = bath("buffer_", b, ancilla_loss, None, ancilla_thermal_occupation, ancilla_dephasing)
+    channels, (n, s) = [own[0], buffer[0], *own[1:], *buffer[1:]], mode_levels(dims)
+    drift = np.diag(kerr / 2 * n * (n - 1) + dispersive_shift * n * s)
+    return System(dims, drift, controls, channels, oscillators=(0, 1), rebuild=recipe)
 
 
 def two_qutrits(

@@ -102,10 +102,10 @@ def oscillator_with_ancilla(
     controls = [_transition(dims, pair, max_drive) for pair in dict.fromkeys(listed)]
     controls += [Control(a, max_drive, "a")] * ("displacement" in kinds)
 
-    dissipators = _bath("", a, loss, None, thermal_occupation, dephasing)
+    dissipators = bath("", a, loss, None, thermal_occupation, dephasing)
     if ancilla_levels > 1:
         noise = ancilla_loss, ancilla_loss_bounds, ancilla_thermal_occupation, ancilla_dephasing
-        dissipators += _bath("ancilla_", b, *noise)
+        dissipators += bath("ancilla_", b, *noise)
     if two_photon_loss:
         dissipators.append(Dissipator(a @ a, two_photon_loss, name="two_photon_loss"))
     dissipators.sort(key=lambda dissipator: dissipator.name not in ("loss", "ancilla_loss"))
@@ -128,7 +128,7 @@ def oscillator_with_ancilla(
 BUILDERS["oscillator_with_ancilla"] = oscillator_with_ancilla, {0: "cutoff", 1: "ancilla_levels"}
 
 
-def _bath(
+def bath(
     prefix: str, op: Any, rate: float, bounds: tuple | None, n_th: float, dephasing: float
 ) -> list[Dissipator]:
     """One mode's loss, heating and dephasing."""

@@ -7,8 +7,10 @@ from pydantic import model_validator
 
 from qecnet import units
 from qecnet.config.device_file import DeviceTables
-from qecnet.config.hardware import DriveConfig, describe_scheme, given
-from qecnet.devices import Device, Tone
+from qecnet.config.hardware import DriveConfig, describe_scheme
+from qecnet.devices import Device
+from qecnet.devices.common_frame import CommonFrame
+from qecnet.devices.parts import AnyTone
 from qecnet.devices.tones import checked_tones
 from qecnet.errors import InputError
 from qecnet.scheme import Scheme
@@ -23,8 +25,10 @@ class DeviceFile(DeviceTables):
 
     @model_validator(mode="after")
     def _check_scheme(self) -> "DeviceFile":
-        checked_tones(device := self.build_device(), self.tones())
+        tones = checked_tones(device := self.build_device(), self.tones())
         self.check_words(device)
+        if self.model.min_phase_flip and not (frame := CommonFrame(device, tones)).exists:
+            raise ValueError(f'{frame.obstacle()}. The objective "bit-flip" needs such a frame')
         return self
 
     @classmethod
@@ -34,12 +38,18 @@ class DeviceFile(DeviceTables):
     def build_hardware(self) -> Device:
         return self.build_device()
 
-    def tones(self) -> list[Tone]:
+    def tones(self) -> list[AnyTone]:
         drives = (self.drives or {}).items()
-        return [Tone(name, **given(tone)) for name, drive in drives for tone in drive.tones]
+        return [tone.build(name) for name, drive in drives for tone in drive.tones]
 
     def build_scheme(self) -> Scheme:
-        return Scheme.of_device(self.build_device(), *self.written_words(), self.tones())
+        if self.model.min_phase_flip and self.tones() and not self.model.start_code:
+            held = self.build_model()
+            held.freeze()
+            words = held.duration, held.code().numpy()
+        else:
+            words = self.written_words()
+        return Scheme.of_device(self.build_device(), *words, self.tones())
 
     def with_scheme(self, scheme: Scheme | None) -> tuple[dict[str, Any], None]:
         tables, _ = super().with_scheme(None)

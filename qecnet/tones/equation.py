@@ -1,12 +1,18 @@
 """The master equation of tones on a device, in either of its two models."""
 
+from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from qecnet.devices import AveragedModel, FullModel
 from qecnet.protection.dynamics import MasterEquation
 from qecnet.protection.parameters import Values
+from qecnet.solvers.lindbladian import AnyLindbladian, as_dense
+
+_LARGE_SECTOR = 400  # elements of ρ
 
 
 def master_equation(
@@ -18,6 +24,7 @@ def master_equation(
     errors: Tensor | None = None,
     hardware: Values | None = None,
     ripple: bool = False,
+    keeps_frame: bool = False,
 ) -> MasterEquation:
     """The equation of the `model`, for tones with these amplitudes and frequencies.
 
@@ -28,8 +35,16 @@ def master_equation(
         errors: further changes of the frequencies, in place of `offsets` in the full model.
         hardware: values of the modes and shifts, for the full model.
         ripple: whether the averaged model shows the oscillation that the full one has.
+        keeps_frame: whether the full model's tones have a common frame, also with the `offsets`.
     """
-    if isinstance(model, FullModel):
+    lindbladian: AnyLindbladian
+    view: Callable[[float], Tensor] | None
+    if isinstance(model, FullModel) and keeps_frame:
+        lindbladian, turning = model.in_common_frame(amplitudes, offsets, hardware)
+        view = partial(_turned, turning)
+        if np.bincount(lindbladian.pattern.sectors).max() > _LARGE_SECTOR:
+            lindbladian = as_dense(lindbladian)  # for the solver of long times
+    elif isinstance(model, FullModel):
         detunings = offsets if errors is None else errors
         lindbladian, view = model.lindbladian(amplitudes, detunings, hardware), None
     else:
@@ -38,3 +53,8 @@ def master_equation(
         view = partial(model.view, offsets, ripple=ripple)
     device = model.device
     return MasterEquation([lindbladian], *solving, device.storage, view, device.ripple_period)
+
+
+def _turned(turning: Tensor, time: float) -> Tensor:
+    phases = torch.exp(-1j * time * turning)
+    return torch.outer(phases, phases.conj())

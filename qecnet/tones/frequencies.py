@@ -1,5 +1,6 @@
 """The frequencies of a device's tones as parameters. Rates and phases are `amplitudes`."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,26 +10,39 @@ import torch
 from torch import Tensor, nn
 
 from qecnet.devices import AveragedModel, Device, FullModel, Tone
-from qecnet.devices.parts import numbered
-from qecnet.devices.tones import addressed, amplitude, checked_tones, frequencies, retuned, tone_at
+from qecnet.devices.common_frame import CommonFrame
+from qecnet.devices.parts import AnyTone, numbered
+from qecnet.devices.tones import (
+    addressed,
+    amplitude_per_strength,
+    checked_tones,
+    frequencies,
+    retuned,
+    strength,
+    tone_at,
+)
+from qecnet.errors import InputError
 from qecnet.objectives import MasterEquation
 from qecnet.protection.parameters import real_tensor
+from qecnet.solvers import Lindbladian
 from qecnet.tones.equation import master_equation
 from qecnet.units import MHZ
 
 _NEAR_EDGE = 0.999
+_STORAGE_STEP, _ANCILLA_STEP = 0.003, 0.5  # linewidths
 
 
 class _Plan(NamedTuple):
     """What follows from the transitions and the frequencies at which the tones were placed."""
 
     slots: np.ndarray  # those in use
-    tones: list[Tone]  # of unit rate, where the parameters are zero
+    tones: list[Tone]  # of unit strength, where the parameters are zero
     full: FullModel
     averaged: AveragedModel | None  # if training uses it
     closing: np.ndarray  # from the anchors to the frequencies of `tones`
     steps: np.ndarray  # the change of frequency for each unit of the parameters
     room: np.ndarray  # [down or up, tone]
+    keeps_frame: bool = False  # whether the tones move only so as to keep their common frame
 
 
 class Tones(nn.Module):
@@ -42,34 +56,47 @@ class Tones(nn.Module):
     exact = False  # whether to solve the full model, even with the averaged one's parameters
     in_own_frame = False  # whether the averaged model's states stay in the frame of the tones
     rough = False  # whether the averaged model is solved only as well as screening needs
+    needs_frame = False  # whether the tones must have a common frame
 
     def __init__(self, device: Device, duration: float, averaged: bool | None) -> None:
         super().__init__()
         self.device, self.duration, self.averaged = device, duration, averaged
         self.drives = [drive for drive in device.drives for _ in range(drive.max_tones)]
-        self.bounds = np.array([drive.max_rate for drive in self.drives], float)
+        self.bounds = np.array([drive.bound for drive in self.drives], float)
         self.raw = nn.Parameter(torch.zeros(len(self.drives), dtype=torch.float64))
-        self.register_buffer("anchors", real_tensor(_lowest_transitions(device)))
+        self.register_buffer("anchors", real_tensor(_first_anchors(device)))
         self._planned: tuple[bytes, _Plan] | None = None
 
-    def place(self, tones: Iterable[Tone]) -> tuple[np.ndarray, list[str]]:
-        """Anchor these tones. Returns the complex rate of each slot, and notes on any change."""
+    def place(self, tones: Iterable[AnyTone]) -> tuple[np.ndarray, list[str]]:
+        """Anchor these tones. Returns the complex strength of each slot, and notes on changes."""
         tones, names = checked_tones(self.device, tones), [drive.name for drive in self.drives]
         slots = [names.index(drive) + index for drive, index in numbered([t.drive for t in tones])]
         anchors, rates = np.full(len(names), np.nan), np.zeros(len(names), complex)
         anchors[slots] = frequencies(tones)
+        self._check_frame(CommonFrame(self.device, tones))
         with torch.no_grad():
             self.anchors.copy_(torch.from_numpy(anchors))
             self.raw.zero_()
         plan, notes = self.plan(), []
         for slot, tone, placed in zip(slots, tones, frequencies(plan.tones), strict=True):
-            rates[slot] = retuned(self.device, tone, placed).rate * np.exp(-1j * tone.phase)
-        if count := np.count_nonzero(abs(rates) > self.bounds * (1 + 1e-9)):
-            notes.append(f"clipped the rates of {count} tones to their max_rate")
+            size = strength(self.device, retuned(self.device, tone, placed))
+            rates[slot] = size * np.exp(-1j * tone.phase)
+        over = np.flatnonzero(abs(rates) > self.bounds * (1 + 1e-9))
+        for key, count in Counter(self.drives[slot].strength_key for slot in over).items():
+            notes.append(f"clipped the {key}s of {count} tones to their max_{key}")
         if plan.averaged and not plan.averaged.is_closed(self.duration):
             moved = abs(plan.closing).max()
             notes.append(f"moved tones by up to {1e3 * moved / MHZ:.3g} kHz, on to closed combs")
         return rates, notes
+
+    def keep_common_frame(self) -> None:
+        """From now on, allow only tones that have one. Each drive starts with a single tone."""
+        self.needs_frame, self._planned = True, None
+        self.anchors.copy_(real_tensor(_first_anchors(self.device, bare=True)))
+
+    def _check_frame(self, frame: CommonFrame) -> None:
+        if self.needs_frame and not frame.exists:
+            raise InputError(f"{frame.obstacle()}. Flip times need such a frame")
 
     def plan(self) -> _Plan:
         anchors = self.anchors.numpy(force=True)
@@ -85,6 +112,12 @@ class Tones(nn.Module):
             return [tone_at(device, self.drives[slot].name, place, 1.0) for slot, place in pairs]
 
         anchored = tones_at(anchors[slots])
+        full = FullModel(device, anchored)
+        is_unresolved = {self.drives[slot].is_resolved for slot in slots} == {False}
+        if full.frame.exists and (self.needs_frame or is_unresolved):
+            room = np.reshape([_room(device, tone) for tone in anchored], (-1, 2)).T
+            steps = _frame_steps(device, full.frame)
+            return _Plan(slots, anchored, full, None, np.zeros(len(slots)), steps, room, True)
         averaged = AveragedModel(device, anchored)
         use = averaged.holds(self.duration) if self.averaged is None else self.averaged
         steps = averaged.free * self.bounds.sum() / max(1, len(self.bounds))
@@ -93,7 +126,6 @@ class Tones(nn.Module):
         closing = averaged.offsets * use
         tones = tones_at(anchors[slots] + closing)
         room = np.reshape([_room(device, tone) for tone in tones], (-1, 2)).T
-        full = FullModel(device, anchored)
         return _Plan(slots, tones, full, averaged if use else None, closing, steps, room)
 
     @property
@@ -115,11 +147,15 @@ class Tones(nn.Module):
         """For the complex `rates` of the slots, and `shifts` of the basis states' energies."""
         plan = self.plan()
         offsets = self() + self.raw.new_tensor(plan.closing)
-        per_rate = offsets.new_tensor([amplitude(self.device, tone) for tone in plan.tones])
+        per_rate = offsets.new_tensor([amplitude_per_strength(self.device, t) for t in plan.tones])
         model = plan.full if self.exact else plan.averaged or plan.full
-        equation = master_equation(model, rates[plan.slots] * per_rate, solving, offsets=offsets)
+        more: dict[str, Any] = {"offsets": offsets, "keeps_frame": plan.keeps_frame}
+        equation = master_equation(model, rates[plan.slots] * per_rate, solving, **more)
         (own,), rough = equation.slices, self.rough and model is plan.averaged
-        equation.slices = [own._replace(energies=own.energies + shifts, rough=rough)]
+        if isinstance(own, Lindbladian):
+            equation.slices = [own._replace(hamiltonian=own.hamiltonian + shifts.diag())]
+        else:
+            equation.slices = [own._replace(energies=own.energies + shifts, rough=rough)]
         return replace(equation, view=None) if self.in_own_frame else equation
 
     def frame(self) -> np.ndarray:
@@ -148,7 +184,7 @@ class Tones(nn.Module):
         tones, listed = self.described(self.frequencies(), rates), []
         for tone, placed in zip(tones, self.plan().tones, strict=True):
             # A tone may have come nearer to a weaker transition, on which its rate is lower.
-            before, now = (amplitude(self.device, replace(t, rate=1.0)) for t in (placed, tone))
+            before, now = (amplitude_per_strength(self.device, t) for t in (placed, tone))
             listed.append(replace(tone, rate=tone.rate * before / now))
         return listed
 
@@ -158,6 +194,8 @@ def _room(device: Device, tone: Tone) -> tuple[float, float]:
 
     A transition within a linewidth counts as the same, unless it is stronger.
     """
+    if not device.drive(tone.drive).is_resolved:
+        return device.linewidth, device.linewidth
     lines, own = device.transitions[tone.drive], addressed(device, tone)
     gaps = lines.frequencies - lines.frequencies[own]
     other = (abs(gaps) > device.linewidth) | (lines.elements > lines.elements[own] * (1 + 1e-9))
@@ -166,11 +204,24 @@ def _room(device: Device, tone: Tone) -> tuple[float, float]:
     return _NEAR_EDGE * down, _NEAR_EDGE * up
 
 
-def _lowest_transitions(device: Device) -> list[float]:
-    """For each slot, the frequency of the next transition with the other modes least excited."""
+def _frame_steps(device: Device, frame: CommonFrame) -> np.ndarray:
+    """Steps that detune whole modes: an ancilla by much of a linewidth, the storage by less."""
+    is_stored = np.isin(np.arange(len(device.dims)), device.storage)
+    scales = device.linewidth * np.where(is_stored, _STORAGE_STEP, _ANCILLA_STEP)
+    directions, sizes, _ = np.linalg.svd(frame.quanta * scales, full_matrices=False)
+    return directions * sizes @ directions.T
+
+
+def _first_anchors(device: Device, bare: bool = False) -> list[float]:
+    """For each slot, the frequency of the next transition with the other modes least excited.
+
+    With `bare`, and for a drive that is not resolved, there is one tone at the bare frequency.
+    """
     anchors = []
     for drive in device.drives:
         lowest = device.transitions[drive.name].frequencies[device.lowest_transitions(drive.name)]
         distinct = dict.fromkeys(lowest.round(8))
+        if bare or not drive.is_resolved:
+            distinct = {device.bare_frequency(drive.name): None}
         anchors += [*distinct, *[np.nan] * drive.max_tones][: drive.max_tones]
     return anchors

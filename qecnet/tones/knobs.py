@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from qecnet.devices import AveragedModel, Device, FullModel, Tone
+from qecnet.devices import AveragedModel, Device, FullModel
+from qecnet.devices.parts import AnyTone
 from qecnet.devices.tones import frequencies, retuned
 from qecnet.errors import InputError, LimitError, SolverError
 from qecnet.inputs import arrays, limits
@@ -47,6 +48,8 @@ class ToneKnobs(Knobs):
 
     def objective_for(self, objective: Objective) -> Objective:
         """A device's duration is already near its lifetime, so it needs no longer horizon."""
+        if needs_of(objective).reads_rates:
+            self.tones.keep_common_frame()
         if objective is worst_axis_fidelity:
             return stored_worst_axis_fidelity
         return decoded_fidelity if needs_of(objective).lengthens else objective
@@ -62,7 +65,7 @@ class ToneKnobs(Knobs):
     def protection(self) -> SteadyTones:
         return SteadyTones(self.device, self.tones.listed(self.amplitudes().numpy(force=True)))
 
-    def set_tones(self, tones: Iterable[Tone]) -> list[str]:
+    def set_tones(self, tones: Iterable[AnyTone]) -> list[str]:
         rates, notes = self.tones.place(tones)
         self.amplitudes.set(rates)
         return notes
@@ -80,6 +83,30 @@ class ToneKnobs(Knobs):
         if self.tones.raw.requires_grad:
             self.set_tones(self.tones.described(candidate.tones, candidate.amplitudes))
 
+    def dump(self) -> dict[str, np.ndarray]:
+        own = {"amplitudes": self.amplitudes().numpy(force=True), "tones": self.tones.frequencies()}
+        return super().dump() | own
+
+    def drop_needless_phases(self) -> None:
+        values, plan = self.amplitudes().numpy(force=True), self.tones.plan()
+        turns = plan.full.frame.needless_phases(np.angle(values[plan.slots]))
+        values[plan.slots] *= np.exp(-1j * turns)
+        self.amplitudes.set(values)
+
+    def check_objective(self, objective: Objective) -> None:
+        """Drives that keep the storage's parity cannot undo a loss, so the loss flips the phase."""
+        device, floor = self.device, getattr(objective, "min_phase_flip", 0)
+        added = device.quanta_added(device.transitions)[:, list(device.storage)].sum(1)
+        if (
+            not (added % 2).any()
+            and floor * (loss := device.loss_rates[list(device.storage)].min()) > 1
+        ):
+            raise InputError(
+                f"min_phase_flip = {show_time(floor)} cannot be reached: no drive changes the "
+                "parity of the storage, so each lost photon flips the phase, and even the "
+                f"smallest cat keeps it only for the storage's T₁ of {show_time(1 / loss)}"
+            )
+
     def check_trainable(self) -> None:
         if not self.device.drives:
             raise InputError(
@@ -91,7 +118,8 @@ class ToneKnobs(Knobs):
         """Every run ends on the full model, which follows each tone on its farthest transition."""
         lines, tones = self.device.transitions, self.tones.plan().tones
         detunings = [abs(lines[tone.drive].frequencies - tone.frequency).max() for tone in tones]
-        if (fastest := max(detunings, default=0)) * duration <= limits.MAX_WORK:
+        fastest = max(detunings, default=0)
+        if self.tones.plan().keeps_frame or fastest * duration <= limits.MAX_WORK:
             return
         try:  # tones that have a common period go further
             scheme_fidelity(self._typical_scheme(duration))
@@ -118,7 +146,7 @@ class ToneKnobs(Knobs):
         device, duration = scheme.device, scheme.duration
         protection: Any = scheme.protection
         quick = _AVERAGED_STEP * device.size
-        if not scheme.tones or protection.model_used(duration) == "averaged":
+        if not scheme.tones or protection.is_still or protection.model_used(duration) == "averaged":
             return Seconds(quick, _SOLVES_IN_A_CHECK * quick)
         solve = FullModel(device, scheme.tones).work(duration) / _WORK_IN_A_SECOND
         is_quick = protection.averaged.reliable and device.size <= _MOST_QUICK_STATES
@@ -133,6 +161,8 @@ class ToneKnobs(Knobs):
         return plan.full.work(duration) * (0.1 if plan.averaged else 1) < _MOST_ADJOINT_WORK
 
     def prepare(self, model: AQECModel) -> list[str]:
+        if self.tones.plan().keeps_frame:
+            return refinement.free_every_drive(model) if self.tones.needs_frame else []
         return refinement.close_combs(model) + refinement.duration_notes(model)
 
     def refine(self, model: AQECModel, start: dict[str, Any], evaluations: int) -> dict[str, Any]:

@@ -13,22 +13,26 @@ from torch import Tensor
 
 from qecnet.devices import AveragedModel, Device, FullModel, Tone, full, likely_slips, parameters
 from qecnet.devices.averaged import FAINT_MIXING
-from qecnet.devices.parts import numbered
+from qecnet.devices.common_frame import CommonFrame
+from qecnet.devices.parts import AnyTone, numbered
 from qecnet.devices.protection import DeviceProtection
 from qecnet.devices.tables import tone_table
 from qecnet.devices.tones import (
-    amplitude,
+    amplitude_per_strength,
     checked_tones,
     line_spacing,
     phasors,
-    resonance,
+    reference_frequency,
     retuned,
+    strength,
     tone_rows,
+    with_strength,
 )
 from qecnet.errors import InputError
 from qecnet.protection import Parameter, Reference
 from qecnet.protection.dynamics import MasterEquation
-from qecnet.protection.parameters import ANY_SIGN, Values, real_tensor
+from qecnet.protection.parameters import ANY_SIGN, Values, grouped, real_tensor
+from qecnet.solvers.lindbladian import as_dense
 from qecnet.tones.equation import master_equation
 
 SOLVERS_MAY_DIFFER = 2e-5
@@ -38,6 +42,8 @@ _OUT_OF_REACH = 2e9  # as `FullModel.work` counts: a minute for each duration
 _QUICK = 2e7  # the same: well under a second
 _NOTABLE_MIXING = 0.1  # with which the averaging moves a calibration limit by a tenth
 _QUTIP_WORK = 4e6  # the fastest phase times the elements of ρ: a few seconds
+_SPARE_LEVELS = 6  # of a cat, whose bit flips depend on the far tail of its photon numbers
+_STEPS_OF_A_SOLVE = 1000
 _CLOSED = 1e-8  # rad/µs: what rounding leaves of a closed comb
 
 
@@ -72,9 +78,22 @@ class SteadyTones(DeviceProtection):
     _model: str | None = None  # "averaged" or "full", in a copy from `smoothed`
     _crosstalk = _ripple = True
 
-    def __init__(self, device: Device, tones: Iterable[Tone] = ()) -> None:
+    def __init__(self, device: Device, tones: Iterable[AnyTone] = ()) -> None:
         self.tones = checked_tones(device, tones)
         super().__init__(device, driven=bool(self.tones))
+        self.frame = CommonFrame(device, self.tones)
+        if not all(drive.is_resolved for drive in device.drives):
+            self.format_version, self.spare_levels = 4, _SPARE_LEVELS
+
+    @property
+    def is_still(self) -> bool:
+        """Whether the full model is solved in a frame in which it is constant."""
+        return bool(self.tones) and self.frame.exists and self._crosstalk
+
+    @property
+    def is_unresolved(self) -> bool:
+        """Whether it has tones, and all of them are given by their amplitudes."""
+        return {self.device.drive(tone.drive).is_resolved for tone in self.tones} == {False}
 
     def replace(self, **changes: Any) -> Self:
         if fixed := sorted(changes.keys() - {"device", "tones"}):
@@ -93,16 +112,19 @@ class SteadyTones(DeviceProtection):
 
     def parameters(self) -> dict[str, Parameter]:
         found = parameters.hardware_parameters(self.device, bool(self.tones))
-        if self._model == "full" or (self._model and self._ripple):  # a shift moves the crests
+        shows_ripple = self._model == "full" or (self._model and self._ripple)
+        if shows_ripple and not self.is_unresolved:  # a shift moves the crests
             found |= {k: p._replace(group=None) for k, p in found.items() if k.startswith("shifts")}
         for key, tone in self._keyed_tones().items():
             reach: Any = ANY_SIGN
             if self._model:
                 reach = tuple(self._reach() * np.array([-1, 1]) + tone.frequency)
             knob = partial(Parameter, tone=(f"{tone.drive}[{key.split('.')[-1]}]", tone.drive))
-            bounds = 0, self.device.drive(tone.drive).max_rate
-            group = f"drives.{tone.drive}.rates"
-            found[f"{key}.rate"] = knob(tone.rate, "rad/us", bounds, "strength", group=group)
+            drive, size = self.device.drive(tone.drive), strength(self.device, tone)
+            group = f"drives.{tone.drive}.{drive.strength_key}s"
+            found[f"{key}.{drive.strength_key}"] = knob(
+                size, "rad/us", (0, drive.bound), "strength", group=group
+            )
             found[f"{key}.frequency"] = knob(tone.frequency, "rad/us", reach, "frequency")
             found[f"{key}.phase"] = knob(tone.phase, "rad", ANY_SIGN, "phase")
         return found
@@ -118,15 +140,16 @@ class SteadyTones(DeviceProtection):
         device = parameters.with_values(old, values) if self._of_hardware(values) else old
         for key, tone in self._keyed_tones().items():
             new = vars(tone) | parameters.values_under(key, values)
-            shift = resonance(device, tone) - resonance(old, tone)
-            phase = new["phase"] + math.pi * (new["rate"] < 0)
-            changed = replace(tone, rate=abs(new["rate"]), phase=phase)
+            size = new.get(old.drive(tone.drive).strength_key, strength(old, tone))
+            shift = reference_frequency(device, tone) - reference_frequency(old, tone)
+            phase = new["phase"] + math.pi * (size < 0)
+            changed = replace(with_strength(old, tone, abs(size)), phase=phase)
             tones.append(retuned(device, changed, new["frequency"] + shift * retune))
         return self.replace(device=device, tones=tones)
 
     def without_each_error(self) -> Iterator[tuple[str, Self]]:
         yield from super().without_each_error()
-        if self.tones:
+        if self.tones and not self.is_unresolved:
             selective = copy.copy(self)
             selective._crosstalk = False
             yield "crosstalk", selective
@@ -138,13 +161,12 @@ class SteadyTones(DeviceProtection):
 
     def smoothed(self, duration: float, ripple: bool = False) -> Self:
         """Averaged if crosstalk is weak; but with the ripple, the full model if that is quick."""
-        smooth, quick = (
-            copy.copy(self),
-            _QUICK * (10 if self.averaged.mixing > _NOTABLE_MIXING else 1),
-        )
-        is_quick = ripple and FullModel(self.device, self.tones).work(duration) < quick
-        smooth._model = "averaged" if self.averaged.reliable and not is_quick else "full"
-        smooth.tolerance, smooth._ripple = 1e-5, ripple
+        smooth = copy.copy(self)
+        smooth._model, smooth.tolerance, smooth._ripple = "full", 1e-5, ripple
+        if not (self.is_unresolved and self.is_still) and self.averaged.reliable:
+            quick = _QUICK * (10 if self.averaged.mixing > _NOTABLE_MIXING else 1)
+            if not (ripple and FullModel(self.device, self.tones).work(duration) < quick):
+                smooth._model = "averaged"
         return smooth
 
     def model_used(self, duration: float) -> str:
@@ -152,9 +174,9 @@ class SteadyTones(DeviceProtection):
         device, tones = self.device, self.tones
         if self._model or not (tones and self._crosstalk):
             return self._model or "full"
-        if FullModel(device, tones).work(duration) < _OUT_OF_REACH:
+        if self.is_still or FullModel(device, tones).work(duration) < _OUT_OF_REACH:
             return "full"
-        within_bounds = all(t.rate <= 1.1 * device.drive(t.drive).max_rate for t in tones)
+        within_bounds = all(strength(device, t) <= 1.1 * device.drive(t.drive).bound for t in tones)
         faint = within_bounds and self.averaged.mixing < FAINT_MIXING
         return "averaged" if faint else "full"
 
@@ -162,6 +184,10 @@ class SteadyTones(DeviceProtection):
         return likely_slips(self.device)
 
     def caveats(self, duration: float) -> list[str]:
+        if self.is_unresolved and not self.frame.exists:
+            return [
+                f"{self.frame.obstacle()}. A decay time far beyond the lifetime is then unknown"
+            ]
         if self._model or self.model_used(duration) == "full":
             return []
         return [
@@ -180,6 +206,7 @@ class SteadyTones(DeviceProtection):
             reopened = real_tensor(-model.offsets)  # back from the closed combs to those played
             errors = reopened if errors is None else errors + reopened
         more: dict[str, Any] = {"errors": errors, "hardware": hardware, "ripple": self._ripple}
+        more["keeps_frame"] = self.is_still and errors is None
         return master_equation(model, amplitudes, (duration, solver, tolerance), **more)
 
     def _played(self, values: Values) -> tuple[Tensor, Tensor | None]:
@@ -188,12 +215,15 @@ class SteadyTones(DeviceProtection):
             return torch.from_numpy(phasors(self.device, self.tones)), None
         own = self._keyed_tones()
 
-        def stacked(field: str) -> Tensor:
-            each = (values.get(f"{key}.{field}", getattr(t, field)) for key, t in own.items())
-            return torch.stack([real_tensor(value) for value in each])
+        roles = grouped(self.parameters(), "role")
 
-        per_rate = real_tensor([amplitude(self.device, replace(t, rate=1)) for t in self.tones])
-        amplitudes = stacked("rate") * per_rate * torch.exp(-1j * stacked("phase"))
+        def stacked(role: str) -> Tensor:
+            return torch.stack(
+                [real_tensor(values.get(k, p.value)) for k, p in roles[role].items()]
+            )
+
+        factors = real_tensor([amplitude_per_strength(self.device, tone) for tone in self.tones])
+        amplitudes = stacked("strength") * factors * torch.exp(-1j * stacked("phase"))
         errors = stacked("frequency") - real_tensor([tone.frequency for tone in self.tones])
         is_detuned = any(f"{key}.frequency" in values for key in own)
         return amplitudes, errors if is_detuned else None
@@ -201,10 +231,18 @@ class SteadyTones(DeviceProtection):
     def fastest_fall(self, code: np.ndarray) -> float:
         """The static Hamiltonian does not count, since a decoder undoes it."""
         decay = np.linalg.norm(self.jump_ops @ code.T) ** 2
+        if self.is_unresolved and self.is_still:  # on words that they hold, the tones cancel
+            model = FullModel(self.device, self.tones)
+            still = model.in_common_frame(torch.from_numpy(phasors(self.device, self.tones)))[0]
+            driven = as_dense(still._replace(energies=0 * still.energies)).hamiltonian.numpy()
+            return float(decay + np.linalg.norm(driven @ code.T))
         return float(decay + sum(tone.rate for tone in self.tones))
 
     def effort(self, time: float) -> float:
-        return len(self.tones) * time * self.device.linewidth * self.size**2
+        steps = time * self.device.linewidth
+        if self.is_unresolved and self.is_still:  # the solver of long times takes none
+            steps = min(steps, _STEPS_OF_A_SOLVE)
+        return len(self.tones) * steps * self.size**2
 
     def reference(self, duration: float, words: int) -> Reference:
         """QuTiP, over as much of the `duration` as it can follow in a few seconds."""

@@ -56,7 +56,7 @@ class RecoveryPaths:
         """Roughly the rate of recovery: the slowest drive, or the slowest decay."""
         device = self.device
         excited = np.flatnonzero(device.levels[:, end] - device.levels[:, device.at_rest[end]])
-        rates = [device.drive(drive).max_rate for drive, _ in drives]
+        rates = [device.drive(drive).bound for drive, _ in drives]
         return min(*rates, *device.loss_rates[excited]) / len(drives)
 
     def choose(self, mode: int, rng: np.random.Generator) -> DriveSequence | None:
@@ -84,7 +84,7 @@ class ToneSet:
         new: list[Tone] = []
         for drive, index in transitions:
             frequency = self.device.transitions[drive].frequencies[index]
-            rate = strength * self.device.drive(drive).max_rate
+            rate = strength * self.device.drive(drive).bound
             tone = tone_at(self.device, drive, frequency, rate, self.rng.uniform(-np.pi, np.pi))
             if not any((t.drive, t.source) == (drive, tone.source) for t in self.tones + new):
                 new.append(tone)

@@ -3,10 +3,12 @@
 import copy
 from typing import Any
 
+import numpy as np
 import torch
 
 from qecnet.codes import sparsest_basis
-from qecnet.devices import Device
+from qecnet.devices import Device, UnresolvedTone
+from qecnet.devices.common_frame import CommonFrame
 from qecnet.model import AQECModel
 from qecnet.training.search.descent import maximise
 from qecnet.units import show_time
@@ -17,6 +19,7 @@ _FIRST_STEP = 2**-7  # short, so as to climb the nearest crest of the ripple and
 _FAINT_AMPLITUDE = 0.02  # of a word
 _TIDYING_COST = 1e-4
 _SHORT = 0.2  # of the default duration
+_INSIDE = 0.98  # of a bound, on which the gradient vanishes
 _FEWEST = 5  # evaluations that are of any use
 
 
@@ -51,6 +54,19 @@ def close_combs(model: AQECModel) -> list[str]:
         return notes
     model.load_state_dict(before)
     return ["the averaged model cannot hold these tones: training on the full one is slower"]
+
+
+def free_every_drive(model: AQECModel) -> list[str]:
+    """Give each idle drive a tone of no amplitude in the common frame, and leave the bounds."""
+    device, tones = model.hardware, list(model.knobs.protection().tones)  # type: ignore[attr-defined]
+    detunings, used = CommonFrame(device, tones).detunings, {tone.drive for tone in tones}
+    idle = [name for name in device.transitions if name not in used]
+    for name, quanta in zip(idle, device.quanta_added(idle), strict=True):
+        tones.append(UnresolvedTone(name, 0.0, device.bare_frequency(name) + quanta @ detunings))
+    model.set_tones(tones)
+    values, most = model.amplitudes().numpy(force=True), _INSIDE * model.tones.bounds
+    model.amplitudes.set(values * np.minimum(1, most / np.maximum(abs(values), 1e-300)))
+    return [f"{name} has no tone, so it starts from one of no amplitude" for name in idle]
 
 
 def refine(model: AQECModel, start: dict[str, Any], evaluations: int) -> tuple[float, int]:

@@ -1,22 +1,25 @@
 """The results that only tones have. All come from the full model, unless named otherwise."""
 
+import math
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
-from qecnet.analysis import Results
+from qecnet.analysis import Results, flips
 from qecnet.devices import AveragedModel
 from qecnet.devices.tones import phasors, tone_rows, tone_warnings
 from qecnet.objectives import best_decoder
 from qecnet.objectives.scheme_values import value_under
 from qecnet.scheme import Scheme
 from qecnet.solvers import DEFAULT_TOLERANCE
+from qecnet.solvers.slow_qubit import SlowQubit
 from qecnet.tones.equation import master_equation
 from qecnet.tones.open_combs import Retuning, retuning
-from qecnet.tones.protection import SOLVERS_MAY_DIFFER
+from qecnet.tones.protection import SOLVERS_MAY_DIFFER, SteadyTones
 
+_BIASED = 5  # the longest decay time over the lifetime
 _MODELS_MAY_DIFFER = 0.02  # of the infidelity, beyond the ripple
 
 
@@ -38,14 +41,36 @@ class ToneResults(Results):
 
     curve_times = (0.13, 0.5, 1, 2)
 
+    @property
+    def _protection(self) -> SteadyTones:
+        return cast(SteadyTones, self.scheme.protection)
+
     def _fidelities(self, *measuring: Any) -> tuple[float, float]:
         scheme, time = self.scheme, self.scheme.duration
         self.decoder, values = best_decoder(self.trajectory.at(time)), self.trajectory.ripple(time)
         self.ripple = float(values.min()), float(values.max())
         self.model = scheme.protection.model_used(time)
-        self.training_model_fidelity = averaged_fidelity(scheme)
+        self.training_model_fidelity = (
+            None if self._protection.is_unresolved else averaged_fidelity(scheme)
+        )
         self.warnings += tone_warnings(scheme.device, scheme.tones) + self._model_warnings()
         return self.decoder.fidelity, self.break_even_at(time)
+
+    def _held_qubit(self) -> SlowQubit | None:
+        """An evolution cannot show a decay that is far slower than the lifetime."""
+        if not self._protection.is_still or len(self.scheme.code) != 2:
+            return None
+        qubit = flips.slow_modes(self.scheme)
+        longest = (qubit.times[-1] or math.inf) if qubit else math.inf
+        is_biased = longest > _BIASED * (self.lifetime_us or 0)
+        if not (why := flips.obstacle(qubit)):
+            return qubit if is_biased or self._protection.is_unresolved else None
+        if self._protection.is_unresolved:
+            self.warnings.append(
+                f"{why}. So there are no flip times, and the decay times are those seen within "
+                "the lifetime"
+            )
+        return None
 
     def _model_warnings(self) -> list[str]:
         decoder, averaged = self.decoder, self.training_model_fidelity
@@ -61,7 +86,8 @@ class ToneResults(Results):
     @cached_property
     def retuning(self) -> Retuning | None:
         """The moves of tones that close open combs, if the code would then live longer."""
-        found = retuning(self.scheme, self.lifetime_us) if self.lifetime_us else None
+        lifetime = None if self._protection.is_unresolved else self.lifetime_us
+        found = retuning(self.scheme, lifetime) if lifetime else None
         self.warnings[:0] = [found.warning] if found else []
         return found
 

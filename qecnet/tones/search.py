@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from qecnet.analysis.trajectory import Trajectory
+from qecnet.devices.tones import strength
 from qecnet.inputs import limits
 from qecnet.model import AQECModel
 from qecnet.objectives import needs_of, scheme_fidelity
@@ -63,7 +64,7 @@ class ToneSearch(SearchProblem):
     def _draw_knobs(self, model: AQECModel, task: Task, rng: np.random.Generator) -> None:
         """A perturbation draws some tones anew, and most often those that do little."""
         tones = model.to_scheme().tones if task.parent else ()
-        shares = [tone.rate / model.hardware.drive(tone.drive).max_rate for tone in tones]
+        shares = [strength(model.hardware, t) / model.hardware.drive(t.drive).bound for t in tones]
         kept = [t for t, share in zip(tones, shares, strict=True) if rng.random() < 0.7 * share]
         model.set_tones(protect(self.paths, model.code().numpy(force=True), kept, rng))
 
@@ -74,8 +75,7 @@ class ToneSearch(SearchProblem):
         value = min(value, _with_a_spare_level(model))
         if task.full and model.tones.is_averaged:
             value += _full_less_averaged(model)
-        rates, frequencies = model.amplitudes().numpy(force=True), model.tones.frequencies()
-        return super().finish(model, task, value, rng) | {"amplitudes": rates, "tones": frequencies}
+        return super().finish(model, task, value, rng)
 
     def listed_value(self, scheme: Scheme, candidate: Candidate) -> float:
         return scheme_fidelity(scheme, self.model.objective)

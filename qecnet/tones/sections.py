@@ -15,11 +15,16 @@ _RATE = (
     "amplitude multiplies the drive's whole operator, such as a†b†; it is the rate over that "
     "transition's matrix element. Both are over 2π."
 )
+_AMPLITUDE = (
+    "A tone adds amplitude × exp(−i(ωt + phase)) × O and its conjugate to H, where O is its "
+    "drive's whole operator, such as a²b†. The amplitude is over 2π."
+)
 
 
 class ToneSections(DeviceSections):
     def knobs(self) -> Table:
         note = f"Levels are those of {', '.join(self.scheme.mode_names())}. {_RATE}"
+        note = _AMPLITUDE if self.scheme.protection.is_unresolved else note  # type: ignore[attr-defined]
         device, tones = self.scheme.device, self.scheme.tones
         return Table("Tones", note, tone_table(tone_rows(device, tones), device.drives))
 
@@ -35,13 +40,13 @@ class ToneSections(DeviceSections):
         save_tones(self.scheme.device, self.scheme.tones, folder / "tones.csv")
 
     def lines(self) -> dict[str, str]:
-        return {
-            f"Tone {row['tone']}": f"{row['from → to']}: {row['frequency (MHz)']} MHz, rate "
-            f"{row['rate']}, phase {row['phase (rad)']}, {row['bound']}".removesuffix(", ")
-            for row in self.knobs().rows
-        }
+        return {f"Tone {row['tone']}": _in_words(row) for row in self.knobs().rows}
 
     def checks(self, results: dict[str, Any]) -> dict[str, str]:
+        decoder = {"Decoder": f"within {results['decoder_gap']:.0e} of the best"}
+        if flips := results.get("flips"):
+            kept = f"they keep {flips['qubit_check']:.4f} of the worst axis; a qubit keeps 1"
+            return {"Slow modes": kept} | decoder
         (low, high), difference = results["fidelity_ripple"], results["training_model_difference"]
         if difference is None:
             training = "the averaged one does not apply to open combs or strong crosstalk"
@@ -53,5 +58,17 @@ class ToneSections(DeviceSections):
         return {
             "Ripple": f"F swings from {low:.4f} to {high:.4f} with the dispersive shifts",
             "Training model": training,
-            "Decoder": f"within {results['decoder_gap']:.0e} of the best",
-        }
+        } | decoder
+
+
+def _in_words(row: dict[str, str]) -> str:
+    where, size = f"{row['from → to']}: ", f"rate {row['rate']}"
+    if not row["rate"]:
+        where, size = "", f"amplitude {row['amplitude']}"
+    parts = (
+        f"{where}{row['frequency (MHz)']} MHz",
+        size,
+        f"phase {row['phase (rad)']}",
+        row["bound"],
+    )
+    return ", ".join(filter(None, parts))

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from qecnet.devices import Device, Drive, Tone
+from qecnet.devices import Device, Drive, Tone, UnresolvedTone
 from qecnet.devices.matching import match_modes
-from qecnet.devices.tones import resonance, retuned
+from qecnet.devices.tones import amplitude, checked_tones, resonance, retuned
 from qecnet.scheme import Scheme
 
 
@@ -18,14 +18,20 @@ def aligned(scheme: Scheme, device: Device) -> tuple[Scheme, list[str]]:
 
 
 def carried(tones: tuple[Tone, ...], old: Device, new: Device) -> list[Tone]:
-    """Those that `new` can play, each with its rate, phase and detuning from its own transition."""
+    """Those that `new` can play, each with its strength, its phase and its detuning."""
     kept: list[Tone] = []
     for tone in sorted(tones, key=lambda tone: -tone.rate):
         if not (drive := matching_drive(old.drive(tone.drive), new)):
             continue
-        exists = list(tone.source) in new.levels[:, new.transitions[drive.name].sources].T.tolist()
-        if exists and sum(other.drive == drive.name for other in kept) < drive.max_tones:
-            assert tone.frequency is not None
+        if sum(other.drive == drive.name for other in kept) == drive.max_tones:
+            continue
+        assert tone.frequency is not None
+        if not old.drive(tone.drive).is_resolved:
+            frequency = tone.frequency + new.bare_frequency(drive.name)
+            frequency -= old.bare_frequency(tone.drive)
+            same = UnresolvedTone(drive.name, amplitude(old, tone), frequency, tone.phase)
+            kept += checked_tones(new, [same])
+        elif list(tone.source) in new.levels[:, new.transitions[drive.name].sources].T.tolist():
             moved = replace(tone, drive=drive.name)
             shift = resonance(new, moved) - resonance(old, tone)
             kept.append(retuned(new, moved, tone.frequency + shift))

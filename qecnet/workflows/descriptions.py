@@ -8,7 +8,7 @@ from qecnet.analysis.sections import sections_of
 from qecnet.devices.words import show_word
 from qecnet.scheme import Scheme
 from qecnet.systems.operators import basis_label
-from qecnet.units import show_column
+from qecnet.units import show_column, show_time
 from qecnet.workflows.stages import is_checked
 
 MEASURES = {"modified": "up to a phase on each word", "decoded": "after the best decoder"}
@@ -87,6 +87,28 @@ def describe_retuning(results: dict[str, Any]) -> str:
     return f"The tones are out of step. Retuned, the code lives {lifetime}: {flags}"
 
 
+def describe_flips(results: dict[str, Any]) -> str:
+    """The two times of a qubit with biased noise; or nothing."""
+    if not (flips := results.get("flips")):
+        return ""
+    bit, phase = (_resolved(flips[key]) for key in ("bit_flip_us", "phase_flip_us"))
+    return (
+        f"Bit flips (⟨Z⟩ falls to 1/e): {bit}. Phase flips (the parity does): {phase}. "
+        f"The storage holds {flips['photon_number']:.2f} photons."
+    )
+
+
+def _resolved(time: float | None) -> str:
+    return show_time(time) if time else "too long to resolve"
+
+
+def _each_decay_time(results: dict[str, Any]) -> str:
+    """Each in its own unit, since they span many decades."""
+    ours, idle = (results[key] or () for key in ("decay_times_us", "break_even_decay_times_us"))
+    mine, theirs = (", ".join(map(_resolved, times)) for times in (ours, idle))
+    return f"{mine} of the logical axes" + f"; unprotected {theirs}" * bool(theirs)
+
+
 def describe_decay(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
     """The fidelity at the duration and the decay times, each beside the unprotected storage's."""
     fidelity, bare = results["fidelity"], results["break_even"]
@@ -100,7 +122,9 @@ def describe_decay(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
         facts["Break-even"] += ". The code is behind at that time, but lives longer"
     elif is_beaten is False and beats(fidelity, bare):
         facts["Break-even"] += ". The code is ahead at that time, but does not live longer"
-    if (ours := results.get("decay_times_us")) and (idle := results["break_even_decay_times_us"]):
+    if results.get("flips"):
+        facts["Decay times"] = _each_decay_time(results)
+    elif (ours := results.get("decay_times_us")) and (idle := results["break_even_decay_times_us"]):
         texts = [text or "too long to resolve" for text in show_column([*ours, *idle], "us")]
         mine, theirs = ", ".join(texts[: len(ours)]), ", ".join(texts[len(ours) :])
         facts["Decay times"] = f"{mine} of the logical axes; unprotected {theirs}"
@@ -116,7 +140,8 @@ def describe_decay(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
 
 def describe_headline(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
     """What a run's summary and `analysis.evaluate` both say first."""
-    facts = {"Verdict": in_one_sentence(results)} if "lifetime_us" in results else {}
+    facts = {"Flips": flips} if (flips := describe_flips(results)) else {}
+    facts |= {"Verdict": in_one_sentence(results)} if "lifetime_us" in results else {}
     if retuning := describe_retuning(results):
         facts["Retuning"] = retuning
     facts |= describe_decay(scheme, results)
@@ -127,7 +152,8 @@ def describe(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]:
     """The results of `analysis.evaluate` in words, as far as they are known."""
     facts = describe_headline(scheme, results) | sections_of(scheme).origins()
     for key, name in (("t1", "Logical T₁"), ("t2", "Logical T₂")):
-        if all(pair := (results.get(f"logical_{key}_us"), results.get(f"break_even_{key}_us"))):
+        pair = results.get(f"logical_{key}_us"), results.get(f"break_even_{key}_us")
+        if all(pair) and not results.get("flips"):
             facts[name] = _against(*pair)
     return facts | describe_code(scheme, results) | describe_checks(scheme, results)
 
@@ -176,5 +202,7 @@ def describe_cutoff(check: dict[str, Any]) -> str:
             text += f", F changes by {abs(mode['change']):.0e} at cutoff {mode['larger_cutoff']}"
         if (share := mode.get("lifetime_change")) is not None:
             text += f" and the lifetime by {abs(share):.1%}"
+        if (shares := mode.get("decay_time_changes")) and None not in shares:
+            text += f", each decay time by at most {max(map(abs, shares)):.1%}"
         texts.append(text + " (nothing leads upward)" * bool(mode["closed"]))
     return "; ".join(texts) or "no mode is a truncated oscillator"

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from qecnet.config import Config
-from qecnet.devices import Tone
+from qecnet.devices.parts import AnyTone, Tone
 from qecnet.scheme import Scheme
 from qecnet.units import MHZ, show_rate
 from qecnet.workflows.run_folder import RunFolder
@@ -35,12 +35,14 @@ def _words(config: Config, initial: Scheme | None) -> str:
     return f"the words {', '.join(words)}" if words else ""
 
 
-def _tones(tones: Sequence[Tone]) -> str:
-    each = [
-        f"{tone.drive} from {list(tone.source)} ({show_rate(tone.rate)}, "
-        + ("on resonance" if tone.frequency is None else f"at {tone.frequency / MHZ:.10g} MHz")
-        + f", phase {tone.phase:.3g}" * bool(tone.phase)
-        + ")"
-        for tone in tones
-    ]
-    return f"the tones {', '.join(each)}" if each else ""
+def _tones(tones: Sequence[AnyTone]) -> str:
+    return f"the tones {', '.join(map(_tone, tones))}" if tones else ""
+
+
+def _tone(tone: AnyTone) -> str:
+    if isinstance(tone, Tone):
+        start = f"from {list(tone.source)} ({show_rate(tone.rate)}"
+    else:
+        start = f"(amplitude {show_rate(tone.amplitude)}"
+    where = "on resonance" if tone.frequency is None else f"at {tone.frequency / MHZ:.10g} MHz"
+    return f"{tone.drive} {start}, {where}" + f", phase {tone.phase:.3g}" * bool(tone.phase) + ")"

@@ -19,10 +19,11 @@ from qecnet.config import Config
 from qecnet.errors import InputError, LimitError
 from qecnet.inputs import files
 from qecnet.model import AQECModel
-from qecnet.objectives import needs_of
+from qecnet.objectives import BitFlip, needs_of
 from qecnet.solvers.threads import threads_for
 from qecnet.training import TrainerState, load_checkpoint, warm_start
 from qecnet.training.callbacks import ModelCheckpoint, ProgressBar, TensorBoardLogger
+from qecnet.training.finishing import finish
 from qecnet.training.meter import Meter
 from qecnet.training.search import SearchResult, SearchSettings, search
 from qecnet.units import show_time
@@ -95,13 +96,14 @@ class Pipeline:
 
     def search(self, settings: SearchSettings, **where: Any) -> SearchResult:
         meters: dict[str, Meter] = {}
+        symbol = needs_of(self.model.objective).symbol
 
         def show(label: str, done: int, total: int, best: float) -> None:
             if label not in meters:
                 last_round.close()
                 meters.clear()
                 meters[label] = last_round.enter_context(closing(Meter(total, self.console)))
-            meters[label].update(done, f"{label}: best F = {best:.6f}")
+            meters[label].update(done, f"{label}: best {symbol} = {best:.6f}")
 
         where |= {"folder": self.folder.path / "starts", "resume": self.folder.resume}
         with ExitStack() as last_round:
@@ -142,10 +144,10 @@ class Pipeline:
     def _finish(self, state: TrainerState, start: dict[str, Any]) -> dict[str, Any]:
         """Cross-check the trained model, refine it if its kind does, and evaluate the scheme."""
         model, check = self.model, cross_check_training(self.model)
-        if model.knobs.refines:
+        if model.knobs.refines and not needs_of(model.objective).reads_rates:
             self.console.print("finishing on the full model ...")
         evaluations = (self.config.training.refine or 0) * bool(state.step)
-        refined = model.knobs.refine(model, start, evaluations)
+        refined = finish(model, start, evaluations)
         scheme = model.knobs.reported(model.to_scheme()).replace(origin=self.origin)
         scheme.save(self.folder.path / "scheme.npz")
         sections_of(scheme).export(self.folder.path)
@@ -154,7 +156,10 @@ class Pipeline:
         is_plain = measure is model.objective and not (model.penalties or model.miscalibration)
         results = assess(scheme, measure, model.solver, model.tolerance)
         results.warnings += check.warnings() if check else []
-        results.warnings += short_sighted(results) if state.step and not model.horizon else []
+        if isinstance(model.objective, BitFlip):
+            results.warnings[:0] = model.objective.warnings(results.decay_times_us)
+        elif state.step and not model.horizon:
+            results.warnings += short_sighted(results)
         return {
             **({"horizon_us": model.horizon, "gain": results.gain} if model.horizon else {}),
             **results.summary(),
@@ -170,6 +175,7 @@ def check_trainable(config: Config, model: AQECModel) -> None:
     """With the drives frozen, only the words are trained, and they need no drive."""
     if config.model.freeze != "drives":
         model.knobs.check_trainable()
+    model.knobs.check_objective(model.objective)
 
 
 def check_work(model: AQECModel) -> None:

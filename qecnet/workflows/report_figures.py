@@ -1,5 +1,6 @@
 """Which figures a report has, and how they are laid out."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ from qecnet.analysis import Plot
 from qecnet.analysis.sections import sections_of
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.plots.curves import long_time
+from qecnet.plots.hardware import plot_shares
 from qecnet.plots.style import colour
 from qecnet.scheme import Scheme
 from qecnet.systems.operators import is_oscillator
@@ -43,6 +45,19 @@ def of_scheme(
     photons = partial(plots.plot_photons, scheme)
     together = "storage modes hold together" if scheme.storage[1:] else "storage holds"
     yield Plot("photons", f"The quanta that the {together}.", [photons])
+    if results.get("flips"):
+        yield from _of_bit_flips(scheme, results)
+    else:
+        yield from _of_lifetime(scheme, results)
+    caption = "The fidelity with all drives too weak or too strong."
+    yield Plot("sensitivity", caption, [partial(plots.plot_sensitivity, scheme)])
+    if training and len(training["history"]):
+        history = training["history"].tolist()
+        curve = partial(plots.plot_learning_curve, history, training["break_even"])
+        yield Plot("learning", "Training, after any screening or search.", [curve])
+
+
+def _of_lifetime(scheme: Scheme, results: dict[str, Any]) -> Iterator[Plot]:
     if results.get("budget"):
         bars = partial(plots.plot_budget, results["budget"], results["fidelity"])
         yield Plot("budget", f"What each source of error costs at {scheme.duration:g} µs.", [bars])
@@ -50,12 +65,25 @@ def of_scheme(
         names = sections_of(scheme).parameter_names()
         bars = partial(plots.plot_parameter_sensitivity, results["leverage"], names=names)
         yield Plot("leverage", "What 10% more of each parameter would do.", [bars], (5.4, 3.2))
-    caption = "The fidelity with all drives too weak or too strong."
-    yield Plot("sensitivity", caption, [partial(plots.plot_sensitivity, scheme)])
-    if training and len(training["history"]):
-        history = training["history"].tolist()
-        curve = partial(plots.plot_learning_curve, history, training["break_even"])
-        yield Plot("learning", "Training, after any screening or search.", [curve])
+
+
+def _of_bit_flips(scheme: Scheme, results: dict[str, Any]) -> Iterator[Plot]:
+    if not (time := results["flips"]["bit_flip_us"]):
+        return
+    entries = (results.get("budget") or {}).items()
+    longest = {name: (entry["flip_times_without_us"] or [0.0])[0] for name, entry in entries}
+    if shares := {
+        name: 100 - 100 * time / (t or math.inf) for name, t in longest.items() if t != 0
+    }:
+        bars = partial(plot_shares, shares, "bit flips that go with it (%)")
+        yield Plot("budget", "The share of the bit flips that is gone without each source.", [bars])
+    names = sections_of(scheme).parameter_names()
+    if shares := {
+        names.get(row["parameter"], row["parameter"]): 100 * row["decay_time_changes_us"][-1] / time
+        for row in results.get("leverage") or ()
+    }:
+        bars = partial(plot_shares, shares, "change of the bit-flip time (%) for +10%")
+        yield Plot("leverage", "What 10% more of each parameter would do.", [bars], (5.4, 3.2))
 
 
 def _until(scheme: Scheme, results: dict[str, Any]) -> float:

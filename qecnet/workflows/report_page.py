@@ -102,6 +102,7 @@ class _Article:
         return {
             "name": name,
             "verdict": descriptions.in_one_sentence(results),
+            "flips": descriptions.describe_flips(results),
             "is_beaten": descriptions.outlives(results),
             "retuning": descriptions.describe_retuning(results),
             "warnings": results["warnings"],

@@ -69,7 +69,7 @@ class _Known:
 
     def sensitivities(self) -> Data:
         rows = self._results.sensitivities
-        return self._add({"leverage": rows and [row._asdict() for row in rows]})
+        return self._add({"leverage": rows and [row.as_data() for row in rows]})
 
     def everything(self) -> Data:
         return self._results.as_data()

@@ -7,9 +7,11 @@ import torch
 from qecnet.analysis.evaluation import HEADLINE, OF_DECAY, assess
 from qecnet.config import Config
 from qecnet.model import AQECModel
+from qecnet.objectives import BitFlip
 from qecnet.scheme import Scheme
 from qecnet.solvers.threads import one_thread
 from qecnet.training import warm_start
+from qecnet.training.finishing import finish
 from qecnet.workflows.sweep_lifetimes import as_begun
 
 
@@ -26,6 +28,9 @@ def run_point(_: None, point: Point) -> tuple[dict[str, Any], Scheme]:
         scheme = _retrained(point.scheme, *point.training) if point.training else point.scheme
         results = assess(scheme)
         figures = {key: getattr(results, key) for key in HEADLINE + OF_DECAY}
+        figures |= {"flips": results.flips._asdict()} if results.flips else {}
+        if point.training and isinstance(objective := point.training[1].objective, BitFlip):
+            results.warnings += objective.warnings(results.decay_times_us)
         older, notes = as_begun(results) if point.is_older else ({}, [])
     return figures | older | {"warnings": point.notes + results.warnings + notes}, scheme
 
@@ -36,5 +41,5 @@ def _retrained(start: Scheme, config: Config, model: AQECModel) -> Scheme:
         model.knobs.prepare(model)
     before = {name: value.clone() for name, value in model.state_dict().items()}
     state = config.build_trainer([]).fit(model)
-    model.knobs.refine(model, before, (config.training.refine or 0) * bool(state.step))
+    finish(model, before, (config.training.refine or 0) * bool(state.step))
     return model.knobs.reported(model.to_scheme()).replace(origin="qecnet sweep --retrain")

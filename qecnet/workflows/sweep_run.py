@@ -14,7 +14,7 @@ from qecnet import plots
 from qecnet.analysis.evaluation import HEADLINE, OF_DECAY
 from qecnet.errors import InputError, QecnetError, TrainingError
 from qecnet.inputs import files
-from qecnet.plots.hardware import plot_sweep, plot_sweep_map
+from qecnet.plots.hardware import SweepAxis, plot_flip_times, plot_sweep, plot_sweep_map
 from qecnet.scheme import Scheme
 from qecnet.training.meter import Meter, make_console
 from qecnet.training.search.pools import Pool, open_pool
@@ -33,6 +33,8 @@ from qecnet.workflows.sweep_checks import check_plan
 from qecnet.workflows.sweep_plan import Plan
 from qecnet.workflows.sweep_points import Point, run_point
 from qecnet.workflows.training import train
+
+_OF_FLIPS = "photon_number", "bit_flip_us", "phase_flip_us"
 
 
 @dataclass
@@ -113,6 +115,9 @@ def sweep(
             results = _Points(plan, folder, verbose).run(pool)
         axes = max(len(result.get("decay_times_us") or ()) for result in results.values())
         rows = [_row(plan.values(index), results[index], axes) for index in range(plan.size)]
+        if any(result.get("flips") for result in results.values()):
+            for index, row in enumerate(rows):
+                row |= {key: (results[index].get("flips") or {}).get(key) for key in _OF_FLIPS}
         files.write_csv(folder / "sweep.csv", list(rows[0]), rows, remarks=("warnings", "error"))
         if all(row["error"] for row in rows):
             raise TrainingError(f"every point failed; the first with: {rows[0]['error']}")
@@ -134,7 +139,9 @@ class _Points:
             with suppress(FileNotFoundError, ValueError, KeyError, TypeError):  # compute it again
                 saved = json.loads(self._path(index, "json").read_bytes())
                 figures = {key: saved[key] for key in (*HEADLINE, "warnings")}
-                self.results[index] = figures | {key: saved.get(key) for key in OF_DECAY}
+                self.results[index] = figures | {
+                    key: saved.get(key) for key in (*OF_DECAY, "flips")
+                }
                 self.is_older |= "decay_times_us" not in saved
 
     def _path(self, index: int, kind: str) -> Path:
@@ -221,6 +228,11 @@ def _draw(plan: Plan, rows: list[dict[str, Any]], stem: Path) -> None:
     figure = plots.new_figure(*((5.6, 4) if axes[1:] else (8.4, 3.4)))
     if axes[1:]:
         plot_sweep_map(axes, fidelity - break_even, figure.subplots())
+    elif _OF_FLIPS[0] in rows[0]:
+        photons, bit, phase = np.array([[row[key] for key in _OF_FLIPS] for row in rows], float).T
+        along = axes[0], SweepAxis("photons in the storage", photons)
+        for axis, ax in zip(along, figure.subplots(1, 2), strict=True):
+            plot_flip_times(axis, bit, phase, ax)
     else:
         left, right = figure.subplots(1, 2)
         plot_sweep(axes[0], fidelity, break_even, "fidelity", left)

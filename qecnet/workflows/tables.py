@@ -8,7 +8,7 @@ import numpy as np
 
 from qecnet.analysis.sections import Table, sections_of
 from qecnet.scheme import Scheme
-from qecnet.units import show_column
+from qecnet.units import show_column, show_time
 from qecnet.workflows.evaluation import Evaluated
 
 Rows = list[dict[str, str]]
@@ -20,7 +20,8 @@ def lifetimes(results: dict[str, Any]) -> Rows:
         "lifetime": (results["lifetime_us"], results["break_even_lifetime_us"]),
         "worst axis": (results["worst_axis_us"], results["break_even_worst_axis_us"]),
     }
-    for key, name in (("t1", "logical T₁ (bit flips)"), ("t2", "logical T₂ (phase flips)")):
+    axes = ("t1", "logical T₁ (bit flips)"), ("t2", "logical T₂ (phase flips)")
+    for key, name in () if results.get("flips") else axes:
         pairs[name] = results.get(f"logical_{key}_us"), results.get(f"break_even_{key}_us")
     pairs = {name: pair for name, pair in pairs.items() if any(pair)}
     texts = iter(show_column([time for pair in pairs.values() for time in pair], "us"))
@@ -44,11 +45,17 @@ def budget(results: dict[str, Any]) -> Table:
     for (name, entry), time in zip(entries.items(), show_column(times, "us"), strict=True):
         row = {"without": name, "fidelity": f"{entry['fidelity_without']:.5f}"}
         row["change"] = f"{entry['fidelity_without'] - results['fidelity']:+.5f}"
-        rows.append(row | {"lifetime": "over " * ("followed_to_us" in entry) + time})
+        row["lifetime"] = "over " * ("followed_to_us" in entry) + time
+        if (decay := entry.get("flip_times_without_us")) is not None:
+            texts = [show_time(t) if t else "too long" for t in decay] or ["no qubit"]
+            row = {"without": name, "bit flips": texts[0], "phase flips": texts[-1]} | row
+        rows.append(row)
     note = "Each source is taken away alone, so the entries need not add up."
     note += f" The fidelity is that at {results['duration']:g} µs."
     if any(entry["fidelity_without"] < results["fidelity"] - 1e-5 for entry in entries.values()):
         note += " Where the change is negative, the scheme as it is tuned relies on that source."
+    if any("no qubit" in row.values() for row in rows):
+        note += " “No qubit” says that the slow modes then hold none."
     if "crosstalk" in entries:
         note += " Crosstalk is what each tone does to transitions other than its own."
     return Table("Error budget", note, rows)
@@ -56,6 +63,8 @@ def budget(results: dict[str, Any]) -> Table:
 
 def sensitivities(scheme: Scheme, results: dict[str, Any]) -> Table:
     names, lifetime = sections_of(scheme).parameter_names(), results["lifetime_us"]
+    if results.get("flips"):
+        return _flip_sensitivities(names, results)
     changes = {
         names.get(row["parameter"], row["parameter"]): row["lifetime_change_us"]
         for row in results.get("leverage") or ()
@@ -68,6 +77,18 @@ def sensitivities(scheme: Scheme, results: dict[str, Any]) -> Table:
         for (name, change), text in zip(changes.items(), texts, strict=True)
     ]
     return Table("What to improve", "To first order, with nothing trained again.", rows)
+
+
+def _flip_sensitivities(names: dict[str, str], results: dict[str, Any]) -> Table:
+    rows = []
+    for row in results.get("leverage") or ():
+        pairs = zip(row["decay_time_changes_us"], results["decay_times_us"], strict=True)
+        phase, _, bit = (f"{change / time:+z.1%}" if time else "" for change, time in pairs)
+        cells = {"bit flips": bit, "phase flips": phase}
+        cells["lifetime"] = f"{row['lifetime_change_us'] / results['lifetime_us']:+z.1%}"
+        rows.append({"10% more": names.get(row["parameter"], row["parameter"])} | cells)
+    note = "The change of each time, to first order, with nothing trained again."
+    return Table("What to improve", note, rows)
 
 
 def _signed(text: str) -> str:
@@ -88,6 +109,12 @@ def calibration(results: dict[str, Any]) -> list[Table]:
         {noun: name, "frequency": frequency, "rate": rate}
         for name, frequency, rate in zip(tones, hertz, shares, strict=True)
     ]
+    if "phase_rad" in reach:
+        turns = _spans(
+            [row.get("phase_rad") for row in tones.values()], reach["phase_rad"], _degrees
+        )
+        for row, turn in zip(rows, turns, strict=True):
+            row.update(amplitude=row.pop("rate"), phase=turn)
     sums = []
     for row in combinations:
         terms = [f"{w:+.2f} {name}" for name, w in row["weights"].items() if abs(w) >= 0.05]
@@ -95,7 +122,10 @@ def calibration(results: dict[str, Any]) -> list[Table]:
     spans = _spans([row["sum_hz"] for row in combinations], reach["frequency_hz"], _hertz)
     sums = [row | {"may be off by": span} for row, span in zip(sums, spans, strict=True)]
     note = f"Any one of these errors costs {sheet['lifetime_share']:.0%} of the lifetime."
-    if any("beyond" in text for text in hertz + shares):
+    if results.get("flips"):
+        note = f"Any one of these errors costs {sheet['lifetime_share']:.0%} of either flip time. "
+        note += "The tones must stay locked in phase; a mode's frequency is off against them all."
+    if any("beyond" in text for row in rows for text in row.values()):
         note += " “Beyond” is as far as a limit was looked for: that error costs less."
     why = "Small errors cost most if they change these sums. The limits above hold as well."
     return [Table("Calibration", note, rows), Table("Combinations that matter", why, sums)]
@@ -125,6 +155,10 @@ def _hertz(values: list[float]) -> list[str]:
     return [f"{_two_digits(value / size)} {unit}" for value in values]
 
 
+def _degrees(values: list[float]) -> list[str]:
+    return [f"{_two_digits(np.degrees(value))}°" for value in values]
+
+
 def _percent(values: list[float]) -> list[str]:
     return [f"{_two_digits(100 * value)}%" for value in values]
 
@@ -140,7 +174,10 @@ def comparison(found: Sequence[Evaluated]) -> Rows:
     columns = []
     for _, scheme, results in found:
         duration, lifetime, bare, worst, bare_worst = islice(times, 5)
+        flips = {key: time for key, time in (results.get("flips") or {}).items() if time}
         column = {
+            "bit flips": show_time(flips["bit_flip_us"]) if "bit_flip_us" in flips else "",
+            "phase flips": show_time(flips["phase_flip_us"]) if "phase_flip_us" in flips else "",
             "lifetime": lifetime or "not reached",
             "lifetime, unprotected": bare or "not reached",
             "lifetime ratio": _shown(results["lifetime_ratio"], ".2f"),

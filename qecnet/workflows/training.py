@@ -65,6 +65,8 @@ def train(
         raise InputError(f"{folder.path} is a search: use qecnet search --resume, or train --init")
     pipeline, settings = Pipeline(folder, make_console(quiet=not verbose)), folder.config
     code, knobs = bool(settings.model.start_code), settings.gives_knobs
+    if pipeline.model.words_follow_drives:
+        code = knobs
     with folder.claim():
         pipeline.begin()
         screened = None
@@ -113,12 +115,13 @@ def search(
     if folder.resume and not folder.was_search():
         raise InputError(f"{folder.path} is not a search: use qecnet train --resume")
     settings = folder.config
-    if (settings.training.init or settings.model.code) and settings.model.freeze == "none":
+    has_code = settings.model.code and not settings.model.min_phase_flip  # or the drives set it
+    if (settings.training.init or has_code) and settings.model.freeze == "none":
         raise InputError("a search draws its own starts: a given one needs model.freeze")
     with ExitStack() as stack:
         pool = stack.enter_context(closing(open_pool(workers, dask)))
         pipeline = Pipeline(folder, make_console(quiet=not verbose))
-        if (settings.model.words or settings.tones()) and settings.model.freeze == "none":
+        if (settings.model.start_code or settings.tones()) and settings.model.freeze == "none":
             pipeline.notes = [
                 "a search draws its own starts, and leaves the given words and tones aside"
             ]

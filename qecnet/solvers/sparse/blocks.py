@@ -17,7 +17,7 @@ from qecnet.solvers.sparse.cells import load, store, times_i
 from qecnet.solvers.sparse.factors import add_product, from_cells, to_cells
 
 _SMALLEST = 32  # rows of a block
-_MOST_STORED = 4e6  # elements of the inverses
+_MOST_STORED = 1.6e7  # elements of the inverses
 
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # starts, columns and values
 

@@ -5,6 +5,7 @@ from typing import Any
 from rich.console import Console
 
 from qecnet.model import AQECModel
+from qecnet.objectives import needs_of
 from qecnet.training.callbacks.base import Callback
 from qecnet.training.meter import Meter
 
@@ -31,9 +32,9 @@ class ProgressBar(Callback):
         self._meter = Meter(trainer.max_steps, self.console)
 
     def on_step_end(self, trainer: Any, model: AQECModel) -> None:
-        state = trainer.state
-        text = f"{state.phase:5} F = {state.best_fidelity:.6f} (break-even {state.break_even:.6f})"
-        self._meter.update(state.step, text)
+        state, symbol = trainer.state, needs_of(model.objective).symbol
+        text = f"{symbol} = {state.best_fidelity:.6f} (break-even {state.break_even:.6f})"
+        self._meter.update(state.step, f"{state.phase:5} {text}")
 
     def teardown(self, trainer: Any, model: AQECModel) -> None:
         if self._meter:

@@ -12,7 +12,9 @@ import numpy as np
 from qecnet.errors import InputError
 from qecnet.inputs import PathLike, arrays
 from qecnet.model import AQECModel
+from qecnet.objectives import needs_of
 from qecnet.solvers.threads import one_thread
+from qecnet.training.search.flips import FlipSearch
 from qecnet.training.search.journal import Journal, Progress, as_begun
 from qecnet.training.search.leaderboard import CodeMatcher, Entry, ranked
 from qecnet.training.search.pools import Pool, open_pool
@@ -90,7 +92,9 @@ def search(
         raise InputError("nothing to search for: every parameter is frozen")
     if resume and folder is not None:
         settings = as_begun(settings, folder)
-    make = model.kind.search or SearchProblem
+    make = (
+        FlipSearch if needs_of(model.objective).reads_rates else model.kind.search or SearchProblem
+    )
     problem = make(model, settings, arrays.to_count(seed, "seed", least=0))
     with one_thread(), nullcontext(pool) if pool else closing(open_pool(workers, dask)) as opened:
         journal = Journal(problem, opened, folder, resume, progress)
@@ -239,6 +243,7 @@ def _entries(
         scheme = model.knobs.reported(model.to_scheme())
         value = problem.listed_value(scheme, leader)
         entries.append(Entry(scheme, value, 0, 0, leader.kind, problem.seeks_lifetime))
+        entries[-1].shows_flips = needs_of(model.objective).reads_rates
     for last in {candidate.start: candidate for candidate in everything}.values():
         if (index := problem.matcher.match(last, leaders)) is not None:
             entries[index].found += last.kind != "perturbed"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qecnet.analysis import lifetime_gain, similarity
+from qecnet.analysis.flips import Flips, held_qubit
 from qecnet.analysis.phase_space import mode_first, photon_distributions
 from qecnet.errors import SolverError
 from qecnet.inputs import files
@@ -87,6 +88,7 @@ class Entry:
         found_by_perturbation: the number of perturbed candidates that did.
         kind: of the start that did best.
         shows_gain: whether `row` includes the lifetime gain.
+        shows_flips: whether it includes the two flip times.
 
     Example:
         >>> from qecnet import AQECModel, oscillator_with_ancilla
@@ -104,6 +106,7 @@ class Entry:
     found_by_perturbation: int
     kind: str
     shows_gain: bool = False
+    shows_flips: bool = False
 
     @cached_property
     def gain(self) -> float | None:
@@ -125,10 +128,13 @@ class Entry:
         """
         photons = photon_distributions(self.scheme.code, self.scheme.dims, self.scheme.storage)
         levels = ["{" + ",".join(map(str, np.flatnonzero(word > 0.02))) + "}" for word in photons]
+        qubit = held_qubit(self.scheme) if self.shows_flips else None
+        flips = Flips.of(qubit, self.scheme)[:2] if qubit else (None, None)
         return {
             "rank": rank,
             "fidelity": self.fidelity,
             **({"gain": self.gain} if self.shows_gain else {}),
+            **(dict(zip(Flips._fields, flips, strict=False)) if self.shows_flips else {}),
             "photon_number": float(photons.mean(0) @ np.arange(photons.shape[1])),
             "found": self.found,
             "found_by_perturbation": self.found_by_perturbation,

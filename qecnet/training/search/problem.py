@@ -100,9 +100,7 @@ class SearchProblem:
     ) -> dict[str, Any]:
         """The fields of a `Candidate`, for a `model` that has ended its `task` at that `value`."""
         code = resized(model.code().numpy(force=True), model.system.dims, self.whole.system.dims, 1)
-        knobs = {"amplitudes": model.amplitudes.raw.numpy(force=True)}
-        unused = {"rates": np.zeros(0), "engineered": np.zeros(0)}
-        return {"fidelity": value, "code": code, **knobs, **unused}
+        return {"fidelity": value, "code": code, **model.knobs.dump()}
 
     def listed_value(self, scheme: Scheme, candidate: Candidate) -> float:
         """What the leaderboard shows for a `candidate`, whose finished `scheme` this is."""
