@@ -12,7 +12,7 @@ from qecnet.devices.words import ket_labels, show_word
 from qecnet.errors import InputError
 from qecnet.inputs import ArrayLike, arrays, files
 from qecnet.inputs.tables import as_html
-from qecnet.protection import Dynamics, Protection
+from qecnet.protection import Dynamics, Protection, Uncertainty
 from qecnet.protection.parameters import Values
 from qecnet.protection.registry import get_kind, kind_of
 from qecnet.systems.cropping import resized
@@ -23,7 +23,7 @@ from qecnet.units import show_time
 FORMAT_VERSION = 4  # a scheme is written in the lowest version that can hold it
 
 _REQUIRED = ["dims", "duration", "code", "hamiltonian", "jump_ops"]
-_OWN = ["duration", "code", "reference", "target", "origin"]
+_OWN = ["duration", "code", "reference", "target", "origin", "uncertainty"]
 _SHIPPED = Path(__file__).parent / "schemes"
 
 
@@ -67,6 +67,7 @@ class Scheme:
         device, tones: of a scheme from `of_device`; otherwise None and (). Its `hamiltonian` is
             the static part alone, in the lab frame, and the tones act on top of it.
         measure: the name of the fidelity by which it is judged, unless another is asked for.
+        uncertainty: the errors that its config gave the inputs, if any.
 
     Example:
         A bare qubit after one T₁ has the fidelity 1/2 + exp(−1/2)/3 + exp(−1)/6.
@@ -121,8 +122,10 @@ class Scheme:
         reference: ArrayLike | None = None,
         target: ArrayLike | None = None,
         origin: str = "",
+        uncertainty: Uncertainty | None = None,
     ) -> None:
         self.protection, self.origin = protection, str(origin)
+        self.uncertainty = uncertainty if uncertainty and uncertainty.sources else None
         self.duration = protection.whole_duration(arrays.to_number(duration, "duration"))
         self.code = self.reference = self._orthonormal(code, "code")
         if reference is not None:
@@ -149,7 +152,7 @@ class Scheme:
             protection: the hardware, with its knobs set.
             duration: in µs.
             code: orthonormal words as rows, shape (d, n); or kets of the storage modes alone.
-            more: `reference`, `target` and `origin`, as for `Scheme`.
+            more: `reference`, `target`, `origin` and `uncertainty`, as for `Scheme`.
         """
         scheme = cls.__new__(cls)
         scheme._fill(protection, duration, code, **more)
@@ -268,6 +271,7 @@ class Scheme:
     def to_arrays(self) -> dict[str, Any]:
         """The contents of its file."""
         fields = {key: getattr(self, key) for key in _OWN} | self.protection.to_arrays()
+        fields["uncertainty"] = self.uncertainty and self.uncertainty.to_json()
         if self.format_version > 3:
             fields["protection"] = kind_of(self.protection).name
         return {key: value for key, value in fields.items() if value is not None}
@@ -279,6 +283,8 @@ class Scheme:
         fields = {key: stored[key] for key in _OWN if key in stored}
         if np.size(fields["duration"]) == 1:
             fields["duration"] = np.asarray(fields["duration"]).item()
+        if "uncertainty" in fields:
+            fields["uncertainty"] = Uncertainty.from_json(str(fields["uncertainty"]))
         return cls.of(kind.protection.from_arrays(stored), **fields)
 
     def save(self, path: files.PathLike) -> None:

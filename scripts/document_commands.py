@@ -23,7 +23,7 @@ the command prints the path when it ends. [Formats](formats.md) describes the fi
 | command | default folder |
 |---|---|
 | `train`, `search` | `runs/NAME-DATE-TIME`, where NAME is that of CONFIG |
-| `sweep` | `runs/NAME-sweep-DATE-TIME` |
+| `sweep`, `fit` | `runs/NAME-sweep-DATE-TIME`, `runs/NAME-fit-DATE-TIME` |
 | `report` | `report/` inside SCHEME if that is a run folder, or else `runs/NAME-report` |
 | `circuit` | `circuit/` inside SCHEME if that is a run folder, or else `runs/NAME-circuit` |
 | `reproduce` | `runs/reproduce` |

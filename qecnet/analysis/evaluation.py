@@ -7,6 +7,7 @@ from qecnet.analysis.budget import BudgetEntry, budget_entries
 from qecnet.analysis.calibration import CalibrationSheet, find_limits
 from qecnet.analysis.cross_checks import CrossCheck, cross_check
 from qecnet.analysis.cutoffs import cutoff_check
+from qecnet.analysis.error_bars import ErrorBars, error_bars
 from qecnet.analysis.flip_calibration import flip_limits
 from qecnet.analysis.flips import Flips
 from qecnet.analysis.lifetimes import (
@@ -147,6 +148,17 @@ class Results:
         """The `lifetime_ratio`; but for ideal drives, the gain by the decay rates."""
         return self.lifetime_ratio
 
+    def gain_of(self, scheme: Scheme) -> float | None:
+        """The `gain` of a like `scheme`, if that is not its lifetime ratio."""
+        return None
+
+    @cached_property
+    def error_bars(self) -> ErrorBars | None:
+        """The errors of the figures, if the scheme's inputs have any."""
+        bars = error_bars(self) if self.scheme.uncertainty else None
+        self.warnings += bars.warnings if bars else []
+        return bars
+
     @cached_property
     def decay_times_us(self) -> DecayTimes | None:
         """That of each logical axis, the shortest first. It is None for one that does not decay."""
@@ -221,7 +233,8 @@ class Results:
         """
         checks = {"cutoff_check": self.cutoff_check.as_data(), "warnings": self.warnings}
         flips = {"flips": self.flips._asdict()} if self.flips else {}
-        return {key: getattr(self, key) for key in HEADLINE + OF_DECAY} | flips | checks
+        errors = self.error_bars.as_data() if self.error_bars else {}
+        return {key: getattr(self, key) for key in HEADLINE + OF_DECAY} | flips | errors | checks
 
     def as_data(self, budget: bool = True) -> dict[str, Any]:
         """All the results as plain data.

@@ -66,12 +66,7 @@ def _changes(smooth: Scheme, lifetime: float, known: set[str]) -> dict[str, floa
     groups, changes = grouped(smooth.protection.parameters(), "group"), {}
     if not (groups := {name: group for name, group in groups.items() if name not in known}):
         return {}
-    path = Trajectory(smooth).for_lifetime()
-    early, late = (path.readable(lifetime * share) for share in (1 - _SPAN, 1 + _SPAN))
-    if early == late:  # a schedule that lives for only a few periods
-        late += path.dynamics.stride
-    fall = max(path.envelope(early) - path.envelope(late), 1e-9) / (late - early)  # −dF/dt
-    time = path.crest(path.readable(lifetime))[0]
+    time, fall = fall_at(Trajectory(smooth).for_lifetime(), lifetime)
     for name, group in groups.items():
         retune = any(parameter.calibrated for parameter in group.values())
         with suppress(InputError):  # the knobs are not valid after such a change
@@ -82,6 +77,15 @@ def _changes(smooth: Scheme, lifetime: float, known: set[str]) -> dict[str, floa
             slope = float(fidelity_at(more, time) - fidelity_at(less, time)) / (2 * _STEP)
             changes[name] = _CHANGE * slope / fall
     return changes
+
+
+def fall_at(path: Trajectory, lifetime: float) -> tuple[float, float]:
+    """The time at which to read the fidelity near the `lifetime`, and −dF/dt of its crests."""
+    early, late = (path.readable(lifetime * share) for share in (1 - _SPAN, 1 + _SPAN))
+    if early == late:  # a schedule that lives for only a few periods
+        late += path.dynamics.stride
+    fall = max(path.envelope(early) - path.envelope(late), 1e-9) / (late - early)
+    return path.crest(path.readable(lifetime))[0], fall
 
 
 def parameter_sensitivity(scheme: Scheme, lifetime: float) -> list[dict[str, Any]]:

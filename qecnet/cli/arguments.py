@@ -17,6 +17,10 @@ def build_parser() -> ArgumentParser:
         sentence = f"{purpose[0].upper()}{purpose[1:]}."
         return commands.add_parser(name, help=purpose, description=sentence)
 
+    fit = command("fit", "fit a device's values to measured curves")
+    fit.add_argument("config", metavar="FILE", help="a device file with a table [fit]")
+    fit.add_argument("--out", metavar="DIR", help="default: a new folder in runs/")
+
     train = command("train", "screen several starts, then train the best")
     _add_run_arguments(train)
     train.add_argument("--steps", type=int, metavar="N", help="cap the steps after screening")

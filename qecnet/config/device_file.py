@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from pydantic import Field
 
+from qecnet.config.fit import FitConfig
 from qecnet.config.hardware import ModeConfig, ProcessConfig, ShiftConfig, given
 from qecnet.config.loading import merge
 from qecnet.config.reading import read_toml
@@ -25,6 +27,7 @@ class DeviceTables(Config):
     modes: dict[str, ModeConfig]
     shifts: tuple[ShiftConfig, ...] | None = None
     drives: dict[str, ProcessConfig] | None = None
+    fit: FitConfig | None = Field(None, exclude=True)  # only `qecnet fit` reads it
 
     @classmethod
     def defaults(cls, standard: dict[str, Any]) -> dict[str, Any]:

@@ -87,6 +87,7 @@ class ProcessConfig(Section):
 
 class DriveConfig(ProcessConfig):
     max_tones: Count
+    stark: dict[str, Frequency] | None = None
     tones: tuple[ToneConfig, ...] = ()
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from qecnet.config.error_bars import Place, set_errors_aside
 from qecnet.config.hints import suggestion
 from qecnet.config.reading import check_depth, dotted_keys, read_toml, validate
 from qecnet.config.schema import FORMAT_VERSION, Config, flattened, schema_for
@@ -92,7 +93,8 @@ def _overridden(data: dict[str, Any], overrides: Mapping[str, Any] | None, sourc
         change = _nested(data, _key_parts(key, data), value)
         data = _extend(data, _anchor_paths(change, Path.cwd()))
     _check_names(before, data)
-    return validate(schema_for(data), data, source + " with its overrides" * bool(overrides))
+    source += " with its overrides" * bool(overrides)
+    return validate(schema_for(data), set_errors_aside(data, source), source)
 
 
 def _check_names(before: dict[str, Any], after: dict[str, Any]) -> None:
@@ -163,13 +165,32 @@ def _with_ancestors(path: Path, descendants: list[Path], objective: str) -> dict
     return _extend(_with_ancestors(parent, [*descendants, path.resolve()], objective), data)
 
 
+def place_of(key: str, tables: dict[str, Any]) -> Place:
+    """The keys and indices that lead to the value which `--set` would change."""
+    parts, place, table = _key_parts(key, tables), [], tables
+    while parts:
+        count = _name_length(table, parts)
+        part: Any = ".".join(parts[:count])
+        is_index = isinstance(table, list | tuple) and part.isdecimal() and int(part) < len(table)
+        if not (is_index or (isinstance(table, dict) and part in table)):
+            known = list(table) if isinstance(table, dict) else []
+            raise InputError(f"the config has no value {key}{suggestion(part, known)}")
+        place.append(part := int(part) if is_index else part)
+        table, parts = table[part], parts[count:]
+    return tuple(place)
+
+
+def _name_length(base: Any, parts: list[str]) -> int:
+    """A user's name may hold dots, so the longest that exists is taken."""
+    names = base if isinstance(base, dict) else ()
+    return max((n for n in range(1, len(parts)) if ".".join(parts[:n]) in names), default=1)
+
+
 def _nested(base: Any, parts: list[str], value: Any) -> Any:
     """The nested change that sets `value` at that key of `base`. A number indexes a list."""
     if not parts:
         return value
-    # A user's name may hold dots, so the longest that exists is taken.
-    names = base if isinstance(base, dict) else ()
-    count = max((n for n in range(1, len(parts)) if ".".join(parts[:n]) in names), default=1)
+    count = _name_length(base, parts)
     key, rest = ".".join(parts[:count]), parts[count:]
     if not (isinstance(base, list) and key.isdecimal()):
         return {key: _nested(base.get(key) if isinstance(base, dict) else None, rest, value)}
@@ -190,6 +211,10 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     for step in steps if isinstance(steps, list) else ():
         if isinstance(step, dict) and isinstance(step.get("waveform"), str):
             step["waveform"] = folder / Path(step["waveform"]).expanduser()
+    curves = fit.get("curves") if isinstance(fit := data.get("fit"), dict) else None
+    for curve in curves if isinstance(curves, list) else ():
+        if isinstance(curve, dict) and isinstance(curve.get("file"), str):
+            curve["file"] = folder / Path(curve["file"]).expanduser()
     return data
 
 

@@ -26,19 +26,23 @@ _STRING_OR_COMMENT = re.compile(
 )
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def toml_text(path: Path) -> str:
     with path.open("rb") as file:
         raw = file.read(limits.MAX_CONFIG_BYTES + 1)
     if len(raw) > limits.MAX_CONFIG_BYTES:
         raise LimitError(f"{path} is too large for a config: the limit is 1 MiB")
     try:
-        text = re.sub(r"\r\n?", "\n", decode(raw)).replace("\u00a0", " ").rstrip("\x1a")
-        if not text.strip():
-            raise InputError(f"{path} is empty")
-        check_depth(text, str(path))
-        return tomllib.loads(text)
+        return re.sub(r"\r\n?", "\n", decode(raw)).replace("\u00a0", " ").rstrip("\x1a")
     except UnicodeDecodeError:
         raise InputError(f"{path} is not a TOML text file") from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    if not (text := toml_text(path)).strip():
+        raise InputError(f"{path} is empty")
+    check_depth(text, str(path))
+    try:
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}{_hint(text, error)}") from None
 

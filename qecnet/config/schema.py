@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import tomli_w
 from pydantic import Field, StrictBool, model_validator
 
+from qecnet.config.error_bars import UncertaintyConfig, write_errors_in
 from qecnet.config.fields import AnyCase, Count, File, Number, Rate, Section, Time, Whole, one_of
 from qecnet.devices import Device
 from qecnet.devices.parts import AnyTone
@@ -14,6 +15,7 @@ from qecnet.errors import InputError
 from qecnet.model import AQECModel, schedules
 from qecnet.objectives import Miscalibration, PhotonPenalty, TonePenalty
 from qecnet.objectives.registry import FAMILIES, GATES, OBJECTIVES
+from qecnet.protection import Protection
 from qecnet.protection.registry import kinds
 from qecnet.scheme import Scheme
 from qecnet.solvers import SOLVERS
@@ -134,7 +136,7 @@ class Config(Section):
     A subclass names the `table` by which its files are known, and writes `build_hardware`.
 
     Attributes:
-        format_version, seed, model, training, search: the settings that all kinds share.
+        format_version, seed, model, training, search, uncertainty: what all kinds share.
         system, modes, shifts, drives: the tables of the hardware. Those of another kind are None.
 
     Example:
@@ -158,6 +160,7 @@ class Config(Section):
     model: ModelConfig
     training: TrainingConfig
     search: SearchConfig = SearchConfig()
+    uncertainty: UncertaintyConfig | None = None
 
     def __new__(cls, /, **tables: Any) -> "Config":
         return super().__new__(schema_for(tables) if cls is Config else cls)
@@ -229,6 +232,10 @@ class Config(Section):
         model.freeze(**self.model.frozen)
         return model
 
+    def written_protection(self) -> Protection:
+        """Its hardware, with any knobs as it gives them."""
+        return self.build_model().knobs.protection()
+
     def build_scheme(self) -> Scheme:
         """The scheme exactly as it is written, if files of this kind can hold one."""
         raise InputError(
@@ -295,7 +302,8 @@ class Config(Section):
 
     def to_toml(self) -> str:
         """Every setting, as the text of a file."""
-        return tomli_w.dumps(self.model_dump(exclude_none=True, by_alias=True))
+        tables = self.model_dump(exclude_none=True, by_alias=True)
+        return tomli_w.dumps(write_errors_in(tables, self.uncertainty))
 
     def flat(self) -> dict[str, Any]:
         """Every setting, under its dotted key."""

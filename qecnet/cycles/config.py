@@ -10,6 +10,7 @@ from qecnet import units
 from qecnet.config.device_file import DeviceTables
 from qecnet.config.hardware import describe_scheme, given
 from qecnet.config.loading import merge
+from qecnet.config.propagation import uncertainty_of
 from qecnet.config.reading import read_toml
 from qecnet.cycles import transfer
 from qecnet.cycles.cycle import Cycle
@@ -81,7 +82,11 @@ class CycleFile(DeviceTables):
         ]
 
     def build_scheme(self) -> Scheme:
-        return Scheme.of(RepeatedCycle(self.build_hardware()), *self.written_words())
+        words, uncertainty = self.written_words(), uncertainty_of(self)
+        return Scheme.of(self.written_protection(), *words, uncertainty=uncertainty)
+
+    def written_protection(self) -> RepeatedCycle:
+        return RepeatedCycle(self.build_hardware())
 
     def with_scheme(self, scheme: Scheme | None) -> tuple[dict[str, Any], None]:
         tables, _ = super().with_scheme(None)

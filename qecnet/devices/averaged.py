@@ -20,7 +20,15 @@ from qecnet.devices.device import Device
 from qecnet.devices.full import Couplings, jump_terms
 from qecnet.devices.parts import Tone
 from qecnet.devices.rotating_frame import Frame
-from qecnet.devices.tones import addressed, amplitude_per_strength, frequencies
+from qecnet.devices.stark import line_shifts, mode_shifts
+from qecnet.devices.tones import (
+    addressed,
+    amplitude_per_strength,
+    frequencies,
+    moved,
+    phasors,
+    stark_shifts,
+)
 from qecnet.solvers.sparse import Pattern, SparseLindbladian
 from qecnet.solvers.sparse.generator import add_up
 from qecnet.solvers.terms import Terms, join, matches
@@ -71,7 +79,8 @@ class AveragedModel:
 
     def __init__(self, device: Device, tones: Sequence[Tone], interference: bool = False) -> None:
         self.device, self.tones, self._interference = device, tuple(tones), interference
-        self._couplings = couplings = Couplings(device, tones)
+        self._drives, self._stark = [tone.drive for tone in tones], stark_shifts(device, tones)
+        self._couplings = couplings = Couplings(device, moved(tones, -self._stark))
         self._slopes = couplings.signs[:, None] * np.eye(len(tones))[couplings.tones]
         self._room = _room(device, tones)
         self._bare, self._operators = jump_terms(device, driven=bool(tones))
@@ -204,6 +213,13 @@ class AveragedModel:
         damping, saturation = convert(self._damping), convert(self._saturation)
         return (detunings + 1j * damping) / (detunings**2 + damping**2 + saturation)
 
+    def _against_lines(self, offsets: Tensor, amplitudes: Tensor) -> Tensor:
+        """Other amplitudes give other Stark shifts. Those open no comb."""
+        if not self.device.has_stark:
+            return offsets
+        more = line_shifts(self.device, self._drives, amplitudes) - offsets.new_tensor(self._stark)
+        return offsets - more
+
     def _frame_shifts(self, offsets: Tensor) -> Tensor:
         matrix, constant = map(offsets.new_tensor, self._shifts)
         return matrix @ offsets + constant
@@ -220,6 +236,7 @@ class AveragedModel:
             errors: further changes of the frequencies, well below the `clearance`, which may open
                 the combs.
         """
+        offsets = self._against_lines(offsets, amplitudes)
         terms = self._couplings.at(amplitudes, offsets if errors is None else offsets + errors)
         fast = terms.where(self._fast)
         inverse = self._inverse(fast.frequencies)
@@ -236,29 +253,38 @@ class AveragedModel:
             add_up(jumps, merged, self._pattern.jumps.shape[1]),
         )
 
-    def turning(self, offsets: Tensor) -> Tensor:
+    def turning(self, offsets: Tensor, amplitudes: Tensor | None = None) -> Tensor:
         """The frequency at which each of its states rotates in the frame of `FullModel`.
 
         Args:
-            offsets: as for `lindbladian`.
+            offsets, amplitudes: as for `lindbladian`; by default the tones' own amplitudes.
 
         Returns:
             Shape (n,), in rad/µs.
         """
-        return self._frame_shifts(offsets) + offsets.new_tensor(self.device.nonlinear_energies)
+        device, energies = self.device, offsets.new_tensor(self.device.nonlinear_energies)
+        if device.has_stark:
+            if amplitudes is None:
+                amplitudes = torch.from_numpy(phasors(device, self.tones))
+            offsets = self._against_lines(offsets, amplitudes)
+            shifts = mode_shifts(device, self._drives, amplitudes)
+            energies = energies + shifts @ offsets.new_tensor(device.levels)
+        return self._frame_shifts(offsets) + energies
 
-    def view(self, offsets: Tensor, time: float, ripple: bool = False) -> Tensor:
+    def view(
+        self, offsets: Tensor, time: float, ripple: bool = False, amplitudes: Tensor | None = None
+    ) -> Tensor:
         """The change of frame from this model to `FullModel`.
 
         Args:
-            offsets: as for `lindbladian`.
+            offsets, amplitudes: as for `turning`.
             time: in µs.
             ripple: whether to keep the elements that oscillate at the dispersive shifts.
 
         Returns:
             The factor on each element of ρ, shape (n, n).
         """
-        phases = torch.exp(-1j * time * self.turning(offsets))
+        phases = torch.exp(-1j * time * self.turning(offsets, amplitudes))
         factors = torch.outer(phases, phases.conj())
         return factors if ripple else factors * offsets.new_tensor(self._in_step)
 

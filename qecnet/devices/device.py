@@ -24,7 +24,7 @@ from qecnet.systems.parts import checked_parts
 
 _TIE = 1e-8  # rad/µs: frequencies that differ by rounding alone
 # These are written only if they are given, so that releases without them can read the rest.
-_LATER_KEYS = [("modes", "t1_measured"), ("drives", "max_amplitude")]
+_LATER_KEYS = [("modes", "t1_measured"), ("drives", "max_amplitude"), ("drives", "stark")]
 
 
 class Transitions(NamedTuple):
@@ -103,6 +103,7 @@ class Device:
         self.nonlinear_energies = nonlinear_energies(self.modes, self.shifts).numpy()
         self.energies = self.mode_frequencies @ self.levels + self.nonlinear_energies
         self.transitions = {drive.name: self._transitions(drive) for drive in self.drives}
+        self.has_stark = any(drive.stark for drive in self.drives)
         self._with_plain_t1 = [with_plain_t1(mode) for mode in self.modes]
         self.dephasing = [
             noise.pure_dephasing(self.modes, index, self.nonlinear_energies)
@@ -149,6 +150,8 @@ class Device:
     def _transitions(self, drive: Drive) -> Transitions:
         place = f"drives.{drive.name}"
         raised = [self.mode_index(name, place) for name in drive.raises]
+        for name in drive.stark or ():
+            self.mode_index(name, f"{place}.stark")
         lowered = [self.mode_index(name, place) for name in drive.lowers]
         factors = [embed(destroy(self.dims[i]).T, i, self.dims) for i in raised]
         factors += [embed(destroy(self.dims[i]), i, self.dims) for i in lowered]

@@ -13,6 +13,7 @@ from qecnet.devices.common_frame import CommonFrame
 from qecnet.devices.device import Device
 from qecnet.devices.parameters import differentiable
 from qecnet.devices.parts import Tone
+from qecnet.devices.stark import mode_shifts
 from qecnet.devices.tones import addressed, frequencies, line_width, phasors
 from qecnet.protection.parameters import Values
 from qecnet.solvers.sparse import Pattern, SparseLindbladian
@@ -75,7 +76,7 @@ def jump_terms(device: Device, driven: bool) -> tuple[Terms, np.ndarray]:
 class FullModel:
     """The master equation of a device under tones, in the frame of its modes' own frequencies.
 
-    H(t) = H₀ + Σⱼ (Ωⱼ exp(−iδⱼt) Oⱼ + h.c.). H₀ holds the Kerr terms and the shifts, and tone j has
+    H(t) = H₀ + Σⱼ (Ωⱼ exp(−iδⱼt) Oⱼ + h.c.). H₀ holds the Kerr terms and all shifts, and tone j has
     the complex amplitude Ωⱼ, the process Oⱼ, and the frequency δⱼ in that frame.
 
     Args:
@@ -173,6 +174,9 @@ class FullModel:
             # A mode that moves up is the same as tones that move down by each quantum they add.
             added = offsets.new_tensor(device.quanta_added(tone.drive for tone in self.tones))
             offsets = offsets - added @ detunings
+        if device.has_stark:
+            shifts = mode_shifts(device, [tone.drive for tone in self.tones], amplitudes, values)
+            energies = energies + shifts @ offsets.new_tensor(device.levels)
         terms = self._couplings.at(amplitudes, offsets)
         turning = terms.frequencies - (own[terms.rows] - own[terms.columns])
         moving = turning if self.tones else None
@@ -185,7 +189,9 @@ def slowest_frame(device: Device, tones: Sequence[Tone]) -> tuple[np.ndarray, np
     beats = frequencies(tones) - steps @ device.mode_frequencies
     free = steps * ~np.isin(np.arange(len(device.dims)), device.storage)
     moves = np.linalg.pinv(free) @ beats
-    return device.nonlinear_energies - moves @ device.levels, beats - free @ moves
+    amplitudes = torch.from_numpy(phasors(device, tones))
+    stark = mode_shifts(device, [tone.drive for tone in tones], amplitudes).numpy()
+    return device.nonlinear_energies + (stark - moves) @ device.levels, beats - free @ moves
 
 
 def to_qutip(device: Device, tones: Sequence[Tone]) -> tuple[Any, list[Any]]:

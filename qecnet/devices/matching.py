@@ -43,7 +43,12 @@ def match_modes(old: Device, new: Device) -> Matching | None:
     ]
     shifts = [replace(s, modes=(names[s.modes[0]], names[s.modes[1]])) for s in old.shifts]
     drives = [
-        replace(d, raises=[names[n] for n in d.raises], lowers=[names[n] for n in d.lowers])
+        replace(
+            d,
+            raises=[names[n] for n in d.raises],
+            lowers=[names[n] for n in d.lowers],
+            stark={names[n]: shift for n, shift in (d.stark or {}).items()},
+        )
         for d in old.drives
     ]
     notes = [f"took the scheme's mode {before} to be {now}" for before, now in guessed.items()]

@@ -25,6 +25,7 @@ _OF_MODES = {
     "kerr": ("rad/us", "kerr"),
     "anharmonicity": ("rad/us", "kerr"),
 }
+_OF_SHIFTS = "chi", "chi_prime", "table"
 
 
 def hardware_parameters(device: Device, driven: bool) -> dict[str, Parameter]:
@@ -47,13 +48,23 @@ def hardware_parameters(device: Device, driven: bool) -> dict[str, Parameter]:
                 calibrated=field == "frequency",
             )
     for index, shift in enumerate(device.shifts):
-        for field in ("chi", "chi_prime", "table"):
+        for field in _OF_SHIFTS:
             if np.any(value := getattr(shift, field)):
                 key = f"shifts.{index}.{field}"
                 group = None if field == "table" else key
                 is_chi = field == "chi"
                 found[key] = Parameter(value, "rad/us", ANY_SIGN, group=group, calibrated=is_chi)
+    for drive in device.drives:
+        for name, shift in (drive.stark or {}).items():
+            found[f"drives.{drive.name}.stark.{name}"] = Parameter(shift, "rad/us", ANY_SIGN)
     return found
+
+
+def hardware_keys(device: Device) -> set[str]:
+    """Those of `hardware_parameters`, and those of values that are zero and so left out there."""
+    keys = {f"modes.{mode.name}.{field}" for mode in device.modes for field in _OF_MODES}
+    keys |= {f"shifts.{i}.{key}" for i in range(len(device.shifts)) for key in _OF_SHIFTS}
+    return keys | {f"drives.{d.name}.stark.{name}" for d in device.drives for name in d.stark or ()}
 
 
 def values_under(place: str, values: Values) -> dict[str, Any]:
@@ -75,7 +86,12 @@ def with_values(device: Device, values: Values) -> Device:
         lossless = {"t1": None} if np.isinf(fields.get("t1", 0)).all() else {}
         return replace(part, **fields | lossless)
 
-    return Device(*_changed_parts(device, values, change), device.drives, source=device.source)
+    def stark(drive: Any) -> dict[str, float]:
+        given = (drive.stark or {}).items()
+        return {name: values.get(f"drives.{drive.name}.stark.{name}", x) for name, x in given}
+
+    drives = [replace(drive, stark=stark(drive)) for drive in device.drives]
+    return Device(*_changed_parts(device, values, change), drives, source=device.source)
 
 
 def differentiable(device: Device, values: Values, driven: bool) -> tuple[Tensor, Tensor, Tensor]:

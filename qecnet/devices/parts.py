@@ -1,7 +1,7 @@
 """The named parts of a device. Frequencies and rates are in rad/µs, and times in µs."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -132,6 +132,8 @@ class Drive:
         max_tones: the bound on the number of steady tones.
         max_amplitude: in place of `max_rate`, the bound on each tone's amplitude. It is for a
             process whose transitions lie within one linewidth, as those of a cat do.
+        stark: by the name of a mode, how far the tones shift its frequency, in rad/µs, when their
+            squared amplitudes add up to the square of that bound. It is in proportion to that sum.
 
     Example:
         The squared matrix elements of a² are n(n − 1).
@@ -150,6 +152,7 @@ class Drive:
     max_rate: float | None = None
     max_tones: int = 1
     max_amplitude: float | None = None
+    stark: Mapping[str, float] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         place = f"drives.{_checked_name(self.name, 'drive')}"
@@ -159,6 +162,7 @@ class Drive:
             raise InputError(f"{place}: give max_rate or max_amplitude{both}")
         _convert(self, place, arrays.to_number, "max_rate", "max_amplitude", optional=True)
         _convert(self, place, arrays.to_count, "max_tones")
+        _convert(self, place, _by_mode, "stark", optional=True)
         if sorted(self.raises) == sorted(self.lowers):
             raise InputError(f"{place}: raises and lowers give a process that changes no level")
 
@@ -284,6 +288,12 @@ def _names(value: Any, name: str) -> tuple[str, ...]:
     if not all(isinstance(item, str) for item in names):
         raise InputError(f"{name} must list names of modes, but is {value!r}")
     return names
+
+
+def _by_mode(value: Any, name: str) -> dict[str, float] | None:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must map names of modes to shifts, but is {value!r}")
+    return {mode: arrays.to_real(each, f"{name}.{mode}") for mode, each in value.items()} or None
 
 
 def _table(value: Any, name: str) -> tuple[tuple[float, ...], ...]:

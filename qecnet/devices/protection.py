@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from qecnet.devices.device import Device
+from qecnet.devices.parameters import hardware_keys
 from qecnet.errors import InputError
 from qecnet.inputs import arrays, limits
 from qecnet.protection import Protection, Truncation
@@ -33,13 +34,11 @@ class DeviceProtection(Protection):
         self._driven = driven
 
     def _of_hardware(self, values: Values) -> Values:
-        """Those that belong to the modes and the shifts."""
-        known = self.parameters() if values else {}
-        for key in values.keys() - known.keys():
+        """Those that belong to the device."""
+        own = hardware_keys(self.device) if values else set()
+        for key in values.keys() - own - (self.parameters().keys() if values else set()):
             self.parameter(key)
-        return {
-            key: value for key, value in values.items() if key.startswith(("modes.", "shifts."))
-        }
+        return {key: value for key, value in values.items() if key in own}
 
     def truncation(self, mode: int, top_weight: float) -> Truncation | None:
         own, levels, can_grow = self.device.modes[mode], self.dims[mode], self.device.can_grow(mode)

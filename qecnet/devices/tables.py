@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qecnet.devices.parts import Drive, Mode, PerLevel, Shift, numbered
-from qecnet.units import HZ, MHZ, show_column
+from qecnet.units import HZ, MHZ, show_column, show_rate
 
 Row = dict[str, str]
 
@@ -62,6 +62,10 @@ def shift_table(shifts: Sequence[Shift]) -> list[Row]:
 
 def drive_table(drives: Sequence[Drive]) -> list[Row]:
     amplitudes = show_column([drive.max_amplitude for drive in drives], "rad/us")
+    stark = [
+        ", ".join(f"{mode} {show_rate(shift)}" for mode, shift in (drive.stark or {}).items())
+        for drive in drives
+    ]
     return _rows(
         {
             "drive": [drive.name for drive in drives],
@@ -69,6 +73,7 @@ def drive_table(drives: Sequence[Drive]) -> list[Row]:
             "lowers": [", ".join(drive.lowers) for drive in drives],
             "largest rate": show_column([drive.max_rate for drive in drives], "rad/us"),
             **({"largest amplitude": amplitudes} if any(amplitudes) else {}),
+            **({"Stark shifts": stark} if any(stark) else {}),
             "most tones": [str(drive.max_tones) for drive in drives],
         }
     )

@@ -6,13 +6,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from qecnet.devices.device import Device
 from qecnet.devices.parts import AnyTone, Tone, UnresolvedTone, numbered
+from qecnet.devices.stark import line_shifts
 from qecnet.devices.tables import by_frequency
 from qecnet.errors import InputError
 from qecnet.inputs import files
-from qecnet.units import HZ, MHZ
+from qecnet.units import HZ, MHZ, show_rate
 
 COLUMNS = ("drive", "from", "to", "frequency_hz", "rate_hz", "amplitude_hz", "phase_rad")
 
@@ -27,14 +29,40 @@ def checked_tones(device: Device, tones: Iterable[AnyTone]) -> tuple[Tone, ...]:
     if not all(isinstance(tone, AnyTone) for tone in tones):
         raise InputError("tones must be a list of qecnet.Tone")
     tones.sort(key=lambda tone: device.drives.index(device.drive(tone.drive)))
-    checked = []
+    places, given = [], []
     for tone, (drive, index) in zip(tones, numbered([t.drive for t in tones]), strict=True):
         if index == device.drive(drive).max_tones:
             raise InputError(f"drives.{drive} has more tones than max_tones = {index}")
-        place = f"drives.{drive}.tones[{index}]"
-        given = tone if isinstance(tone, Tone) else _on_a_transition(device, tone)
-        checked.append(_checked(device, given, place))
+        places.append(f"drives.{drive}.tones[{index}]")
+        given.append(tone if isinstance(tone, Tone) else _on_a_transition(device, tone))
+        _check_source(device, given[-1], places[-1])
+    rows = zip(tones, given, stark_shifts(device, given), places, strict=True)
+    checked = []
+    for written, tone, shift, place in rows:
+        if isinstance(written, UnresolvedTone):
+            tone = retuned(device, tone, frequencies([tone])[0], shift)
+        checked.append(_checked(device, tone, shift, place))
     return tuple(checked)
+
+
+def stark_shifts(device: Device, tones: Sequence[Tone]) -> np.ndarray:
+    """How far all the tones together move each one's transitions, in rad/µs."""
+    if not (device.has_stark and tones):
+        return np.zeros(len(tones))
+    amplitudes = torch.from_numpy(phasors(device, tones))
+    return line_shifts(device, [tone.drive for tone in tones], amplitudes).numpy()
+
+
+def moved(tones: Sequence[Tone], shifts: np.ndarray) -> list[Tone]:
+    """With higher frequencies, each still addressing its transition."""
+    places = (frequencies(tones) + shifts).tolist()
+    return [replace(tone, frequency=place) for tone, place in zip(tones, places, strict=True)]
+
+
+def ignores_stark(device: Device, tones: Sequence[Tone]) -> bool:
+    """Whether they lie much nearer to their unshifted transitions than to the shifted ones."""
+    offsets = frequencies(tones) - [reference_frequency(device, tone) for tone in tones]
+    return bool(np.linalg.norm(offsets) < np.linalg.norm(offsets - stark_shifts(device, tones)) / 2)
 
 
 def _on_a_transition(device: Device, tone: UnresolvedTone) -> Tone:
@@ -53,7 +81,7 @@ def _nearest(device: Device, drive: str, frequency: float) -> int:
     return lines.nearest(frequency, (rates[lines.sources] + rates[lines.targets]) / 2)
 
 
-def _checked(device: Device, tone: Tone, place: str) -> Tone:
+def _check_source(device: Device, tone: Tone, place: str) -> None:
     lines, levels = device.transitions[tone.drive], list(tone.source)
     if len(levels) != len(device.dims):
         names = ", ".join(mode.name for mode in device.modes)
@@ -68,10 +96,15 @@ def _checked(device: Device, tone: Tone, place: str) -> Tone:
             f"{place}: the process has no transition from = {levels}: it would lead outside the "
             "levels of a mode"
         )
-    own = resonance(device, tone)
-    frequency = own if tone.frequency is None else tone.frequency
-    nearest = lines.nearest(frequency)
-    distance = abs(lines.frequencies[nearest] - frequency)
+
+
+def _checked(device: Device, tone: Tone, shift: float, place: str) -> Tone:
+    """A tone may be on its transition as that is moved by the Stark `shift`, or as it is not."""
+    lines, levels, own = device.transitions[tone.drive], list(tone.source), resonance(device, tone)
+    frequency = own + shift if tone.frequency is None else tone.frequency
+    shift = min(shift, 0.0, key=lambda each: abs(own + each - frequency))
+    own, nearest = own + shift, lines.nearest(frequency - shift)
+    distance = abs(lines.frequencies[nearest] + shift - frequency)
     where = f"{place}: its frequency, {frequency / MHZ:.10g} MHz, is"
     if distance > _FAR * device.linewidth:
         raise InputError(
@@ -82,7 +115,7 @@ def _checked(device: Device, tone: Tone, place: str) -> Tone:
             f"{where} nearest to the transition from {_levels(device, lines.sources[nearest])}; "
             f"the one from = {levels} is at {own / MHZ:.10g} MHz"
         )
-    return retuned(device, tone, frequency)
+    return retuned(device, tone, frequency, shift)
 
 
 def addressed(device: Device, tone: Tone) -> int:
@@ -147,11 +180,11 @@ def tone_at(
     )
 
 
-def retuned(device: Device, tone: Tone, frequency: float) -> Tone:
+def retuned(device: Device, tone: Tone, frequency: float, stark: float = 0.0) -> Tone:
     """The same amplitude at this frequency, addressing the transition that is nearest there."""
-    moved = tone_at(device, tone.drive, frequency, 0.0, tone.phase)
-    ratio = matrix_element(device, moved) / matrix_element(device, tone)
-    return replace(moved, rate=tone.rate * ratio)
+    there = tone_at(device, tone.drive, frequency - stark, 0.0, tone.phase)
+    ratio = matrix_element(device, there) / matrix_element(device, tone)
+    return replace(there, rate=tone.rate * ratio, frequency=frequency)
 
 
 def as_written(device: Device, tone: Tone) -> AnyTone:
@@ -177,6 +210,12 @@ def _levels(device: Device, state: int) -> list[int]:
 def tone_warnings(device: Device, tones: Sequence[Tone]) -> list[str]:
     """Rates past their bound, and rates too large for the shifts to tell transitions apart."""
     found = []
+    if ignores_stark(device, tones):
+        found.append(
+            f"the tones shift their own transitions by up to "
+            f"{show_rate(abs(stark_shifts(device, tones)).max())}, and lie where those would be "
+            "without Stark shifts. `qecnet train` finds the frequencies to play"
+        )
     for drive in device.drives:
         own = [tone for tone in tones if tone.drive == drive.name]
         strongest, key = max((strength(device, t) for t in own), default=0), drive.strength_key

@@ -71,6 +71,9 @@ class DriveResults(analysis.Results):
         gain = gain_of(*self.decays) if self.decays else math.nan
         return gain if math.isfinite(gain) else None
 
+    def gain_of(self, scheme: Scheme) -> float | None:
+        return analysis.lifetime_gain(scheme)
+
     def _decay_times(self, path: Trajectory) -> DecayTimes | None:
         if not (decay := self._decay(path.scheme)):
             return super()._decay_times(path)

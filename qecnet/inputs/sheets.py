@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,11 +18,18 @@ _SEPARATORS = ",;\t| "
 _GAPS = str.maketrans("", "", " '’")  # between thousands
 _REMARK = re.compile(r"""[\s"]*(```|#(?![A-Z/0]+[!?]|N/A|##+\s*[,;\t]))""")  # but not #DIV/0!
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_IN_HEADER = re.compile(r" *(?:\(([^()]+)\)|\[([^][]+)\]|/ *([^\W\d]{1,4}))$")
+_UNIT = re.compile(r"(?!(?i:nan|inf|na|null|none)$)(?:[^\W\d_]|[%. ]){0,12}")
+_WITH_UNIT = re.compile(r"(.*\d) *(%|[mµμun]?s)")
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+_TIMES = "s", "ms", "us", "ns"
+_MOST = 1000  # columns
 
 
 class Sheet(NamedTuple):
     columns: dict[str, np.ndarray]
     others: list[str]  # the names of the columns that were not asked for
+    units: dict[str, set[str]]  # all that the file says of each column's unit
 
 
 class _Cell(NamedTuple):
@@ -29,19 +37,30 @@ class _Cell(NamedTuple):
     text: str
 
 
-def read_columns(path: Path, names: Sequence[str]) -> Sheet:
-    """The columns with these `names`. Titles, comments and empty rows are passed over."""
+def read_columns(path: Path, names: Sequence[str], measured: bool = False) -> Sheet:
+    """The columns with these `names`. Titles, comments and empty rows are passed over.
+
+    If they are `measured`, an empty cell is NaN, and a name may lack the unit that the file gives.
+    """
     lines = _lines(path)
-    start, separator, header = _header(path, lines, names)
+    start, separator, header = _header(path, lines, names, measured)
     keys = [_key(cell) for cell in header]
     units = [key.rpartition("_")[2] for key in keys]  # as in "time_us"
-    places = [_place(path, header, name) for name in names]
+    places = [_place(path, header, name, measured) for name in names]
+    said = {
+        i: {_unit(header[i]) or units[i] * (units[i] in _TIMES and "_" in keys[i])} for i in places
+    }
     cells: list[_Cell] = []
     for number, line in enumerate(lines[start + 1 :], start + 2):
         row = _split(line, separator)
         if not any(row) or _REMARK.match(line) or [*map(_key, row)] == keys:
             continue
-        if not cells and [_key(cell.strip("([])")) for cell in row[: len(units)]] == units:
+        bare = [cell.strip("([])") for cell in row] + [""] * len(header)
+        if not cells and [*map(_key, bare[: len(units)])] == units:
+            continue
+        if measured and not cells and all(_UNIT.fullmatch(bare[i]) for i in places):
+            for i in places:
+                said[i].add(bare[i])
             continue
         if any(row[len(header) :]):
             raise InputError(
@@ -51,10 +70,17 @@ def read_columns(path: Path, names: Sequence[str]) -> Sheet:
         row += [""] * len(header)
         for i in places:
             text = re.sub(rf"(?i)(?<=\d) *{re.escape(units[i])}$", "", plain_text(row[i]))
+            if measured and (match := _WITH_UNIT.fullmatch(text)):
+                text = match[1]
+                said[i].add(match[2])
             cells.append(_Cell(f"{path}, line {number}, {header[i]}", text))
-    table = np.reshape(list(_numbers(cells, separator)), (-1, len(names)))
+    is_given = np.array([not (measured and c.text.casefold() in _MISSING) for c in cells], bool)
+    table = np.full(len(cells), np.nan)
+    table[is_given] = list(_numbers(list(compress(cells, is_given)), separator))
+    table = table.reshape(-1, len(names))
     others = [name for index, name in enumerate(header) if name and index not in places]
-    return Sheet(dict(zip(names, table.T, strict=True)), others)
+    found = {name: {*map(_micro, said[i])} - {""} for name, i in zip(names, places, strict=True)}
+    return Sheet(dict(zip(names, table.T, strict=True)), others, found)
 
 
 def _lines(path: Path) -> list[str]:
@@ -82,17 +108,37 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", name.lstrip("#' ").strip("' ").casefold())
+    name = _IN_HEADER.sub(lambda match: f"_{_unit(match[0])}", name.lstrip("#' ").strip("' "))
+    return re.sub(r"[\s_-]+", "_", _micro(name).casefold())
 
 
-def _header(path: Path, lines: list[str], names: Sequence[str]) -> tuple[int, str, list[str]]:
+def _micro(text: str) -> str:
+    return re.sub("[µμ]", "u", text)
+
+
+def _unit(name: str) -> str:
+    """As in "time (µs)", "time [µs]" or "time / µs"."""
+    match = _IN_HEADER.search(name.strip("' "))
+    return next(filter(None, match.groups())).strip() if match else ""
+
+
+def _alike(cell: str, name: str, measured: bool) -> bool:
+    """A measured column may be named without its unit."""
+    stem, _, last = _key(cell).rpartition("_")
+    has_unit = _unit(cell) or last in _TIMES
+    return _key(cell) == _key(name) or bool(measured and has_unit and stem == _key(name))
+
+
+def _header(
+    path: Path, lines: list[str], names: Sequence[str], measured: bool
+) -> tuple[int, str, list[str]]:
     """The first line that has all the `names`: its index, its separator and its cells."""
     nearest = list(names)
     for index, line in enumerate(lines[:200]):
         for separator in _SEPARATORS:
             cells = _split(line.removeprefix("#"), separator)
-            keys = {*map(_key, cells)}
-            if not (missing := [name for name in names if _key(name) not in keys]):
+            missing = [n for n in names if not any(_alike(c, n, measured) for c in cells[:_MOST])]
+            if not missing:
                 return index, separator, cells
             nearest = min(nearest, missing, key=len)
     raise InputError(
@@ -100,10 +146,11 @@ def _header(path: Path, lines: list[str], names: Sequence[str]) -> tuple[int, st
     )
 
 
-def _place(path: Path, header: list[str], name: str) -> int:
-    alike = [index for index, cell in enumerate(header) if _key(cell) == _key(name)]
+def _place(path: Path, header: list[str], name: str, measured: bool) -> int:
+    alike = [index for index, cell in enumerate(header) if _alike(cell, name, measured)]
     if len(found := [index for index in alike if header[index] == name] or alike) > 1:
-        raise InputError(f"{path} has {len(found)} columns called {name}")
+        listed = ", ".join(header[index] for index in found)
+        raise InputError(f"{path} has {len(found)} columns called {name}: {listed}")
     return found[0]
 
 

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qecnet.analysis import couplings_in_use, photon_distributions, wigner
 from qecnet.analysis.phase_space import phase_space_axis
-from qecnet.devices.tones import addressed, frequencies, strength
+from qecnet.devices.tones import addressed, frequencies, stark_shifts, strength
 from qecnet.errors import InputError
 from qecnet.inputs.arrays import to_index
 from qecnet.plots.data import record
@@ -196,6 +196,9 @@ def plot_tones(scheme: Scheme, drive: str, ax: Axes | None = None) -> Axes:
     ax, bound = axes_or_new(ax), 1e3 * device.drive(drive).bound / MHZ
     key = device.drive(drive).strength_key
     lines, tones = device.transitions[drive], [t for t in scheme.tones if t.drive == drive]
+    pairs = zip(scheme.tones, stark_shifts(device, scheme.tones), strict=True)
+    stark = next((shift for tone, shift in pairs if tone.drive == drive), 0.0)
+    lines = lines._replace(frequencies=lines.frequencies + stark)
     excitations = lines.sources - device.at_rest[lines.sources]
     in_use = [excitations[addressed(device, tone)] for tone in tones]
     shown = np.isin(excitations, in_use or excitations.min())

@@ -4,5 +4,15 @@ from qecnet.protection.dynamics import Dynamics
 from qecnet.protection.interface import Protection, Reference, Truncation
 from qecnet.protection.parameters import Parameter
 from qecnet.protection.registry import Kind, register
+from qecnet.protection.uncertainty import Uncertainty
 
-__all__ = ["Dynamics", "Kind", "Parameter", "Protection", "Reference", "Truncation", "register"]
+__all__ = [
+    "Dynamics",
+    "Kind",
+    "Parameter",
+    "Protection",
+    "Reference",
+    "Truncation",
+    "Uncertainty",
+    "register",
+]

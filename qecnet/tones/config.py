@@ -8,11 +8,13 @@ from pydantic import model_validator
 from qecnet import units
 from qecnet.config.device_file import DeviceTables
 from qecnet.config.hardware import DriveConfig, describe_scheme
+from qecnet.config.propagation import uncertainty_of
 from qecnet.devices import Device
 from qecnet.devices.common_frame import CommonFrame
 from qecnet.devices.parts import AnyTone
-from qecnet.devices.tones import checked_tones
+from qecnet.devices.tones import checked_tones, ignores_stark, moved, stark_shifts
 from qecnet.errors import InputError
+from qecnet.model import AQECModel
 from qecnet.scheme import Scheme
 from qecnet.tones import transfer
 from qecnet.tones.protection import SteadyTones
@@ -42,6 +44,14 @@ class DeviceFile(DeviceTables):
         drives = (self.drives or {}).items()
         return [tone.build(name) for name, drive in drives for tone in drive.tones]
 
+    def set_knobs(self, model: AQECModel) -> list[str]:
+        tones = checked_tones(device := model.hardware, self.tones())
+        if self.model.freeze == "drives" or not ignores_stark(device, tones):
+            return super().set_knobs(model)
+        shifts = stark_shifts(device, tones)
+        note = f"moved tones by up to {units.show_rate(abs(shifts).max())}, with their Stark shifts"
+        return [note, *model.set_tones(moved(tones, shifts))]
+
     def build_scheme(self) -> Scheme:
         if self.model.min_phase_flip and self.tones() and not self.model.start_code:
             held = self.build_model()
@@ -49,7 +59,10 @@ class DeviceFile(DeviceTables):
             words = held.duration, held.code().numpy()
         else:
             words = self.written_words()
-        return Scheme.of_device(self.build_device(), *words, self.tones())
+        return Scheme.of(self.written_protection(), *words, uncertainty=uncertainty_of(self))
+
+    def written_protection(self) -> SteadyTones:
+        return SteadyTones(self.build_device(), self.tones())
 
     def with_scheme(self, scheme: Scheme | None) -> tuple[dict[str, Any], None]:
         tables, _ = super().with_scheme(None)

@@ -50,7 +50,7 @@ def master_equation(
     else:
         offsets = amplitudes.real.new_tensor(model.offsets) if offsets is None else offsets
         lindbladian = model.lindbladian(amplitudes, offsets, errors)
-        view = partial(model.view, offsets, ripple=ripple)
+        view = partial(model.view, offsets, ripple=ripple, amplitudes=amplitudes)
     device = model.device
     return MasterEquation([lindbladian], *solving, device.storage, view, device.ripple_period)
 

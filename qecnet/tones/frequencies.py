@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +13,15 @@ from torch import Tensor, nn
 from qecnet.devices import AveragedModel, Device, FullModel, Tone
 from qecnet.devices.common_frame import CommonFrame
 from qecnet.devices.parts import AnyTone, numbered
+from qecnet.devices.stark import mode_shifts, without_stark
 from qecnet.devices.tones import (
     addressed,
     amplitude_per_strength,
     checked_tones,
     frequencies,
+    moved,
     retuned,
+    stark_shifts,
     strength,
     tone_at,
 )
@@ -50,6 +54,9 @@ class Tones(nn.Module):
 
     A loop of tones must keep its sum to about 1/T, while all of them may move by as much as their
     rates. The parameters are scaled to match, and no tone can leave the transition it addresses.
+
+    Anchors and moves count from the Stark-shifted transitions, so a tone follows the shifts as the
+    amplitudes change. `played` adds them. The modes are seen in their shifted frames.
     """
 
     anchors: Tensor  # NaN in a slot that is not in use
@@ -60,7 +67,8 @@ class Tones(nn.Module):
 
     def __init__(self, device: Device, duration: float, averaged: bool | None) -> None:
         super().__init__()
-        self.device, self.duration, self.averaged = device, duration, averaged
+        self.hardware, self.device = device, without_stark(device)
+        self.duration, self.averaged = duration, averaged
         self.drives = [drive for drive in device.drives for _ in range(drive.max_tones)]
         self.bounds = np.array([drive.bound for drive in self.drives], float)
         self.raw = nn.Parameter(torch.zeros(len(self.drives), dtype=torch.float64))
@@ -69,7 +77,8 @@ class Tones(nn.Module):
 
     def place(self, tones: Iterable[AnyTone]) -> tuple[np.ndarray, list[str]]:
         """Anchor these tones. Returns the complex strength of each slot, and notes on changes."""
-        tones, names = checked_tones(self.device, tones), [drive.name for drive in self.drives]
+        played, names = checked_tones(self.hardware, tones), [drive.name for drive in self.drives]
+        tones = moved(played, -stark_shifts(self.hardware, played))
         slots = [names.index(drive) + index for drive, index in numbered([t.drive for t in tones])]
         anchors, rates = np.full(len(names), np.nan), np.zeros(len(names), complex)
         anchors[slots] = frequencies(tones)
@@ -85,8 +94,8 @@ class Tones(nn.Module):
         for key, count in Counter(self.drives[slot].strength_key for slot in over).items():
             notes.append(f"clipped the {key}s of {count} tones to their max_{key}")
         if plan.averaged and not plan.averaged.is_closed(self.duration):
-            moved = abs(plan.closing).max()
-            notes.append(f"moved tones by up to {1e3 * moved / MHZ:.3g} kHz, on to closed combs")
+            most = abs(plan.closing).max()
+            notes.append(f"moved tones by up to {1e3 * most / MHZ:.3g} kHz, on to closed combs")
         return rates, notes
 
     def keep_common_frame(self) -> None:
@@ -142,15 +151,20 @@ class Tones(nn.Module):
         return moves / (1 + (used**8).sum()) ** (1 / 8)
 
     def equation(
-        self, rates: Tensor, shifts: Tensor, solving: tuple[float, str, float]
+        self, rates: Tensor, gains: Tensor, shifts: Tensor, solving: tuple[float, str, float]
     ) -> MasterEquation:
-        """For the complex `rates` of the slots, and `shifts` of the basis states' energies."""
+        """For the slots' complex `rates`, off by `gains`, and `shifts` of the states' energies."""
         plan = self.plan()
         offsets = self() + self.raw.new_tensor(plan.closing)
         per_rate = offsets.new_tensor([amplitude_per_strength(self.device, t) for t in plan.tones])
         model = plan.full if self.exact else plan.averaged or plan.full
         more: dict[str, Any] = {"offsets": offsets, "keeps_frame": plan.keeps_frame}
-        equation = master_equation(model, rates[plan.slots] * per_rate, solving, **more)
+        amplitudes = (rates * gains)[plan.slots] * per_rate
+        equation = master_equation(model, amplitudes, solving, **more)
+        if self.hardware.has_stark:  # the tones follow only the shifts that they are meant to give
+            stark = partial(mode_shifts, self.hardware, [tone.drive for tone in plan.tones])
+            excess = stark(amplitudes) - stark(rates[plan.slots] * per_rate)
+            shifts = shifts + excess @ shifts.new_tensor(self.device.levels)
         (own,), rough = equation.slices, self.rough and model is plan.averaged
         if isinstance(own, Lindbladian):
             equation.slices = [own._replace(hamiltonian=own.hamiltonian + shifts.diag())]
@@ -166,27 +180,34 @@ class Tones(nn.Module):
         return self.device.mode_frequencies @ self.device.levels + turning.numpy(force=True)
 
     def frequencies(self) -> np.ndarray:
-        """Of each slot, in the lab frame; NaN if it is not in use."""
+        """Of each slot, in the lab frame less its Stark shift; NaN if it is not in use."""
         plan, places = self.plan(), np.full(len(self.drives), np.nan)
         places[plan.slots] = frequencies(plan.tones) + self().numpy(force=True)
         return places
 
     def described(self, places: Any, rates: np.ndarray) -> list[Tone]:
         """The tones that have these frequencies and complex rates, given for each slot."""
+        return self.played(self._described(places, rates))
+
+    def _described(self, places: Any, rates: np.ndarray) -> list[Tone]:
         return [
             tone_at(self.device, drive.name, place, abs(rate), 0.0 - np.angle(rate))
             for drive, place, rate in zip(self.drives, places, rates, strict=True)
             if not np.isnan(place)
         ]
 
+    def played(self, tones: list[Tone]) -> list[Tone]:
+        """With their Stark shifts added to their frequencies."""
+        return moved(tones, stark_shifts(self.hardware, tones))
+
     def listed(self, rates: np.ndarray) -> list[Tone]:
         """The tones in use, for the complex `rates` of the slots."""
-        tones, listed = self.described(self.frequencies(), rates), []
+        tones, listed = self._described(self.frequencies(), rates), []
         for tone, placed in zip(tones, self.plan().tones, strict=True):
             # A tone may have come nearer to a weaker transition, on which its rate is lower.
             before, now = (amplitude_per_strength(self.device, t) for t in (placed, tone))
             listed.append(replace(tone, rate=tone.rate * before / now))
-        return listed
+        return self.played(listed)
 
 
 def _room(device: Device, tone: Tone) -> tuple[float, float]:

@@ -9,7 +9,7 @@ import torch
 
 from qecnet.devices import AveragedModel, Device, FullModel
 from qecnet.devices.parts import AnyTone
-from qecnet.devices.tones import frequencies, retuned
+from qecnet.devices.tones import frequencies, retuned, stark_shifts
 from qecnet.errors import InputError, LimitError, SolverError
 from qecnet.inputs import arrays, limits
 from qecnet.model import Amplitudes, AQECModel, Knobs
@@ -58,9 +58,11 @@ class ToneKnobs(Knobs):
         self, duration: float, solver: str, tolerance: float, error: Error
     ) -> MasterEquation:
         gains, detuning = error
-        rates = self.amplitudes() * torch.as_tensor(1.0 if gains is None else gains)
+        factors = torch.as_tensor(1.0 if gains is None else gains)
         shifts = self.tones.raw.new_tensor(detuning * self.system.quanta)
-        return self.tones.equation(rates, shifts, (duration, solver, tolerance))
+        return self.tones.equation(
+            self.amplitudes(), factors, shifts, (duration, solver, tolerance)
+        )
 
     def protection(self) -> SteadyTones:
         return SteadyTones(self.device, self.tones.listed(self.amplitudes().numpy(force=True)))
@@ -137,7 +139,7 @@ class ToneKnobs(Knobs):
             combs, noise = AveragedModel(device, tones), np.random.default_rng(0).random(len(tones))
             moves = combs.offsets + combs.free @ noise * self.tones.bounds.min() / 10
             places = frequencies(tones) + moves
-            tones = tuple(map(partial(retuned, device), tones, places))
+            tones = tuple(map(partial(retuned, device), tones, places, stark_shifts(device, tones)))
         words = np.eye(device.size)[arrays.storage_states(device.dims, device.storage)[:2]]
         return Scheme.of_device(device, duration, words, tones)
 

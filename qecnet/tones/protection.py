@@ -14,16 +14,19 @@ from torch import Tensor
 from qecnet.devices import AveragedModel, Device, FullModel, Tone, full, likely_slips, parameters
 from qecnet.devices.averaged import FAINT_MIXING
 from qecnet.devices.common_frame import CommonFrame
+from qecnet.devices.parameters import hardware_keys
 from qecnet.devices.parts import AnyTone, numbered
 from qecnet.devices.protection import DeviceProtection
 from qecnet.devices.tables import tone_table
 from qecnet.devices.tones import (
     amplitude_per_strength,
     checked_tones,
+    frequencies,
     line_spacing,
     phasors,
     reference_frequency,
     retuned,
+    stark_shifts,
     strength,
     tone_rows,
     with_strength,
@@ -33,6 +36,7 @@ from qecnet.protection import Parameter, Reference
 from qecnet.protection.dynamics import MasterEquation
 from qecnet.protection.parameters import ANY_SIGN, Values, grouped, real_tensor
 from qecnet.solvers.lindbladian import as_dense
+from qecnet.solvers.sparse import SparseLindbladian
 from qecnet.tones.equation import master_equation
 
 SOLVERS_MAY_DIFFER = 2e-5
@@ -84,6 +88,8 @@ class SteadyTones(DeviceProtection):
         self.frame = CommonFrame(device, self.tones)
         if not all(drive.is_resolved for drive in device.drives):
             self.format_version, self.spare_levels = 4, _SPARE_LEVELS
+        if device.has_stark:
+            self.format_version = 4
 
     @property
     def is_still(self) -> bool:
@@ -144,7 +150,10 @@ class SteadyTones(DeviceProtection):
             shift = reference_frequency(device, tone) - reference_frequency(old, tone)
             phase = new["phase"] + math.pi * (size < 0)
             changed = replace(with_strength(old, tone, abs(size)), phase=phase)
-            tones.append(retuned(device, changed, new["frequency"] + shift * retune))
+            tones.append(replace(changed, frequency=new["frequency"] + shift * retune))
+        stark = stark_shifts(device, tones)
+        places = frequencies(tones) + (stark - stark_shifts(old, self.tones)) * retune
+        tones = list(map(partial(retuned, device), tones, places.tolist(), stark))
         return self.replace(device=device, tones=tones)
 
     def without_each_error(self) -> Iterator[tuple[str, Self]]:
@@ -209,9 +218,21 @@ class SteadyTones(DeviceProtection):
         more["keeps_frame"] = self.is_still and errors is None
         return master_equation(model, amplitudes, (duration, solver, tolerance), **more)
 
+    def full_lindbladian(self, values: Values) -> SparseLindbladian:
+        """The generator of the full model, with other `values` of some parameters."""
+        return self._full.lindbladian(*self._played(values), self._of_hardware(values))
+
+    def has_parameter(self, key: str) -> bool:
+        """Whether `values` may have that `key`, even if `parameters` leaves it out as zero."""
+        return key in hardware_keys(self.device) or key in self.parameters()
+
+    @cached_property
+    def _full(self) -> FullModel:
+        return FullModel(self.device, self.tones)
+
     def _played(self, values: Values) -> tuple[Tensor, Tensor | None]:
         """The complex amplitude of each tone, and how far it is detuned if any is."""
-        if not any(key.startswith("drives.") for key in values):
+        if not (self.tones and any(key.startswith("drives.") for key in values)):
             return torch.from_numpy(phasors(self.device, self.tones)), None
         own = self._keyed_tones()
 

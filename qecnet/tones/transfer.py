@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from qecnet.devices import Device, Drive, Tone, UnresolvedTone
 from qecnet.devices.matching import match_modes
-from qecnet.devices.tones import amplitude, checked_tones, resonance, retuned
+from qecnet.devices.stark import without_stark
+from qecnet.devices.tones import amplitude, checked_tones, moved, resonance, retuned, stark_shifts
 from qecnet.scheme import Scheme
 
 
@@ -20,7 +21,7 @@ def aligned(scheme: Scheme, device: Device) -> tuple[Scheme, list[str]]:
 def carried(tones: tuple[Tone, ...], old: Device, new: Device) -> list[Tone]:
     """Those that `new` can play, each with its strength, its phase and its detuning."""
     kept: list[Tone] = []
-    for tone in sorted(tones, key=lambda tone: -tone.rate):
+    for tone in sorted(moved(tones, -stark_shifts(old, tones)), key=lambda tone: -tone.rate):
         if not (drive := matching_drive(old.drive(tone.drive), new)):
             continue
         if sum(other.drive == drive.name for other in kept) == drive.max_tones:
@@ -30,12 +31,12 @@ def carried(tones: tuple[Tone, ...], old: Device, new: Device) -> list[Tone]:
             frequency = tone.frequency + new.bare_frequency(drive.name)
             frequency -= old.bare_frequency(tone.drive)
             same = UnresolvedTone(drive.name, amplitude(old, tone), frequency, tone.phase)
-            kept += checked_tones(new, [same])
+            kept += checked_tones(without_stark(new), [same])
         elif list(tone.source) in new.levels[:, new.transitions[drive.name].sources].T.tolist():
-            moved = replace(tone, drive=drive.name)
-            shift = resonance(new, moved) - resonance(old, tone)
-            kept.append(retuned(new, moved, tone.frequency + shift))
-    return sorted(kept, key=lambda tone: tuple(tone.source))
+            renamed = replace(tone, drive=drive.name)
+            shift = resonance(new, renamed) - resonance(old, tone)
+            kept.append(retuned(new, renamed, tone.frequency + shift))
+    return sorted(moved(kept, stark_shifts(new, kept)), key=lambda tone: tuple(tone.source))
 
 
 def matching_drive(drive: Drive, device: Device) -> Drive | None:

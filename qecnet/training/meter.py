@@ -21,7 +21,7 @@ def make_console(quiet: bool = False) -> Console:
 
 
 class Meter:
-    def __init__(self, total: int, console: Console | None = None) -> None:
+    def __init__(self, total: int | None, console: Console | None = None) -> None:
         self.total, self.console = total, console or Console(highlight=False)
         self._due, self._unprinted = 0.0, ""
         self._bar = None
@@ -36,7 +36,7 @@ class Meter:
         if self._bar:
             self._bar.update(self._task, completed=done, description=text)
             return
-        self._unprinted = f"{done}/{self.total}  {text}"
+        self._unprinted = f"{done}{f'/{self.total}' * (self.total is not None)}  {text}"
         if time.monotonic() >= self._due:
             self._print()
 

@@ -8,10 +8,19 @@ from qecnet.analysis.sections import sections_of
 from qecnet.devices.words import show_word
 from qecnet.scheme import Scheme
 from qecnet.systems.operators import basis_label
-from qecnet.units import show_column, show_time
+from qecnet.units import parse_time, show_column, show_time
 from qecnet.workflows.stages import is_checked
 
 MEASURES = {"modified": "up to a phase on each word", "decoded": "after the best decoder"}
+
+FIGURES = {
+    "bit_flip_us": "bit-flip time",
+    "phase_flip_us": "phase-flip time",
+    "lifetime_us": "lifetime",
+    "break_even_lifetime_us": "unprotected",
+    "lifetime_ratio": "ratio",
+    "fidelity": "fidelity",
+}
 
 _SAME = 1e-3  # lifetimes that differ by a smaller share are not told apart
 
@@ -78,6 +87,33 @@ def _against(ours: float | None, bare: float | None) -> str:
     return f"{mine} against {theirs} unprotected ({ours / bare:.{2 + is_close}f} times)"
 
 
+def describe_errors(results: dict[str, Any]) -> str:
+    """The main figures with their standard deviations, and their main source; or nothing."""
+    if not (bars := results.get("error_bars")):
+        return ""
+    figures = results | (results.get("flips") or {})
+    parts = [
+        f"{name} {show_error(figures[key], results[f'{key}_error'], key.endswith('_us'))}"
+        for key, name in FIGURES.items()
+        if f"{key}_error" in results
+    ]
+    text = f"From those of the inputs ({bars['method']}): {', '.join(parts)}."
+    if (inputs := bars["inputs"]) and inputs[0]["share"]:
+        text += f" {inputs[0]['input']} gives {inputs[0]['share']:.0%} of the "
+        text += f"{FIGURES[bars['ranked_by']]}'s variance."
+    if bars["calibrated"]:
+        text += f" Taken as calibrated away: {', '.join(bars['calibrated'])}."
+    return text
+
+
+def show_error(value: float, error: float, is_time: bool) -> str:
+    """To two digits of the error."""
+    unit = show_time(value).partition(" ")[2] if is_time else ""
+    size = parse_time(f"1 {unit}") if is_time else 1.0
+    decimals = int(np.clip(1 - np.floor(np.log10(error / size or 1e-3)), 0, 6))
+    return f"{value / size:.{decimals}f} ± {error / size:.{decimals}f} {unit}".strip()
+
+
 def describe_retuning(results: dict[str, Any]) -> str:
     """What moving some tones would gain, and how to move them; or nothing."""
     if not (retuning := results.get("retuning")):
@@ -142,6 +178,8 @@ def describe_headline(scheme: Scheme, results: dict[str, Any]) -> dict[str, str]
     """What a run's summary and `analysis.evaluate` both say first."""
     facts = {"Flips": flips} if (flips := describe_flips(results)) else {}
     facts |= {"Verdict": in_one_sentence(results)} if "lifetime_us" in results else {}
+    if errors := describe_errors(results):
+        facts["Errors"] = errors
     if retuning := describe_retuning(results):
         facts["Retuning"] = retuning
     facts |= describe_decay(scheme, results)

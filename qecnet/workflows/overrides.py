@@ -11,6 +11,7 @@ import numpy as np
 from qecnet import units
 from qecnet.config import Config
 from qecnet.config.loading import config_of
+from qecnet.config.propagation import uncertainty_of
 from qecnet.config.reading import dotted_keys
 from qecnet.errors import InputError
 from qecnet.protection.registry import kind_of
@@ -96,7 +97,7 @@ def with_settings(scheme: Scheme, overrides: Mapping[str, Any]) -> tuple[Scheme,
     """The scheme with these keys changed. Tones' frequencies and pure dephasing are held."""
     if not overrides:
         return scheme, []
-    tables, changed, notes = hardware_of(scheme), scheme, list[str]()
+    tables, changed, notes, added = hardware_of(scheme), scheme, list[str](), None
     direct = parameter_keys(scheme, tables, overrides)
     if settings := {key: value for key, value in overrides.items() if key not in direct}:
         before = with_pure_dephasing(config_of(tables), settings)
@@ -104,9 +105,12 @@ def with_settings(scheme: Scheme, overrides: Mapping[str, Any]) -> tuple[Scheme,
         check_has_effect(before, after)
         changed, notes = carried(before.with_scheme(scheme)[1], before, after)
         notes += after.notes()
+        added = uncertainty_of(after)
     changed = with_parameters(changed, {key: overrides[key] for key in direct})
     origin = "; then ".join(filter(None, [scheme.origin, describe_overrides(overrides)]))
-    return changed.replace(origin=origin, target=scheme.target), notes
+    kept = scheme.uncertainty and scheme.uncertainty.only(lambda s: not is_named(s.key, overrides))
+    uncertainty = kept.joined(added) if kept and added else kept or added
+    return changed.replace(origin=origin, target=scheme.target, uncertainty=uncertainty), notes
 
 
 def describe_overrides(overrides: Mapping[str, Any]) -> str:

@@ -16,6 +16,7 @@ from qecnet.analysis import assess
 from qecnet.analysis.cross_checks import cross_check_training
 from qecnet.analysis.sections import sections_of
 from qecnet.config import Config
+from qecnet.config.propagation import uncertainty_of
 from qecnet.errors import InputError, LimitError
 from qecnet.inputs import files
 from qecnet.model import AQECModel
@@ -69,6 +70,7 @@ class Pipeline:
             load_checkpoint(self.checkpoint)
         check_work(self.model)
         self.notes += folder.config.notes()
+        self.uncertainty = uncertainty_of(self.config, with_knobs=freeze == "drives")
         self.origin = describe_origin(folder, self.initial)
         if self.config.model.objective in ("gate", "biased", "lifetime", "lifetime-estimate"):
             self.model.break_even()  # refuses a wrong logical_dim
@@ -148,7 +150,8 @@ class Pipeline:
             self.console.print("finishing on the full model ...")
         evaluations = (self.config.training.refine or 0) * bool(state.step)
         refined = finish(model, start, evaluations)
-        scheme = model.knobs.reported(model.to_scheme()).replace(origin=self.origin)
+        scheme = model.knobs.reported(model.to_scheme())
+        scheme = scheme.replace(origin=self.origin, uncertainty=self.uncertainty)
         scheme.save(self.folder.path / "scheme.npz")
         sections_of(scheme).export(self.folder.path)
         # The plain fidelity: no penalties or errors, and no stand-in such as a lifetime.

@@ -103,6 +103,8 @@ class _Article:
             "name": name,
             "verdict": descriptions.in_one_sentence(results),
             "flips": descriptions.describe_flips(results),
+            "errors": descriptions.describe_errors(results),
+            "error_shares": tables.error_shares(results),
             "is_beaten": descriptions.outlives(results),
             "retuning": descriptions.describe_retuning(results),
             "warnings": results["warnings"],

@@ -1,6 +1,7 @@
 """Results as tables of text, for the terminal and for the report alike."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 
 from qecnet.analysis.sections import Table, sections_of
 from qecnet.scheme import Scheme
-from qecnet.units import show_column, show_time
+from qecnet.units import show_column, show_time, show_value
+from qecnet.workflows.descriptions import FIGURES
 from qecnet.workflows.evaluation import Evaluated
 
 Rows = list[dict[str, str]]
@@ -35,8 +37,24 @@ def lifetimes(results: dict[str, Any]) -> Rows:
 
 def limits(scheme: Scheme, results: dict[str, Any]) -> list[Table]:
     """The budget, the sensitivities and the calibration sheet, as far as the results have them."""
-    tables = [budget(results), sensitivities(scheme, results), *calibration(results)]
+    tables = [
+        error_shares(results),
+        budget(results),
+        sensitivities(scheme, results),
+        *calibration(results),
+    ]
     return [table for table in tables if table.rows]
+
+
+def error_shares(results: dict[str, Any]) -> Table:
+    bars, rows = results.get("error_bars") or {"inputs": [], "ranked_by": "fidelity"}, []
+    name, show = FIGURES[bars["ranked_by"]], partial(show_value, unit="us")
+    for row in bars["inputs"]:
+        change = float(f"{row['change']:.2g}")
+        text = f"{change:g}" if name == "fidelity" else show(change)
+        rows.append({"input": row["input"], name: _signed(text), "share": f"{row['share']:.0%}"})
+    note = "The change for one standard deviation more of each input alone, and its share of the "
+    return Table("Where the error comes from", f"{note}sum of their squares.", rows)
 
 
 def budget(results: dict[str, Any]) -> Table:

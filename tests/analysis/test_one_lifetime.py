@@ -116,9 +116,12 @@ def test_the_two_gains_never_share_a_row():
 def test_the_averaged_stand_in_is_right_and_says_that_it_is_used():
     cavity = Mode("cavity", 5, 5000 * MHZ, kerr=-0.0015 * MHZ, t1=4000.0)
     ancilla = Mode("ancilla", 3, 4000 * MHZ, anharmonicity=-200 * MHZ, loss=0.1 * MHZ)
-    drive = Drive("add", raises=["cavity", "ancilla"], max_rate=0.01 * MHZ, max_tones=1)
+    drive = Drive("add", raises=["cavity", "ancilla"], max_rate=0.01 * MHZ, max_tones=2)
     device = Device([cavity, ancilla], [Shift(("cavity", "ancilla"), chi=-1.5 * MHZ)], [drive])
     scheme = Scheme.of_device(device, 3000.0, np.eye(2, 5), [Tone("add", (0, 0), 0.01 * MHZ)])
+    assert scheme.protection.model_used(3000.0) == "full"  # one tone has a frame
+    assert analysis.fidelity_curve(scheme, [3000.0]) == pytest.approx([0.50764], abs=1e-5)
+    scheme = scheme.replace(tones=[*scheme.tones, Tone("add", (2, 0), 0.0)])
     with pytest.warns(UserWarning, match="averaged model"):
         assert analysis.fidelity_curve(scheme, [3000.0]) == pytest.approx([0.50764], abs=1e-5)
 

@@ -48,7 +48,8 @@ def test_a_cat_is_a_sum_of_coherent_states():
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
-        ("gkp", "not a named code"),
+        ("toric", "not a named code"),
+        ("gkp", "does not fit under the cutoff"),
         ("sqrt3", "cutoff of at least 7"),
         ("fock:1,1", "independent"),
         ("fock:-1,1", "Fock level"),

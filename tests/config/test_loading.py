@@ -83,7 +83,7 @@ def test_a_mistake_names_its_key_and_its_fix(tmp_path, clean, typed, message):
 
 @pytest.mark.parametrize("preset", [name for name in preset_names() if name != "shirol"])
 def test_a_written_config_reads_back_the_same(tmp_path, preset):
-    is_plain = not getattr(load_config(preset).system, "family", None)
+    is_plain = (system := load_config(preset).system) and not system.family
     config = load_config(
         preset, {"ancilla_loss_bounds": ["1 rad/us", "0.3 GHz"]} if is_plain else {}
     )

@@ -15,7 +15,7 @@ def propagate(
     lindbladian: SparseLindbladian, states: Tensor, times: np.ndarray, tolerance: float
 ) -> Tensor:
     """See `Solver`."""
-    method = _ignoring_tolerance if lindbladian.rough else _to_tolerance
+    method = _ignoring_tolerance if lindbladian.rough else to_tolerance
     return evolve_in_sectors(method, lindbladian, states, times, tolerance)
 
 
@@ -23,7 +23,7 @@ def _ignoring_tolerance(block: Block, vectors: Tensor, times: np.ndarray, _: flo
     return implicit.rough_estimate(block, vectors, times)
 
 
-def _to_tolerance(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
+def to_tolerance(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
     if block.frequencies is None and np.diff(block.edges).max() <= _LARGEST_DENSE:
         steps = stepping.operations(block, times, tolerance)
         if exponential.operations(block, times) < _DENSE_ADVANTAGE * steps:
