@@ -38,7 +38,7 @@ def with_values(config: Any, values: Mapping[Place, float]) -> Any:
 
 def slopes(config: Any, place: Place, scale: float, protection_of: Any) -> dict[str, Any]:
     """The change of each parameter that moves, as the value in that `place` grows by `scale`."""
-    value, sides = Quantity.of(value_at(plain_tables(config), place)).value, {}
+    value, sides = Quantity.of(value_at(plain_tables(config), place)).value, dict[int, Any]()
     step = max(_STEP * scale, 1e-9 * abs(value))
     for side in (-1, 1, 0):  # the middle only if a side is not allowed
         with suppress(InputError):

@@ -50,11 +50,11 @@ def ecd_maps(cycle: Cycle, step: ECD, panels: int) -> list[Map]:
     # The trapezoidal rule is off by about this much, and needs half the changes of basis.
     exposure = step.noise * step.duration * cycle.device.decay_rates[_singles(cycle, qubit)].max()
     if panels == 1 and exposure * beta.abs() ** 2 / 12 < _NEGLIGIBLE:
-        halves, weights = [[*halves[0], *halves[1]]], [3]
+        halves, weights = [halves[0] + halves[1]], [3]
 
     others = Idling(cycle.device, b"", True, step.noise, spared=step.modes[1])
     decay = {weight: others.over(weight * time / 3) for weight in {*weights}}
-    maps = [layout.diagonal(turn.conj(), oscillator), decay[weights[-1]]]
+    maps: list[Map] = [layout.diagonal(turn.conj(), oscillator), decay[weights[-1]]]
     for half, weight in zip(halves, weights, strict=True):
         maps += [onto, *half, back, decay[weight]]
     return [*maps, layout.diagonal(turn, oscillator)]

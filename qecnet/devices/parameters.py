@@ -55,8 +55,8 @@ def hardware_parameters(device: Device, driven: bool) -> dict[str, Parameter]:
                 is_chi = field == "chi"
                 found[key] = Parameter(value, "rad/us", ANY_SIGN, group=group, calibrated=is_chi)
     for drive in device.drives:
-        for name, shift in (drive.stark or {}).items():
-            found[f"drives.{drive.name}.stark.{name}"] = Parameter(shift, "rad/us", ANY_SIGN)
+        for name, stark in (drive.stark or {}).items():
+            found[f"drives.{drive.name}.stark.{name}"] = Parameter(stark, "rad/us", ANY_SIGN)
     return found
 
 

@@ -7,9 +7,8 @@ import numpy as np
 import scipy.optimize
 
 from qecnet.errors import InputError, SolverError
-from qecnet.fitting.diagnostics import misfits
+from qecnet.fitting.diagnostics import misfits, noise_in
 from qecnet.fitting.problem import Problem, Trial, Variable
-from qecnet.fitting.readout import Reading
 
 _MOST_EVALUATIONS = 40
 _NEGLIGIBLE = 1e-3  # a gain of χ², in units of the variance of one point
@@ -55,27 +54,18 @@ def _is_better(one: Trial, other: Trial) -> bool:
 
 
 def _reweighted(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, Trial, bool]:
-    """A curve without errors is weighted by the size of its own residuals."""
+    """A curve without errors is weighted by the noise in its own residuals."""
     for _ in range(_REWEIGHTINGS):
         x, trial, converged = _descend(problem, x, 1.0)
-        before = problem.scatters
-        problem.scatters = [
-            max(_scatter(each, reading, len(x) / len(before)), 1e-5 * np.std(curve.values), 1e-300)
-            for each, reading, curve in zip(
-                trial.residuals, trial.readings, problem.curves, strict=True
-            )
-        ]
+        before, fitted = problem.scatters, [each.own_slopes.shape[1] for each in trial.readings]
+        noises = map(noise_in, trial.residuals, np.add(fitted, len(x) / len(before)))
+        floors = (1e-5 * np.std(curve.values) + 1e-300 for curve in problem.curves)
+        problem.scatters = list(map(max, noises, floors))
         pairs = zip(problem.scatters, before, problem.curves, strict=True)
         ratios = [1.0 if curve.errors is not None else new / old for new, old, curve in pairs]
         if max(ratios) < _SAME_WEIGHTS * min(ratios):
             break
     return x, problem.weighed(trial.readings), converged
-
-
-def _scatter(residuals: np.ndarray, reading: Reading, shared: float) -> float:
-    """Each value that was fitted to a curve has taken up one of its points."""
-    freedom = max(1.0, len(residuals) - reading.own_slopes.shape[1] - shared)
-    return math.sqrt(residuals @ residuals / freedom)
 
 
 def _descend(problem: Problem, x: np.ndarray, share: float) -> tuple[np.ndarray, Trial, bool]:

@@ -9,7 +9,7 @@ from qecnet.errors import InputError, SolverError
 from qecnet.fitting.prediction import TOLERANCE
 from qecnet.fitting.problem import Problem, Trial
 
-_RARE = 1e-3  # the odds of a false alarm, for each test
+_RARE = 1e-4  # nominal odds of a false alarm; on short curves the true ones are ten times that
 _MOST_LAGS = 10
 _WIDEST = 10.0  # scales: the error of a value that the curves leave open
 _ALIKE = 0.995  # a correlation
@@ -25,13 +25,24 @@ def misfits(problem: Problem, trial: Trial) -> list[str]:
             continue
         scaled = residuals if curve.errors is None else residuals / curve.errors
         if _ljung_box(scaled) < odds:
-            scatter = np.sqrt(np.mean(np.diff(residuals) ** 2) / 2)
+            scatter = _between_neighbours(residuals)
             found.append(
                 f"{curve.name} has a pattern, at {size:.2g} against a scatter of {scatter:.2g}"
             )
         elif curve.errors is not None and chi2.sf(total := scaled @ scaled, count) < odds:
             found.append(f"{curve.name} is off by {np.sqrt(total / count):.2g} times its errors")
     return found
+
+
+def noise_in(residuals: np.ndarray, fitted: float) -> float:
+    """The size of the noise, less any pattern. Each `fitted` value has taken up one point."""
+    if residuals.any() and _ljung_box(residuals) < _RARE:
+        return _between_neighbours(residuals)
+    return float(np.sqrt(residuals @ residuals / max(1.0, len(residuals) - fitted)))
+
+
+def _between_neighbours(residuals: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.diff(residuals) ** 2) / 2))
 
 
 def _ljung_box(residuals: np.ndarray) -> float:

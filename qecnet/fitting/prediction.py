@@ -29,7 +29,7 @@ def predict(
     for index, (experiment, own) in enumerate(zip(experiments, times, strict=True)):
         offsets = np.unique(np.subtract(*np.nonzero(experiment.observable)))
         groups.setdefault((experiment.tones, offsets.tobytes(), own.tobytes()), []).append(index)
-    found = {}
+    found: dict[int, np.ndarray] = {}
     for (has_tones, *_), indices in groups.items():
         alike, played = (
             [experiments[i] for i in indices],

@@ -3,7 +3,6 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -74,10 +73,17 @@ def read_columns(path: Path, names: Sequence[str], measured: bool = False) -> Sh
                 text = match[1]
                 said[i].add(match[2])
             cells.append(_Cell(f"{path}, line {number}, {header[i]}", text))
-    is_given = np.array([not (measured and c.text.casefold() in _MISSING) for c in cells], bool)
-    table = np.full(len(cells), np.nan)
-    table[is_given] = list(_numbers(list(compress(cells, is_given)), separator))
-    table = table.reshape(-1, len(names))
+    given = {
+        i: cell
+        for i, cell in enumerate(cells)
+        if not (measured and cell.text.casefold() in _MISSING)
+    }
+    table = np.full((len(cells) // len(names), len(names)), np.nan)
+    for column in range(len(names)):
+        own = {i: cell for i, cell in given.items() if i % len(names) == column}
+        # Programs may write a column of small times in their own way, whatever the locale.
+        decimal = _decimal_mark([*(own.values() if measured else ()), *given.values()], separator)
+        table.flat[list(own)] = list(_numbers(list(own.values()), decimal))
     others = [name for index, name in enumerate(header) if name and index not in places]
     found = {name: {*map(_micro, said[i])} - {""} for name, i in zip(names, places, strict=True)}
     return Sheet(dict(zip(names, table.T, strict=True)), others, found)
@@ -154,10 +160,12 @@ def _place(path: Path, header: list[str], name: str, measured: bool) -> int:
     return found[0]
 
 
-def _numbers(cells: list[_Cell], separator: str) -> Iterator[float]:
-    texts = [re.sub(r"^\((.*)\)$", r"-\1", cell.text.translate(_GAPS)) for cell in cells]
-    decimal = _decimal_mark(cells, texts, separator)
-    for cell, text in zip(cells, texts, strict=True):
+def _bare(cell: _Cell) -> str:
+    return re.sub(r"^\((.*)\)$", r"-\1", cell.text.translate(_GAPS))
+
+
+def _numbers(cells: list[_Cell], decimal: str) -> Iterator[float]:
+    for cell, text in zip(cells, map(_bare, cells), strict=True):
         other = re.escape(",."[decimal == ","])
         is_grouped = re.match(rf"[+-]?[1-9]\d{{0,2}}({other}\d{{3}})+(?![\d]|{other})", text)
         plain = (re.sub(other, "", text) if is_grouped else text).translate({ord(decimal): "."})
@@ -168,15 +176,15 @@ def _numbers(cells: list[_Cell], separator: str) -> Iterator[float]:
         yield float(plain)
 
 
-def _decimal_mark(cells: list[_Cell], texts: list[str], separator: str) -> str:
+def _decimal_mark(cells: list[_Cell], separator: str) -> str:
     """From the first number that can be read in one way only."""
-    for text in texts:
+    for text in map(_bare, cells):
         marks = re.findall("[.,]", text)
         if len(marks) > 1:
             return marks[-1] if len({*marks}) > 1 else ".,"[marks[0] == "."]
         if marks and not re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text):
             return marks[0]
-    for cell, text in zip(cells, texts, strict=True):
+    for cell, text in zip(cells, map(_bare, cells), strict=True):
         if "," in text or ("." in text and separator == ";"):
             raise InputError(
                 f"{cell.place}: {cell.text!r} may have a decimal mark or a thousands separator. "

@@ -32,6 +32,7 @@ class ToneSections(DeviceSections):
         from qecnet.plots import plot_tones
 
         drives = dict.fromkeys(tone.drive for tone in self.scheme.tones)
+        drives = {name: None for name in drives if self.scheme.device.drive(name).is_resolved}
         panels: Any = [partial(plot_tones, self.scheme, drive) for drive in drives]
         caption = "Each drive's tones, over its transitions, which are labelled by their start."
         return [Plot("tones", caption, panels, (4.2, 3))] if drives else []

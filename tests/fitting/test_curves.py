@@ -17,6 +17,7 @@ def read(folder, text, **given):
     [
         ("t_us,p\n0,1\n1.5,0.5\n3,0.25\n", {}),
         ("Run 7\n# warm\n\nt_us;p\n3;0,25\n0;1\n# again\n1,5;0,5\n", {}),
+        ("t_s;p\n0;1\n1.5e-06;0,5\n3e-06;0,25\n", {"time": "t_s"}),
         ("t (µs)\tp\n0\t1\n1.5\t0.5\n2\t\n\t7\n2.5\tNaN\n3\t0.25\n", {}),
         ("T [ns],P (%)\n0,100\n1500,50\n3000,25\n", {"time": "t"}),
         ("t / ms,p\n0,1\n1.5e-3,0.5\n3e-3,0.25\n", {"time": "t / ms"}),

@@ -118,7 +118,7 @@ def test_every_kind_of_derivative_agrees_with_finite_differences(tmp_path, rng, 
 
 
 def coverage(folder, count):
-    covered, alarms = [], 0
+    covered, alarms = [], []
     for seed in range(count):
         rng = np.random.default_rng(seed)
         t1, t2 = rng.uniform(8, 16), rng.uniform(5, 10)
@@ -127,14 +127,14 @@ def coverage(folder, count):
         found = fit_curves(qubit_config(["q.t1", "q.t2"], decay, ramsey))
         misses = np.subtract(list(found.values.values()), [t1, t2])
         covered.append(abs(misses) < list(found.errors.values()))
-        alarms += bool(found.warnings)
+        alarms += found.warnings
     return np.mean(covered, 0), alarms
 
 
 def test_errors_cover_the_truth_in_a_few_experiments(tmp_path):
     shares, alarms = coverage(tmp_path, 20)
     assert 0.5 <= shares.mean() <= 0.88
-    assert alarms == 0
+    assert alarms == []
 
 
 @pytest.mark.slow
@@ -142,7 +142,7 @@ def test_errors_cover_the_truth_two_times_in_three(tmp_path):
     shares, alarms = coverage(tmp_path, 200)
     print(shares, alarms)
     assert ((shares >= 0.6) & (shares <= 0.76)).all()
-    assert alarms <= 2
+    assert len(alarms) <= 2
 
 
 def test_a_wrong_model_draws_a_warning(tmp_path, rng):
