@@ -25,6 +25,7 @@ the command prints the path when it ends. [Formats](formats.md) describes the fi
 | `train`, `search` | `runs/NAME-DATE-TIME`, where NAME is that of CONFIG |
 | `sweep`, `fit` | `runs/NAME-sweep-DATE-TIME`, `runs/NAME-fit-DATE-TIME` |
 | `report` | `report/` inside SCHEME if that is a run folder, or else `runs/NAME-report` |
+| `export` | `export/` inside SCHEME if that is a run folder, or else `runs/NAME-export` |
 | `circuit` | `circuit/` inside SCHEME if that is a run folder, or else `runs/NAME-circuit` |
 | `reproduce` | `runs/reproduce` |
 | `evaluate` | none: it prints its results |

@@ -56,6 +56,11 @@ def build_parser() -> ArgumentParser:
     _add_schemes(report)
     report.add_argument("--out", metavar="DIR", help="default: report/ in the run folder or runs/")
 
+    export = command("export", "write a scheme's samples, encoding pulses, program and tune-up")
+    export.add_argument("scheme", metavar="SCHEME", help=_SCHEME)
+    export.add_argument("--lab", metavar="FILE", required=True, help="a TOML file with the lines")
+    export.add_argument("--out", metavar="DIR", help="default: export/ in the run folder or runs/")
+
     circuit = command("circuit", "compile a scheme to flux tones, and simulate the circuit")
     circuit.add_argument("scheme", metavar="SCHEME", help=_SCHEME)
     circuit.add_argument(

@@ -123,16 +123,18 @@ class CycleFile(DeviceTables):
         return self.changed("cycle", steps=tuple(steps))  # type: ignore[return-value]
 
 
-def save_cycle(scheme: Scheme, folder: Path) -> None:
+def save_cycle(
+    scheme: Scheme, folder: Path, name: str = "cycle", waveforms: str = "waveform"
+) -> None:
     """Write `cycle.toml`, a complete device file, and the waveform of each pulse beside it."""
     tables = CycleFile.tables_of(scheme)
     steps = tables["cycle"].pop("steps")
     for index, step in enumerate(steps):
         if columns := step.get("waveform"):
-            step["waveform"] = f"waveform-{index}.csv"
+            step["waveform"] = f"{waveforms}-{index}.csv"
             rows = [
                 dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
             ]
             files.write_csv(folder / step["waveform"], list(columns), rows)
     tables["cycle"] = {"steps": steps} | tables["cycle"]
-    files.write_atomically(folder / "cycle.toml", tomli_w.dumps({"format_version": 1} | tables))
+    files.write_atomically(folder / f"{name}.toml", tomli_w.dumps({"format_version": 1} | tables))

@@ -47,7 +47,7 @@ def recovery_fidelity(cycle: Cycle, code: Tensor) -> Tensor:
             branches = [(k, each * scale) for (k, _), each in zip(branches, moved, strict=True)]
         elif isinstance(step, Timed):
             outcomes, stack = zip(*branches, strict=True)
-            final, populations = _through(tools, step, torch.stack(stack))
+            final, populations = kets_through(tools, step, torch.stack(stack))
             branches = list(zip(outcomes, final, strict=True))
             if isinstance(step, Pulse):
                 cost = cost + penalties.top_level_cost(cycle, step, populations)
@@ -64,7 +64,7 @@ def _normalised(kets: Tensor) -> Tensor:
     return kets * kets.shape[2] ** 0.5 / kets.norm(dim=(1, 2), keepdim=True).clamp(min=1e-9)
 
 
-def _through(tools: Operators, step: Any, kets: Tensor) -> tuple[Tensor, Tensor]:
+def kets_through(tools: Operators, step: Any, kets: Tensor) -> tuple[Tensor, Tensor]:
     """Kets (branch, case, n, d) after a step; and the mean population of each state on the way."""
     if isinstance(step, Wait):
         return torch.exp(-1j * tools.energies * step.duration)[:, None] * kets, real_tensor(0.0)

@@ -4,6 +4,7 @@ Those are fitted anew for each prediction, so that the outer fit sees only the d
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from qecnet.fitting.curves import Curve
 from qecnet.units import HZ
 
 _OVERSAMPLING = 4
+_RIVALS = 2
 _MOST_TRIED = 2e7  # detunings times points
 
 
@@ -61,15 +63,20 @@ def _fringe(curve: Curve, contrast: np.ndarray, weights: np.ndarray) -> tuple[fl
         return factors[:, 0, 0] + 1j * factors[:, 1, 0], data - (basis @ factors)[..., 0]
 
     chunks = np.array_split(grid, 1 + len(grid) * len(times) // 2**19)
-    best = grid[np.concatenate([(linear(chunk)[1] ** 2).sum(1) for chunk in chunks]).argmin()]
-    exact = {"x_scale": "jac", "ftol": 1e-12, "xtol": 1e-12}
-    (best,) = scipy.optimize.least_squares(lambda x: linear(x)[1][0], [best], **exact).x
-    found = best, float(np.angle(linear(np.array([best]))[0][0]))
-    if curve.is_raw:
-        return found
+    costs = np.concatenate([(linear(chunk)[1] ** 2).sum(1) for chunk in chunks])
+    around = np.pad(costs, 1, constant_values=np.inf)
+    dips = np.flatnonzero((costs <= around[:-2]) & (costs <= around[2:]))
+    fit = partial(scipy.optimize.least_squares, x_scale="jac", ftol=1e-12, xtol=1e-12, method="lm")
 
     def misses(x: np.ndarray) -> np.ndarray:
         return (1 + (contrast * np.exp(1j * (x[0] * times + x[1]))).real) / 2 * weights - data
 
-    detuning, phase = scipy.optimize.least_squares(misses, found, **exact).x
-    return detuning, phase
+    def refined(guess: float) -> tuple[float, float, float]:
+        found = fit(lambda x: linear(x)[1][0], [guess])
+        both = found.x[0], float(np.angle(linear(found.x)[0][0]))
+        if not curve.is_raw:
+            both = (found := fit(misses, both)).x
+        return found.cost, *both
+
+    # A beat has a mirror image that fits nearly as well, and the grid is too coarse to choose.
+    return min(map(refined, grid[dips[np.argsort(costs[dips])[: 1 + _RIVALS * turns]]]))[1:]

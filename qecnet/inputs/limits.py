@@ -13,7 +13,7 @@ MAX_CONFIG_BYTES = 2**20
 MAX_SHEET_BYTES = 2**24  # of a CSV file
 MAX_CURVES = 32  # of a fit
 MAX_POINTS = 20_000  # of a measured curve
-MAX_FREE = 16  # values of a fit
+MAX_FREE = 24  # values of a fit
 MAX_CONTROLS = 100_000
 MAX_SLICES = 4096  # of a schedule; or of a cycle, over all its pulses and their drives
 MAX_STEPS = 200  # of a cycle
@@ -21,7 +21,7 @@ MAX_CYCLES = 100_000  # in a duration
 MAX_DEVICE_DIMENSION = 640
 MAX_MODES = 9  # of a device; more could not have two levels each
 MAX_TONES = 64  # of a device, over all its drives
-MAX_SAMPLES = 10_000_000  # of a flux waveform
+MAX_SAMPLES = 10_000_000  # of a flux waveform, or of a generator's loop
 
 
 def check_dimension(dimension: int, name: str) -> None:

@@ -14,8 +14,11 @@ def destroy(levels: int) -> np.ndarray:
 
 def embed(op: np.ndarray, mode: int, dims: Sequence[int]) -> scipy.sparse.csr_array:
     """An operator of one mode, on the whole space."""
-    before, after = (scipy.sparse.eye_array(math.prod(d)) for d in (dims[:mode], dims[mode + 1 :]))
-    return scipy.sparse.kron(scipy.sparse.kron(before, op, "csr"), after, "csr")
+    rows, columns = np.nonzero(op)
+    states = np.arange(math.prod(dims)).reshape(math.prod(dims[:mode]), dims[mode], -1)
+    values = np.broadcast_to(1.0 * op[rows, columns, None], states[:, rows].shape)
+    places = states[:, rows].ravel(), states[:, columns].ravel()
+    return scipy.sparse.csr_array((values.ravel(), places), (states.size,) * 2)
 
 
 def mode_levels(dims: Sequence[int]) -> np.ndarray:

@@ -7,6 +7,7 @@ from qecnet._released import lazy_names
 if TYPE_CHECKING:
     from qecnet.workflows.compilation import circuit
     from qecnet.workflows.evaluation import compare, evaluate
+    from qecnet.workflows.export_run import Export, export
     from qecnet.workflows.fit_run import FitRun, fit
     from qecnet.workflows.report_page import report
     from qecnet.workflows.reproduction import reproduce
@@ -20,6 +21,7 @@ __getattr__, __dir__, __all__ = lazy_names(
     __name__,
     compilation="circuit",
     evaluation="compare evaluate",
+    export_run="Export export",
     fit_run="FitRun fit",
     sweep_run="Sweep sweep",
     report_page="report",

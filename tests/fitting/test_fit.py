@@ -236,7 +236,8 @@ def test_the_command_writes_a_file_that_keeps_its_comments_and_fits_again(tmp_pa
     assert config.uncertainty.errors["modes", "q", "t1"] == pytest.approx(1e6 * t1["error"], 1e-3)
     assert config.uncertainty.matrix(["modes.q.t1", "modes.q.thermal_occupation"])[0, 1] < -0.3
     again = workflows.fit(tmp_path / "out/fitted.toml", out=tmp_path / "again").summary
-    assert again["values"]["q.t1"] == pytest.approx(t1, 5e-3)
+    for key in ("value", "error"):
+        assert again["values"]["q.t1"][key] == pytest.approx(t1[key], 5e-3)
     assert (tmp_path / "out/fit.png").exists()
     with pytest.raises(InputError, match="would overwrite"):
         workflows.fit(tmp_path / "out/fitted.toml", out=tmp_path / "out")
@@ -264,7 +265,7 @@ def test_values_that_a_file_inherits_are_written_into_it(tmp_path, rng):
         ("q.levels", {}, "no value of a mode, a shift or a tone"),
         ("model.tolerance", {}, "no value of a mode"),
         (["q.t1", "modes.q.t1"], {}, "one value twice"),
-        ([], {}, "fit.free must list 1 to 16"),
+        ([], {}, "fit.free must list 1 to 24"),
         ("q.t1", {"observe": "charge:q"}, "must be one of photons:MODE"),
         ("q.t1", {"observe": "photons:r"}, "unknown mode 'r'"),
         ("q.t1", {"observe": "population:q=2"}, "only 2 levels"),

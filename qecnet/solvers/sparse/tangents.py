@@ -5,6 +5,7 @@ y = t·x, with y′ = Ay + x, takes its place. So the whole is again a `Block`.
 """
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 import torch
@@ -24,6 +25,15 @@ def with_tangents(
         vectors: the states at time zero, and then their derivatives, shape (b, 1 + p, m).
         times: positive and increasing.
     """
+    acts = [
+        True,
+        *(_acts(c, start) for c, start in zip(changes, vectors.unbind(1)[1:], strict=True)),
+    ]
+    if not all(acts):  # the derivatives for the others are zero
+        path = vectors.new_zeros((len(times), *vectors.shape))
+        acting = list(compress(changes, acts[1:]))
+        path[:, :, acts] = with_tangents(block, acting, vectors[:, acts], times, tolerance)
+        return path
     size, count, end = len(block.diagonal), 1 + len(changes), float(times[-1])
     every, still = np.arange(size), torch.zeros(size, dtype=torch.float64)
     moving = torch.zeros(len(block.rows), dtype=torch.float64)
@@ -66,6 +76,10 @@ def with_tangents(
     start = torch.nn.functional.pad((vectors / factors).flatten(1), (0, size * is_detuned))
     path = to_tolerance(whole, start, times, tolerance)
     return path[..., : count * size].unflatten(2, (count, size)) * factors
+
+
+def _acts(change: Block, start: Tensor) -> bool:
+    return bool(change.norm() or change.fastest_oscillation() or start.any())
 
 
 def _growth(change: Block, time: float) -> float:
