@@ -14,6 +14,7 @@ import pytest
 from pydantic import BaseModel
 
 from qecnet.config import load_circuit_config, load_config
+from qecnet.export import load_rack
 from scripts import document_commands
 from scripts.site_pages.reference import is_definition, public_names
 from tests.cli.commands import qecnet
@@ -56,7 +57,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
         elif kind == "toml":
             path = Path(file_name)
             path.write_text(code, "utf-8")
-            (load_circuit_config if page.stem == "circuit" else load_config)(path)
+            load = load_circuit_config if page.stem == "circuit" else load_config
+            (load_rack if file_name == "rack.toml" else load)(path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -71,16 +71,16 @@ def uncertainty_of(config: Any, with_knobs: bool = True) -> Uncertainty | None:
         return None
     sources, known = [], config.written_protection().parameters()
     for place, error in given.errors.items():
-        is_knob = place[0] in _OF_KNOBS and "stark" not in place[2:]
-        if (is_knob and not with_knobs) or value_at(plain_tables(config), place) is None:
+        if value_at(plain_tables(config), place) is None:
             continue
         steps = slopes(config, place, error, lambda changed: changed.written_protection())
-        # A tone that is written without a frequency does not follow an error of the hardware.
-        steps = {
-            key: step
-            for key, step in steps.items()
-            if is_knob or key not in known or known[key].role == "hardware"
+        of_hardware = {
+            k: x for k, x in steps.items() if k not in known or known[k].role == "hardware"
         }
+        if of_hardware or place[0] not in _OF_KNOBS:
+            steps = of_hardware  # a tone that is written without a frequency does not follow
+        elif not with_knobs:
+            continue
         if any(np.iscomplexobj(step) for step in steps.values()):
             raise InputError(
                 f"{key_of(place)} is part of a complex value, and cannot have an error"

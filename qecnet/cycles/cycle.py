@@ -92,6 +92,8 @@ class Cycle:
             raise LimitError(
                 f"the cycle has {len(self.steps)} steps; the limit is {limits.MAX_STEPS}"
             )
+        if self.device.has_stark:
+            raise InputError("a cycle's pulses have no Stark shifts: give its drives no stark")
         for name in self.detunings:
             self.device.mode_index(name, "cycle.detunings")
         outcomes = 0  # that the last measurement can have

@@ -11,7 +11,7 @@ from qecnet.fitting.diagnostics import misfits, noise_in
 from qecnet.fitting.problem import Problem, Trial, Variable
 
 _MOST_EVALUATIONS = 40
-_NEGLIGIBLE = 1e-3  # a gain of χ², in units of the variance of one point
+_NEGLIGIBLE = 1e-2  # a gain of χ², in units of the variance of one point
 _WINDOWS = 1 / 8, 1 / 4, 1 / 2, 1.0
 _FACTORS = np.geomspace(0.1, 10, 17)  # on a value, in a scan
 _REWEIGHTINGS = 3
@@ -28,6 +28,8 @@ def least_squares(problem: Problem) -> tuple[np.ndarray, Trial, bool]:
     """
     start = np.array([max(0.0, each.lowest + 0.1) for each in problem.variables])
     problem.trial(start)  # so that an error of the input is raised as it is
+    if simpler := problem.without_tones():  # under tones, a detuning of either sign looks alike
+        start = _descend(simpler, start, 1.0)[0]
     x, trial, converged = _reweighted(problem, start)
     if misfits(problem, trial) or not converged:
         for share in _WINDOWS[1::2]:
@@ -70,27 +72,35 @@ def _reweighted(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, Trial, boo
 
 def _descend(problem: Problem, x: np.ndarray, share: float) -> tuple[np.ndarray, Trial, bool]:
     """SciPy's trust region. It steps back from values that no device can have."""
-    seen = {x.tobytes(): (first := problem.trial(x, problem.variables, share))}
+    first = problem.trial(x, problem.variables, share)
+    moving = np.flatnonzero(first.jacobian.any(0))  # the others would only slow it down
+    if not len(moving):
+        return x, first, True
+    seen = {x.tobytes(): first}
 
-    def trial(point: np.ndarray) -> Trial:
-        if (key := point.tobytes()) not in seen:
+    def point_at(y: np.ndarray) -> np.ndarray:
+        """The shift by one gives the trust region its first radius."""
+        return x + np.bincount(moving, y - 1, len(x))
+
+    def trial(y: np.ndarray) -> Trial:
+        if (key := (point := point_at(y)).tobytes()) not in seen:
             seen[key] = first._replace(weighted=np.full(len(first.weighted), np.inf))
             with suppress(InputError, SolverError):
                 seen[key] = problem.trial(point, problem.variables, share)
         return seen[key]
 
-    # The shift by one gives the trust region its first radius.
+    lowest = np.minimum([each.lowest for each in problem.variables] - x + 1, 1 - 1e-9)
     found = scipy.optimize.least_squares(
-        lambda y: trial(y - 1 + x).weighted,
-        np.ones(len(x)),
-        lambda y: trial(y - 1 + x).jacobian,
-        bounds=(np.minimum([each.lowest for each in problem.variables] - x + 1, 1 - 1e-9), np.inf),
+        lambda y: trial(y).weighted,
+        np.ones(len(moving)),
+        lambda y: trial(y).jacobian[:, moving],
+        bounds=(lowest[moving], np.inf),
         ftol=_NEGLIGIBLE / len(first.weighted),
         xtol=1e-7,
         gtol=None,
         max_nfev=_MOST_EVALUATIONS,
     )
-    return found.x - 1 + x, trial(found.x - 1 + x), found.status > 0
+    return point_at(found.x), trial(found.x), found.status > 0
 
 
 def _scanned(problem: Problem, x: np.ndarray, share: float) -> np.ndarray:
@@ -103,7 +113,11 @@ def _scanned(problem: Problem, x: np.ndarray, share: float) -> np.ndarray:
 
     for index, variable in enumerate(problem.variables):
         x = min(
-            (np.where(np.arange(len(x)) == index, each, x) for each in _grid(variable)), key=cost
+            (
+                np.where(np.arange(len(x)) == index, each, x)
+                for each in [x[index], *_grid(variable)]
+            ),
+            key=cost,
         )
     return x
 

@@ -1,6 +1,8 @@
 """The residuals of all curves, as a function of a config's free values."""
 
+import copy
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,6 +82,16 @@ class Problem:
 
     def experiments_on(self, device: Any) -> list[Experiment]:
         return [Experiment(c, device, f"fit.curves.{i}") for i, c in enumerate(self._given)]
+
+    def without_tones(self) -> "Problem | None":
+        """The same with only the curves that have no tones on; None if that is all, or none."""
+        kept = [not (given.tones and self.config.tones()) for given in self._given]
+        if all(kept) or not any(kept):
+            return None
+        part = copy.copy(self)
+        for name in ("_given", "experiments", "curves", "scatters"):
+            setattr(part, name, list(compress(getattr(self, name), kept)))
+        return part
 
     def variable(self, key: str, place: Place) -> Variable:
         given = value_at(plain_tables(self.config), place)

@@ -4,6 +4,7 @@ import pytest
 from qecnet import InputError, Scheme, analysis, workflows
 from qecnet.config import load_config
 from qecnet.config.loading import config_of
+from qecnet.config.propagation import uncertainty_of
 from qecnet.inputs.error_bars import split_error
 from qecnet.units import MHZ
 from qecnet.workflows.overrides import as_tables
@@ -177,6 +178,17 @@ def test_a_cycle_and_ideal_drives_get_errors(tmp_path):
     )
     for figure in ("fidelity", "lifetime_us", "gain"):
         assert found[f"{figure}_error"] == pytest.approx(abs(high[figure] - low[figure]) / 2, 0.05)
+
+
+def test_training_keeps_the_error_of_a_reset_but_not_that_of_a_gate():
+    steps = [
+        {"do": "wait", "duration": "1 us"},
+        {"do": "rotate", "mode": "q", "angle": "90(2) deg"},
+    ]
+    steps.append({"do": "reset", "mode": "q", "residual": "0.010(2)"})
+    config = config_of(qubit(t1="20 us") | {"cycle": {"steps": steps}})
+    (source,) = uncertainty_of(config, with_knobs=False).sources
+    assert source.steps == pytest.approx({"cycle.steps.2.residual": 0.002})
 
 
 def test_a_run_keeps_the_errors_of_its_hardware(tmp_path):

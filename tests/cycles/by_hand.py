@@ -18,6 +18,13 @@ def quantity(table, key):
     return float(number) * UNITS[unit]
 
 
+def each_level(table, key):
+    """Each value with its level, or else the one value with None."""
+    if isinstance(table.get(key), list):
+        return [(quantity({key: text}, key), k) for k, text in enumerate(table[key], 1)]
+    return [(quantity(table, key), None)]
+
+
 class ByHand:
     def __init__(self, path):
         self.folder, self.file = path.parent, tomllib.loads(path.read_text())
@@ -27,16 +34,30 @@ class ByHand:
         self.static, self.jumps = 0, []
         for name, mode in self.file["modes"].items():
             a, warm = self.a[name], mode.get("thermal_occupation", 0)
+            if {step["do"] for step in self.file["cycle"]["steps"]} == {"pulse"}:
+                warm = mode.get("thermal_occupation_driven", warm)
             kerr = quantity(mode, "kerr") + quantity(mode, "anharmonicity")
             detuning = quantity(self.file["cycle"].get("detunings", {}), name)
             self.static += kerr / 2 * a.dag() ** 2 * a**2 + detuning * a.dag() * a
-            loss = 1 / quantity(mode, "t1")
-            self.jumps += [(loss * (1 + warm)) ** 0.5 * a, (loss * warm) ** 0.5 * a.dag()]
-            self.jumps.append(quantity(mode, "dephasing") ** 0.5 * a.dag() * a)
+            for value, k in each_level(mode, "t1" if "t1" in mode else "loss"):
+                loss, op = (
+                    1 / value if "t1" in mode else value,
+                    self.ket_bra(name, k - 1, k) if k else a,
+                )
+                self.jumps += [(loss * (1 + warm)) ** 0.5 * op, (loss * warm) ** 0.5 * op.dag()]
+            for rate, k in each_level(mode, "dephasing"):
+                self.jumps.append(rate**0.5 * (self.ket_bra(name, k, k) if k else a.dag() * a))
         for shift in self.file.get("shifts", ()):
             a, b = (self.a[name] for name in shift["modes"])
             pairs = quantity(shift, "chi_prime") / 2 * a.dag() ** 2 * a**2
-            self.static += (quantity(shift, "chi") * a.dag() * a + pairs) * b.dag() * b
+            self.static += pairs * b.dag() * b
+            for chi, k in each_level(shift, "chi"):
+                self.static += (
+                    chi
+                    * a.dag()
+                    * a
+                    * (self.ket_bra(shift["modes"][1], k, k) if k else b.dag() * b)
+                )
 
     def levels(self, name):
         return self.dims[self.names.index(name)]
