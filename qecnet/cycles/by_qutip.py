@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import csr_matrix
 from torch import Tensor
 
 from qecnet.cycles.cycle import Cycle
@@ -87,7 +88,10 @@ class QutipCycles(Dynamics):
     def _evolved(self, step: Any, rho: Any) -> Any:
         qutip, device = self._qutip, self.cycle.device
         channels = device.channels(driven=isinstance(step, Pulse | ECD))
-        jumps = [(step.noise * c.rate) ** 0.5 * qutip.Qobj(c.op, self._dims) for c in channels]
+        jumps = [
+            (step.noise * c.rate) ** 0.5 * qutip.Qobj(csr_matrix(c.op), self._dims)
+            for c in channels
+        ]
         noise = sum(map(qutip.lindblad_dissipator, jumps))
 
         def solve(hamiltonian: Any, state: Any, time: float) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import csr_matrix  # QuTiP 5.3.0 takes no sparse arrays
 from torch import Tensor
 
 from qecnet.devices.common_frame import CommonFrame
@@ -217,7 +218,7 @@ def to_qutip(device: Device, tones: Sequence[Tone]) -> tuple[Any, list[Any]]:
         parts.append([process, _Waveform(factors, beats[own]).at])
         parts.append([process.dag(), _Waveform(factors.conj(), -beats[own]).at])
     jumps = [
-        channel.rate**0.5 * qutip.Qobj(channel.op.tocsr(), dims=[dims, dims])
+        channel.rate**0.5 * qutip.Qobj(csr_matrix(channel.op), dims=[dims, dims])
         for channel in device.channels(driven=bool(tones))
     ]
     return (qutip.QobjEvo(parts) if tones else parts[0]), jumps

@@ -28,7 +28,9 @@ def run(tmp_path, monkeypatch):
 
     def call(included, comment=""):
         path, names = tmp_path / "module.py", {"INCLUDED": included, "__name__": "__main__"}
-        path.write_text(f"def number():\n    return INCLUDED  # {comment}\n")
+        text = f"def number():\n    return INCLUDED  # {comment}\n"
+        if not path.exists() or path.read_text() != text:  # older Numbas go by the file's time
+            path.write_text(text)
         exec(compile(path.read_text(), path, "exec"), names)
         return kernel(names["number"])()
 
