@@ -37,10 +37,11 @@ def runnable_blocks(page):
 
 
 def released_pages():
-    """The pages of earlier manuals, but for those whose code today's page begins with."""
+    """The pages of earlier manuals, but for those whose code today's page has, in its order."""
     for page in sorted(ROOT.glob("tests/fixtures/manual-*/*.md")):
         released, today = runnable_blocks(page), ROOT / "docs" / page.name
-        if not today.exists() or runnable_blocks(today)[: len(released)] != released:
+        blocks = iter(runnable_blocks(today) if today.exists() else ())
+        if not all(block in blocks for block in released):
             yield pytest.param(page, id=f"{page.parent.name}-{page.stem}")
 
 
