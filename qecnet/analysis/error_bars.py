@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from qecnet.analysis.flips import Flips, held_qubit
@@ -185,9 +184,11 @@ class _Varied:
 
     def sampled(self, ranked: str) -> tuple[Figures, str, np.ndarray, list[str]]:
         """The root mean square of the distance from each figure as it is given."""
-        count, keys = len(self.sources), list(self.own)
+        from scipy.stats import qmc  # slow to import, and seldom needed
+
+        count, keys, root = len(self.sources), list(self.own), _root(self.correlations)
         normal = qmc.MultivariateNormalQMC(np.zeros(count), rng=0).random(SAMPLES)
-        draws = [self.figures(_root(self.correlations) @ z, keys) for z in normal]
+        draws = [self.figures(root @ z, keys) for z in normal]
         table = np.array([list(draw.values()) for draw in draws]) - list(self.own.values())
         is_known = np.isfinite(table).all(1)
         if not is_known.any():

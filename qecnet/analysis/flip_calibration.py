@@ -34,7 +34,7 @@ def flip_limits(scheme: Scheme) -> CalibrationSheet:
 
     def logs(values: dict[str, Tensor]) -> Tensor:
         if qubit := held_qubit(scheme, values):
-            return -qubit.rates.clamp(min=qubit.resolution).log()
+            return -qubit.log_rates
         return real_tensor([_LOST] * 3) + 0 * sum(values.values())
 
     own = logs({})

@@ -11,7 +11,7 @@ from qecnet.errors import InputError, SolverError
 from qecnet.protection.parameters import Values, grouped
 from qecnet.scheme import Scheme
 from qecnet.solvers.slow_qubit import SlowQubit
-from qecnet.systems.operators import mode_levels
+from qecnet.systems.operators import stored_quanta
 
 _LEAST_REACHED = 0.5
 
@@ -34,7 +34,7 @@ class Flips(NamedTuple):
     @classmethod
     def of(cls, qubit: SlowQubit, scheme: Scheme) -> "Flips":
         """From the slow modes, the `qubit`, of a `scheme`."""
-        photons = mode_levels(scheme.dims)[list(scheme.storage)].sum(0) @ qubit.populations
+        photons = stored_quanta(scheme.dims, scheme.storage) @ qubit.populations
         return cls(qubit.times[-1], qubit.times[qubit.parity_axis], float(photons), qubit.kept)
 
 
@@ -118,7 +118,7 @@ def elasticities(scheme: Scheme) -> dict[str, list[float]]:
     }
     if not (qubit := held_qubit(scheme, values)):
         return {}
-    logs = -qubit.rates.clamp(min=qubit.resolution).log()
+    logs = -qubit.log_rates
     slopes = [torch.autograd.grad(log, scales, retain_graph=True)[0] for log in logs]
     return dict(zip(groups, torch.stack(slopes, 1).tolist(), strict=True))
 

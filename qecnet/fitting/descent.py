@@ -12,7 +12,7 @@ from qecnet.fitting.problem import Problem, Trial, Variable
 
 _MOST_EVALUATIONS = 40
 _NEGLIGIBLE = 1e-2  # a gain of χ², in units of the variance of one point
-_WINDOWS = 1 / 8, 1 / 4, 1 / 2, 1.0
+_WINDOWS = 1 / 4, 1 / 2, 1.0
 _FACTORS = np.geomspace(0.1, 10, 17)  # on a value, in a scan
 _REWEIGHTINGS = 3
 _SAME_MINIMUM = 0.01
@@ -32,7 +32,7 @@ def least_squares(problem: Problem) -> tuple[np.ndarray, Trial, bool]:
         start = _descend(simpler, start, 1.0)[0]
     x, trial, converged = _reweighted(problem, start)
     if misfits(problem, trial) or not converged:
-        for share in _WINDOWS[1::2]:
+        for share in (_WINDOWS[0], _WINDOWS[-1]):
             other = scanned = _scanned(problem, start, share)
             for window in (each for each in _WINDOWS if each >= share):
                 other, found, _ = _descend(problem, other, window)

@@ -49,9 +49,10 @@ def _together(
 ) -> np.ndarray:
     """Only the elements of ρ that can reach an observable are followed."""
     weights = np.array([experiment.observable.T.ravel() for experiment in experiments])
-    pattern = protection.full_lindbladian({}).pattern
+    lindbladian = protection.full_lindbladian({})
+    pattern = lindbladian.pattern
     selection = pattern.select(tuple(np.unique(pattern.sectors[weights.any(0)]).tolist()))
-    block, known = protection.full_lindbladian({}).block(selection), protection.parameters()
+    block, known = lindbladian.block(selection), protection.parameters()
 
     def starts(values: Values) -> Tensor:
         return torch.stack([each.start(values).ravel()[selection.elements] for each in experiments])

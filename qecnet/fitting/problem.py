@@ -71,7 +71,7 @@ class Problem:
             if not 0 < count <= most:
                 raise LimitError(f"fit.{name} must list 1 to {most}, but lists {count}")
         self.config, self._given, self._progress = config, given.curves, progress
-        self.experiments = self.experiments_on(config.build_device())
+        self.experiments_on(config.build_device())  # refuses a bad one before a file is read
         self.curves = [read_curve(c, f"fit.curves.{i}") for i, c in enumerate(given.curves)]
         self.scatters = [np.std(curve.values) or 1.0 for curve in self.curves]
         self.variables = [
@@ -89,7 +89,7 @@ class Problem:
         if all(kept) or not any(kept):
             return None
         part = copy.copy(self)
-        for name in ("_given", "experiments", "curves", "scatters"):
+        for name in ("_given", "curves", "scatters"):
             setattr(part, name, list(compress(getattr(self, name), kept)))
         return part
 

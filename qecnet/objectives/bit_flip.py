@@ -49,7 +49,7 @@ class BitFlip:
     def __call__(self, evolution: Evolution) -> Tensor:
         if not (qubit := evolution.slow_qubit):
             raise InputError('the objective "bit-flip" is of the slow modes, and not of one time')
-        logs = qubit.rates.clamp(min=qubit.resolution).log()
+        logs = qubit.log_rates
         shortfall = logs[0] + math.log(self.min_phase_flip)
         penalty = _STEEPNESS * _WIDTH * torch.nn.functional.softplus(shortfall / _WIDTH)
         value = -(logs[-1] + penalty) / math.log(10)

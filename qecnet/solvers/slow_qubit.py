@@ -64,6 +64,11 @@ class SlowQubit(NamedTuple):
         return float(np.linalg.svd(self.carried, compute_uv=False).min())
 
     @property
+    def log_rates(self) -> Tensor:
+        """The logarithms of the rates, with one that is too low to resolve at its upper bound."""
+        return self.rates.clamp(min=self.resolution).log()
+
+    @property
     def times(self) -> list[float | None]:
         """The decay times in µs, the shortest first. One that is too long to resolve is None."""
         return [1 / rate if rate > self.resolution else None for rate in self.rates.tolist()]

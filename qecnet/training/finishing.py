@@ -61,7 +61,7 @@ def _climb_along_floor(
             qubit: Any = model().slow_qubit
             seen[key] = np.full(2, _LOST), np.zeros((2, len(x)))
             if qubit.kept > least_kept:
-                logs = qubit.rates.clamp(min=qubit.resolution).log()[::2]
+                logs = qubit.log_rates[::2]
                 rows = [torch.autograd.grad(log, trained, retain_graph=True) for log in logs]
                 slopes = torch.stack([torch.cat([g.ravel() for g in row]) for row in rows])
                 seen[key] = logs.numpy(force=True), _STEP * slopes.numpy()
