@@ -5,10 +5,14 @@ lowers the fidelity.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from qecnet.analysis.flips import held_qubit
 from qecnet.analysis.lifetimes import find_lifetime
+from qecnet.analysis.mapping import Mapper
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.scheme import Scheme
 from qecnet.solvers.slow_qubit import SlowQubit
@@ -41,22 +45,28 @@ class BudgetEntry(NamedTuple):
 
 
 def budget_entries(
-    scheme: Scheme, lifetime: float | None, held: SlowQubit | None = None
+    scheme: Scheme, lifetime: float | None, held: SlowQubit | None = None, mapper: Mapper = map
 ) -> dict[str, BudgetEntry]:
-    entries = {}
-    for name, protection in scheme.protection.without_each_error():
-        path = Trajectory(scheme.replace(protection=protection))
-        fidelity = path.fidelity(scheme.duration)
-        time, reached = None, True
-        if lifetime:
-            time, reached = find_lifetime(path.for_lifetime(), _FOLLOWED * lifetime)[:2]
-        entries[name] = BudgetEntry(fidelity, time if reached else None, None if reached else time)
-        if held:
-            qubit = held_qubit(path.scheme.replace(code=held.words))
-            times = qubit.times if qubit else []
-            axes = abs(qubit.carried).argmax(0)[::2] if qubit else []  # the words' X and Z
-            entries[name] = BudgetEntry(*entries[name][:3], times, [times[i] for i in axes])
-    return dict(sorted(entries.items(), key=lambda item: _cost(item[1]), reverse=True))
+    variants = dict(scheme.protection.without_each_error())
+    schemes = [scheme.replace(protection=protection) for protection in variants.values()]
+    entries = mapper(partial(_entry, lifetime=lifetime, words=held and held.words), schemes)
+    pairs = zip(variants, entries, strict=True)
+    return dict(sorted(pairs, key=lambda item: _cost(item[1]), reverse=True))
+
+
+def _entry(scheme: Scheme, lifetime: float | None, words: np.ndarray | None) -> BudgetEntry:
+    """`words` are those that the unchanged scheme holds, if it has flip times."""
+    path, time, reached = Trajectory(scheme), None, True
+    fidelity = path.fidelity(scheme.duration)
+    if lifetime:
+        time, reached = find_lifetime(path.for_lifetime(), _FOLLOWED * lifetime)[:2]
+    entry = BudgetEntry(fidelity, time if reached else None, None if reached else time)
+    if words is None:
+        return entry
+    qubit = held_qubit(scheme.replace(code=words))
+    times = qubit.times if qubit else []
+    axes = abs(qubit.carried).argmax(0)[::2] if qubit else []  # the words' X and Z
+    return BudgetEntry(*entry[:3], times, [times[i] for i in axes])
 
 
 def _cost(entry: BudgetEntry) -> tuple[float, float]:

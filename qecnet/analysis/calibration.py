@@ -7,8 +7,9 @@ count from the tones as they are played, and the decoder is optimised for each.
 """
 
 import math
+import operator
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+from qecnet.analysis.mapping import Mapper
 from qecnet.analysis.parameter_sensitivities import fidelity_at, smoothed
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.errors import InputError
@@ -99,7 +101,7 @@ def calibration_sheet(scheme: Scheme, lifetime: float) -> dict[str, Any]:
     return sheet.as_data()
 
 
-def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
+def find_limits(scheme: Scheme, lifetime: float, mapper: Mapper = map) -> CalibrationSheet | None:
     if not (tones := grouped(scheme.protection.parameters(), "tone")):
         return None
     smooth, rippled = (smoothed(scheme, lifetime, ripple) for ripple in (False, True))
@@ -116,47 +118,81 @@ def find_limits(scheme: Scheme, lifetime: float) -> CalibrationSheet | None:
     strongest = max((np.abs(p.value).max() for _, p in roles["strength"].values()), default=1.0)
     reach = float(reach if math.isfinite(reach) else strongest)
 
+    height = path.envelope(sooner)
+
     def expansion(role: str, changed: Callable[[Tensor, Tensor], Tensor], step: float) -> Expansion:
-        own = {key: torch.as_tensor(np.array(p.value)) for key, p in roles[role].values()}
-
-        def values(x: Tensor) -> Values:
-            return {key: changed(own[key], error) for key, error in zip(own, x, strict=True)}
-
-        def loss(x: Tensor) -> float:
-            tried = Trajectory(rippled, values=values(x)).for_lifetime()
-            return path.envelope(sooner) - tried.envelope(sooner)
-
-        return Expansion(lambda x: fidelity_at(smooth, sooner, values(x)), loss, len(own), step)
+        own = {key: np.array(p.value) for key, p in roles[role].values()}
+        errors = _Errors(smooth, rippled, sooner, height, own, changed)
+        return Expansion(errors.fidelity, errors.loss, len(own), step, mapper)
 
     tuning = expansion("frequency", torch.add, _PHASE_STEP / lifetime)
-    rates = expansion("strength", lambda value, x: value * (1 + x), _RATE_STEP)
-
-    @cache
-    def limits(*chosen: str) -> Limits:
-        detuned, scaled = (1.0 * np.isin(list(names), chosen) for names in roles.values())
-        return Limits(
-            tuning.limits(detuned, allowed, reach, 1 / HZ) if detuned.any() else None,
-            rates.limits(scaled, allowed, MOST_RATE_ERROR, 1) if scaled.any() else None,
-        )
-
-    names = list(roles["frequency"])
-    curvatures, directions = np.linalg.eigh(-tuning.hessian)
-    listed = curvatures > max(curvatures[-1] / _STIFF**2, 2 * allowed / reach**2)
-    combinations = []
-    for direction in directions.T[listed][::-1][:_MOST_COMBINATIONS]:
-        weights = direction / direction[abs(direction).argmax()]
+    rates = expansion("strength", scaled, _RATE_STEP)
+    sets = {name: (name,) for name, _ in tones}
+    drives = {drive: tuple(n for n, own in tones if own == drive) for _, drive in tones if drive}
+    searches: dict[Any, Callable[[], Range]] = {}
+    for chosen in [*sets.values(), *drives.values()]:
+        detuned, stronger = (1.0 * np.isin(list(names), chosen) for names in roles.values())
+        if detuned.any():
+            searches[chosen, 0] = partial(tuning.limits, detuned, allowed, reach, 1 / HZ)
+        if stronger.any():
+            searches[chosen, 1] = partial(rates.limits, stronger, allowed, MOST_RATE_ERROR, 1)
+    sums = _stiff_directions(tuning.hessian, 2 * allowed / reach**2)
+    for index, weights in enumerate(sums):
         # A step along these weights moves their weighted sum by the square of their length.
-        limit = tuning.limits(weights, allowed, reach, weights @ weights / HZ)
-        shown = {n: round(w, 2) for n, w in zip(names, weights.tolist(), strict=True)}
-        combinations.append(Combination({n: w for n, w in shown.items() if w}, limit))
+        searches[index] = partial(tuning.limits, weights, allowed, reach, weights @ weights / HZ)
+    found = dict(zip(searches, mapper(operator.call, searches.values()), strict=True))
+
+    def limits(groups: dict[str, Any]) -> dict[str, Limits]:
+        return {k: Limits(found.get((own, 0)), found.get((own, 1))) for k, own in groups.items()}
+
+    shown = (zip(roles["frequency"], weights.round(2).tolist(), strict=True) for weights in sums)
     return CalibrationSheet(
         SHARE,
         rippled.protection.model_used(scheme.duration),
-        {name: limits(name) for name, _ in tones},
-        {drive: limits(*(n for n, own in tones if own == drive)) for _, drive in tones if drive},
-        combinations,
+        limits(sets),
+        limits(drives),
+        [Combination({n: w for n, w in row if w}, found[i]) for i, row in enumerate(shown)],
         Limits([-reach / HZ, reach / HZ], [-MOST_RATE_ERROR, MOST_RATE_ERROR]),
     )
+
+
+def scaled(value: Any, error: Tensor) -> Tensor:
+    return value * (1 + error)
+
+
+def _stiff_directions(hessian: np.ndarray, least_curvature: float) -> list[np.ndarray]:
+    """The stiffest first, each with 1 as its largest weight."""
+    curvatures, directions = np.linalg.eigh(-hessian)
+    listed = curvatures > max(curvatures[-1] / _STIFF**2, least_curvature)
+    return [row / row[abs(row).argmax()] for row in directions.T[listed][::-1][:_MOST_COMBINATIONS]]
+
+
+class _Errors(NamedTuple):
+    """What errors x of the knobs with their `own` values do at one `time`."""
+
+    smooth: Scheme
+    rippled: Scheme
+    time: float
+    height: float  # of the crests without errors
+    own: dict[str, np.ndarray]
+    changed: Callable[[Tensor, Tensor], Tensor]
+
+    def _values(self, x: Tensor) -> Values:
+        pairs = zip(self.own.items(), x, strict=True)
+        return {key: self.changed(torch.as_tensor(value), error) for (key, value), error in pairs}
+
+    def fidelity(self, x: Tensor) -> Tensor:
+        return fidelity_at(self.smooth, self.time, self._values(x))
+
+    def loss(self, x: Tensor) -> float:
+        tried = Trajectory(self.rippled, values=self._values(x)).for_lifetime()
+        return self.height - tried.envelope(self.time)
+
+
+def _gradient(function: Callable[[Tensor], Tensor], point: np.ndarray) -> np.ndarray:
+    with torch.enable_grad():
+        x = torch.tensor(point, requires_grad=True)
+        return torch.autograd.grad(function(x), x)[0].numpy()
 
 
 class Expansion:
@@ -168,18 +204,12 @@ class Expansion:
         loss: Callable[[Tensor], float],
         count: int,
         step: float,
+        mapper: Mapper = map,
     ) -> None:
-        def gradient(point: np.ndarray) -> np.ndarray:
-            with torch.enable_grad():
-                x = torch.tensor(point, requires_grad=True)
-                return torch.autograd.grad(function(x), x)[0].numpy()
-
-        self._loss = loss
-        up, down = (np.array([gradient(s * row) for row in np.eye(count)]) for s in (step, -step))
-        self.gradient, self.hessian = (
-            (up + down).mean(0) / 2,
-            (up - down + (up - down).T) / (4 * step),
-        )
+        self._loss, points = loss, step * np.vstack([np.eye(count), -np.eye(count)])
+        up, down = np.split(np.array(list(mapper(partial(_gradient, function), points))), 2)
+        self.gradient = (up + down).mean(0) / 2
+        self.hessian = (up - down + (up - down).T) / (4 * step)
 
     def limits(self, direction: np.ndarray, allowed: float, reach: float, unit: float) -> Range:
         """The steps down and up that lose `allowed`; None for one beyond `reach`."""
@@ -188,11 +218,13 @@ class Expansion:
         def limit(sign: int) -> float | None:
             @cache
             def excess(step: float) -> float:
-                """As a share of `allowed`; and zero where it is near enough, to end the search."""
+                """Nearly linear in the step. It is zero where that is near enough."""
                 share = (
                     self._loss(torch.from_numpy(sign * step * direction)) / allowed if step else 0
                 )
-                return 0.0 if abs(share - 1) < _NEAR_ENOUGH else share - 1
+                return (
+                    0.0 if abs(share - 1) < _NEAR_ENOUGH else np.sign(share) * abs(share) ** 0.6 - 1
+                )
 
             slope = -sign * self.gradient @ direction
             steepness = slope + math.sqrt(slope**2 + 2 * curvature * allowed)
@@ -200,7 +232,7 @@ class Expansion:
             while excess(high) < 0:
                 if high >= reach:
                     return None
-                ratio = np.clip(max(1 + excess(high), 1e-9) ** -0.6, 1.03, 2)
+                ratio = np.clip(1 / max(1 + excess(high), 1e-9), 1.03, 2)
                 low, high = high, min(reach, ratio * high)
             return float(sign * unit * scipy.optimize.brentq(excess, low, high, xtol=0.01 * high))
 

@@ -1,5 +1,6 @@
 """Every number about a scheme: as an object, and as plain data that JSON can hold."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,7 @@ from qecnet.analysis.lifetimes import (
     find_lifetime,
     revival_warnings,
 )
+from qecnet.analysis.mapping import Mapper
 from qecnet.analysis.parameter_sensitivities import Sensitivity, sensitivities, with_flip_times
 from qecnet.analysis.sensitivity import amplitude_sensitivity
 from qecnet.analysis.structure import code_facts
@@ -85,6 +87,8 @@ class Results:
         tolerance: float | None = None,
     ) -> None:
         self.scheme = scheme
+        self._mapper: Mapper = map
+        self._cross_checks: Iterable[CrossCheck | None] | None = None
         self.trajectory = Trajectory(scheme)
         self._idle = [Trajectory(scheme.unprotected(words)) for words in scheme.references()]
         self.unprotected, self._lifetimes = self._idle[0], dict[Trajectory, Lifetime]()
@@ -100,10 +104,14 @@ class Results:
         self.lifetime_us = self._lifetime(self.trajectory)
         self.break_even_lifetime_us = self._lifetime(self.unprotected)
         self._qubit = qubit = self._held_qubit()
-        self.flips, self._flip_times = qubit and Flips.of(qubit, scheme), qubit and qubit.times
+        self.flips = qubit and Flips.of(qubit, scheme)
         followed = self.trajectory, self.lifetime_us, self._flip_times
         self.cutoff_check = cutoff_check(scheme, None, None, *followed)
         self.warnings += self.cutoff_check.warnings()
+
+    @property
+    def _flip_times(self) -> DecayTimes | None:
+        return self._qubit.times if self._qubit else None
 
     def _held_qubit(self) -> SlowQubit | None:
         """The slow modes, if they are to give the decay times."""
@@ -183,7 +191,8 @@ class Results:
     @cached_property
     def cross_check(self) -> CrossCheck | None:
         """The fidelity by an independent method, if the protection has one."""
-        check = cross_check(self.scheme)
+        begun, self._cross_checks = self._cross_checks, None
+        (check,) = begun or [cross_check(self.scheme)]
         self.warnings += check.warnings() if check else []
         return check
 
@@ -206,13 +215,13 @@ class Results:
     @cached_property
     def budget(self) -> dict[str, BudgetEntry]:
         """The scheme without each source of error, the worst first."""
-        return budget_entries(self.scheme, self._affordable_lifetime, self._qubit)
+        return budget_entries(self.scheme, self._affordable_lifetime, self._qubit, self._mapper)
 
     @cached_property
     def sensitivities(self) -> list[Sensitivity] | None:
         """What 10% more of each parameter does to the lifetime, the largest change first."""
         lifetime = self._affordable_lifetime
-        rows = sensitivities(self.scheme, lifetime) if lifetime else None
+        rows = sensitivities(self.scheme, lifetime, self._mapper) if lifetime else None
         if rows and self._flip_times:
             return with_flip_times(rows, self.scheme, self._flip_times)
         return rows
@@ -221,9 +230,9 @@ class Results:
     def calibration(self) -> CalibrationSheet | None:
         """How far each tone may be off, if the scheme has any."""
         if self.flips:
-            return flip_limits(self.scheme)
+            return flip_limits(self.scheme, self._mapper)
         lifetime = self._affordable_lifetime
-        return find_limits(self.scheme, lifetime) if lifetime else None
+        return find_limits(self.scheme, lifetime, self._mapper) if lifetime else None
 
     def summary(self) -> dict[str, Any]:
         """The main figures and their checks.
@@ -305,6 +314,13 @@ def assess(
         (0.96788, 1.6)
     """
     return (kind_of(scheme.protection).results or Results)(scheme, objective, solver, tolerance)
+
+
+def assess_sharing(scheme: Scheme, mapper: Mapper) -> Results:
+    """`assess`, with the cross-check and the slow parts run by the `mapper`."""
+    begun, results = mapper(cross_check, [scheme]), assess(scheme)
+    results._mapper, results._cross_checks = mapper, begun
+    return results
 
 
 def evaluate(scheme: Scheme, budget: bool = True) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """What to improve first: the change of lifetime for 10% more of each parameter."""
 
+from collections.abc import Container
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,15 +10,18 @@ import torch
 from torch import Tensor
 
 from qecnet.analysis.flips import elasticities
+from qecnet.analysis.mapping import Mapper
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.errors import InputError
 from qecnet.objectives import get_objective
-from qecnet.protection.parameters import Values, grouped
+from qecnet.protection.parameters import Parameter, Values, grouped
 from qecnet.scheme import Scheme
 
 _CHANGE = 0.1
 _STEP = 0.005
 _SPAN = 0.05  # of the lifetime, on each side, over which the slope is taken
+
+Group = dict[str, Parameter]  # those that are scaled together
 
 
 class Sensitivity(NamedTuple):
@@ -37,10 +42,16 @@ class Sensitivity(NamedTuple):
         return {key: value for key, value in self._asdict().items() if value is not None}
 
 
-def sensitivities(scheme: Scheme, lifetime: float) -> list[Sensitivity]:
+def sensitivities(scheme: Scheme, lifetime: float, mapper: Mapper = map) -> list[Sensitivity]:
     """On the crests of the ripple; but on its mean for a parameter that moves the crests."""
-    changes = _changes(smoothed(scheme, lifetime, ripple=True), lifetime, set())
-    changes |= _changes(smoothed(scheme, lifetime), lifetime, set(changes))
+    rippled, smooth = (smoothed(scheme, lifetime, ripple) for ripple in (True, False))
+    on_crests, every = (grouped(s.protection.parameters(), "group") for s in (rippled, smooth))
+    is_quick = scheme.protection.has_quick_gradient(lifetime)
+    fixed = {name: own for name, own in on_crests.items() if is_quick and not _is_retuned(own)}
+    at_once = mapper(partial(_by_gradient, scheme, lifetime), [fixed] if fixed else [])
+    changes = _by_differences(rippled, lifetime, _without(on_crests, fixed), mapper)
+    changes |= _by_differences(smooth, lifetime, _without(every, [*fixed, *changes]), mapper)
+    changes |= next(iter(at_once), {})
     rows = [Sensitivity(*item) for item in changes.items()]
     return sorted(rows, key=lambda row: -abs(row.lifetime_change_us))
 
@@ -62,21 +73,45 @@ def with_flip_times(
     ]
 
 
-def _changes(smooth: Scheme, lifetime: float, known: set[str]) -> dict[str, float]:
-    groups, changes = grouped(smooth.protection.parameters(), "group"), {}
-    if not (groups := {name: group for name, group in groups.items() if name not in known}):
+def _without(groups: dict[str, Group], names: Container[str]) -> dict[str, Group]:
+    return {name: group for name, group in groups.items() if name not in names}
+
+
+def _is_retuned(group: Group) -> bool:
+    return any(parameter.calibrated for parameter in group.values())
+
+
+@torch.enable_grad()
+def _by_gradient(scheme: Scheme, lifetime: float, groups: dict[str, Group]) -> dict[str, float]:
+    """All from one backward pass."""
+    time, fall = fall_at(Trajectory(scheme).for_lifetime(), lifetime)
+    factors = torch.ones(len(groups), dtype=torch.float64, requires_grad=True)
+    pairs = zip(groups.values(), factors, strict=True)
+    values = {k: x * torch.as_tensor(np.array(p.value)) for g, x in pairs for k, p in g.items()}
+    (slopes,) = torch.autograd.grad(fidelity_at(scheme, time, values), factors)
+    return dict(zip(groups, (_CHANGE * slopes / fall).tolist(), strict=True))
+
+
+def _by_differences(
+    smooth: Scheme, lifetime: float, groups: dict[str, Group], mapper: Mapper
+) -> dict[str, float]:
+    if not groups:
         return {}
     time, fall = fall_at(Trajectory(smooth).for_lifetime(), lifetime)
-    for name, group in groups.items():
-        retune = any(parameter.calibrated for parameter in group.values())
-        with suppress(InputError):  # the knobs are not valid after such a change
-            less, more = (
-                smooth.with_values({k: np.multiply(p.value, x) for k, p in group.items()}, retune)
-                for x in (1 - _STEP, 1 + _STEP)
-            )
-            slope = float(fidelity_at(more, time) - fidelity_at(less, time)) / (2 * _STEP)
-            changes[name] = _CHANGE * slope / fall
-    return changes
+    slopes = zip(groups, mapper(partial(_slope, smooth, time), groups.values()), strict=True)
+    return {name: _CHANGE * slope / fall for name, slope in slopes if slope is not None}
+
+
+def _slope(smooth: Scheme, time: float, group: Group) -> float | None:
+    """None if the knobs are not valid after such a change."""
+
+    def fidelity(factor: float) -> float:
+        values = {key: np.multiply(p.value, factor) for key, p in group.items()}
+        return float(fidelity_at(smooth.with_values(values, _is_retuned(group)), time))
+
+    with suppress(InputError):
+        return (fidelity(1 + _STEP) - fidelity(1 - _STEP)) / (2 * _STEP)
+    return None
 
 
 def fall_at(path: Trajectory, lifetime: float) -> tuple[float, float]:

@@ -98,6 +98,7 @@ class Trajectory:
             own, log = float(values[-len(later)]), float(logs[-len(later)])
             height, when = max([(log, time), *_lines_across(_crests(times, logs), time)])
             self._fidelities.setdefault(key, own)
+            self._ripples.setdefault(key, values[-len(later) :])
             self._lines[key] = own + math.exp(height) - math.exp(log), when
         return self._lines[key]
 
@@ -117,10 +118,10 @@ class Trajectory:
         """At increasing times that lie close together, which is quicker than one by one."""
         first, horizon = self._states(times[0]), max(times[-1], self.scheme.duration)
         states = itertools.chain([first], self.dynamics.through(first, times, horizon))
-        path = map(self._observe, states, times)
         if self.measure is decoded_fidelity and len(times) > 1:
-            return decoded_fidelities(path, _RIPPLE_GAP)
-        return np.array([float(self.measure(each)) for each in path])
+            stored = self.dynamics.stored(self._code, states, self.scheme.dims, times)
+            return decoded_fidelities(stored, _RIPPLE_GAP)
+        return np.array([float(self.measure(each)) for each in map(self._observe, states, times)])
 
 
 def _crests(times: np.ndarray, values: np.ndarray) -> list[tuple[float, float]]:

@@ -10,7 +10,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 
-from qecnet._process import seldom_collecting
+from qecnet._process import count_sharing, seldom_collecting, starting_workers
 from qecnet.cli.arguments import build_parser
 from qecnet.errors import InputError, QecnetError, ResultWarning
 
@@ -50,9 +50,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _early_helpers(arguments: Namespace) -> int:
+    """An evaluation's helpers start at once, if this process has yet to load the libraries."""
+    if "no_budget" not in arguments or arguments.dask or "torch" in sys.modules:
+        return 0
+    return count_sharing(arguments.workers, not arguments.no_budget) - 1
+
+
 def _run(arguments: Namespace) -> None:
     try:
-        import_module(f"qecnet.cli.{arguments.command}").run(arguments)
+        with starting_workers(_early_helpers(arguments), "qecnet.workflows.sharing"):
+            import_module(f"qecnet.cli.{arguments.command}").run(arguments)
     except SystemError as error:  # Numba wraps an interruption that lands in one of its calls
         cause: BaseException | None = error
         while isinstance(cause, SystemError):

@@ -51,6 +51,7 @@ def build_parser() -> ArgumentParser:
     evaluate = command("evaluate", "print a scheme's fidelity, lifetime, structure and checks")
     _add_schemes(evaluate)
     evaluate.add_argument("--json", action="store_true", help="print JSON, not a table")
+    evaluate.add_argument("--out", metavar="FILE", help="a .json file, saved again after each part")
 
     report = command("report", "write a scheme's HTML report, and its figures")
     _add_schemes(report)
@@ -129,6 +130,7 @@ def _add_schemes(parser: ArgumentParser) -> None:
     parser.add_argument("others", nargs="*", metavar="OTHER", help="more, to set beside it")
     parser.add_argument("--no-budget", action="store_true", help="skip the budget and calibration")
     _add_settings(parser)
+    _add_workers(parser)
 
 
 def _add_workers(parser: ArgumentParser) -> None:

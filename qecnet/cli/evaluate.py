@@ -3,46 +3,62 @@
 import json
 import sys
 from argparse import Namespace
-from functools import partial
+from contextlib import closing
+from pathlib import Path
 
-from qecnet import workflows
+from qecnet.analysis.mapping import Mapper
 from qecnet.cli.arguments import keywords
 from qecnet.cli.display import print_facts, print_table, print_warnings
 from qecnet.cli.progress import Commentary, say_next
+from qecnet.errors import InputError
+from qecnet.inputs.files import write_atomically
 from qecnet.scheme import Scheme
 from qecnet.training.meter import make_console
 from qecnet.workflows import stages, tables
 from qecnet.workflows.descriptions import describe, in_one_sentence
-from qecnet.workflows.evaluation import Evaluated, in_parts
+from qecnet.workflows.evaluation import Evaluated, Plan, in_parts
 
 
 def run(arguments: Namespace) -> None:
+    if arguments.out and Path(arguments.out).suffix.lower() != ".json":
+        raise InputError(f"--out must name a .json file, but is {arguments.out}")
     given = keywords(arguments)
     schemes, overrides = [arguments.scheme, *given.get("others", ())], given.get("overrides")
-    budget, is_one = not given.get("no_budget"), len(schemes) == 1
+    is_one, commentary, output = len(schemes) == 1, Commentary(len(schemes)), _Output()
+    parts_of = stages.parts_of if is_one or arguments.json or arguments.out else _compared_parts
+    plan = Plan(parts_of, not given.get("no_budget"), arguments.workers, arguments.dask)
     if sys.stderr.isatty():
         say_next([stages.VERDICT])
+    with closing(in_parts(schemes, overrides, plan)) as parts:
+        for found, missing in parts:
+            if arguments.out:
+                write_atomically(Path(arguments.out), _as_json(found, missing, is_one) + "\n")
+            if arguments.json:
+                commentary(found, missing)
+                continue
+            if is_one:
+                output.add_results(found[0])
+            else:
+                output.add_comparison(found, len(schemes))
+            if sys.stderr.isatty():
+                say_next(missing)
     if arguments.json:
-        found = workflows.compare(
-            schemes, overrides=overrides, budget=budget, progress=Commentary(len(schemes))
-        )
-        listed = [{"name": each.name} | each.results for each in found]
-        print(json.dumps(found[0].results if is_one else listed, indent=2, allow_nan=False))
-        return
-    output, parts_of = _Output(), stages.parts_of if is_one else _compared_parts
-    for found, missing in in_parts(schemes, overrides, partial(parts_of, budget=budget)):
-        if is_one:
-            output.add_results(found[0])
-        else:
-            output.add_comparison(found, len(schemes))
-        if sys.stderr.isatty():
-            say_next(missing)
+        print(_as_json(found, [], is_one))
 
 
-def _compared_parts(scheme: Scheme, budget: bool) -> stages.Parts:
+def _as_json(found: list[Evaluated], missing: list[str], is_one: bool) -> str:
+    """Until the last part, each scheme's results list what is `missing`."""
+    unfinished = {"missing": missing} if missing else {}
+    listed = [{"name": each.name} | each.results | unfinished for each in found]
+    return json.dumps(
+        found[0].results | unfinished if is_one else listed, indent=2, allow_nan=False
+    )
+
+
+def _compared_parts(scheme: Scheme, budget: bool, mapper: Mapper) -> stages.Parts:
     """Those that the table of a comparison shows."""
-    shown = stages.VERDICT, stages.CHECKS, stages.BUDGET
-    return {name: part for name, part in stages.parts_of(scheme, budget).items() if name in shown}
+    shown, parts = stages.ORDER[:3], stages.parts_of(scheme, budget, mapper)
+    return {name: part for name, part in parts.items() if name in shown}
 
 
 class _Output:

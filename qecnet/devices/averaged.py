@@ -284,9 +284,14 @@ class AveragedModel:
         Returns:
             The factor on each element of ρ, shape (n, n).
         """
-        phases = torch.exp(-1j * time * self.turning(offsets, amplitudes))
-        factors = torch.outer(phases, phases.conj())
-        return factors if ripple else factors * offsets.new_tensor(self._in_step)
+        return self.views(offsets, ripple, amplitudes)(time)
+
+    def views(
+        self, offsets: Tensor, ripple: bool = False, amplitudes: Tensor | None = None
+    ) -> frames.View:
+        """`view` for these `offsets`, `ripple` and `amplitudes`, as a function of the time."""
+        kept = None if ripple else offsets.new_tensor(self._in_step)
+        return frames.View(self.turning(offsets, amplitudes), kept)
 
 
 def _room(device: Device, tones: Sequence[Tone]) -> np.ndarray:

@@ -3,14 +3,30 @@
 The training model of a device and the circuit's simulations are both made with these.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+import torch
+from torch import Tensor
 
 from qecnet.solvers.terms import Terms, join
 
 _NEGLIGIBLE = 1e-7  # of the strongest slow term
+
+
+@dataclass(frozen=True)
+class View:
+    """The factor on each element of ρ at a time, if the states turn at these frequencies."""
+
+    turning: Tensor
+    kept: Tensor | None = None  # 0 for the elements that are dropped
+
+    def __call__(self, time: float) -> Tensor:
+        phases = torch.exp(-1j * time * self.turning)
+        factors = torch.outer(phases, phases.conj())
+        return factors if self.kept is None else factors * self.kept
 
 
 def in_frame(matrix: np.ndarray, frame: np.ndarray, frequency: float = 0.0) -> Terms:

@@ -1,5 +1,6 @@
 """The full model of a device: every tone on every transition, and nothing averaged."""
 
+import cmath
 import operator
 from collections.abc import Sequence
 from functools import cached_property, reduce
@@ -215,8 +216,8 @@ def to_qutip(device: Device, tones: Sequence[Tone]) -> tuple[Any, list[Any]]:
         process = reduce(operator.matmul, ops)
         own = np.array([other is drive for other in drives])
         factors = phasors(device, tones)[own]
-        parts.append([process, _Waveform(factors, beats[own]).at])
-        parts.append([process.dag(), _Waveform(factors.conj(), -beats[own]).at])
+        parts.append([process, _Waveform.of(factors, beats[own]).at])
+        parts.append([process.dag(), _Waveform.of(factors.conj(), -beats[own]).at])
     jumps = [
         channel.rate**0.5 * qutip.Qobj(csr_matrix(channel.op), dims=[dims, dims])
         for channel in device.channels(driven=bool(tones))
@@ -227,8 +228,14 @@ def to_qutip(device: Device, tones: Sequence[Tone]) -> tuple[Any, list[Any]]:
 class _Waveform(NamedTuple):
     """Its method can be pickled, unlike a lambda; and QuTiP can conjugate it, unlike a partial."""
 
-    factors: np.ndarray
-    beats: np.ndarray
+    terms: list[tuple[complex, complex]]  # each factor and its exponent
+
+    @classmethod
+    def of(cls, factors: np.ndarray, beats: np.ndarray) -> "_Waveform":
+        return cls(list(zip(factors.tolist(), (-1j * beats).tolist(), strict=True)))
 
     def at(self, t: float) -> complex:
-        return self.factors @ np.exp(-1j * t * self.beats)
+        total = 0j
+        for factor, exponent in self.terms:  # for a few tones, quicker than NumPy
+            total += factor * cmath.exp(exponent * t)
+        return total

@@ -144,6 +144,9 @@ class IdealDrives(Protection):
         slices = [Lindbladian(*pair) for pair in pairs]
         return MasterEquation(slices, duration, solver, tolerance, self.storage)
 
+    def has_quick_gradient(self, time: float) -> bool:
+        return len(self.slices()) == 1
+
     def truncation(self, mode: int, top_weight: float) -> Truncation | None:
         levels = self.dims[mode]
         if self.oscillators is not None:

@@ -6,7 +6,6 @@ Werner's iteration (PRL 94, 080501) maximises that. Any Y with 1 ⊗ Y ≥ C bou
 """
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,8 @@ from qecnet.solvers.threads import one_blas_thread
 _NAME = 'the objective "decoded"'
 _MOST_ITERATIONS = 1500
 _BETWEEN_BOUNDS = 4
+_FIRST_BOUND = 12  # of a batch, whose slowest member is seldom done sooner
+_WELL_CONDITIONED = 1e-9
 _NOTABLE_GAP = 2e-5
 
 
@@ -94,10 +95,9 @@ def best_decoder(evolution: Evolution, tolerance: float = 1e-8) -> Decoder:
     return _best(evolution.stored().numpy(force=True), tolerance)
 
 
-def decoded_fidelities(evolutions: Iterable[Evolution], tolerance: float) -> np.ndarray:
-    """`decoded_fidelity` of each, without gradients. Together they take a fraction of the time."""
-    stored = np.array([evolution.stored().numpy(force=True) for evolution in evolutions])
-    return np.array([decoder.fidelity for decoder in _best_of_each(stored, tolerance)])
+def decoded_fidelities(stored: Tensor, tolerance: float) -> np.ndarray:
+    """`decoded_fidelity` of each `Evolution.stored`. Together they take a fraction of the time."""
+    return np.array([each.fidelity for each in _best_of_each(stored.numpy(force=True), tolerance)])
 
 
 def _best(stored: np.ndarray, tolerance: float) -> Decoder:
@@ -116,18 +116,27 @@ def _best_of_each(stored: np.ndarray, tolerance: float) -> list[Decoder]:
     for iteration in range(1, _MOST_ITERATIONS + 1):
         momentum = (streak / (streak + 3))[:, None, None]  # Nesterov's
         pushed = image + momentum * (image - image_before)
-        left, _, right = np.linalg.svd(pushed.reshape(count, levels, -1), full_matrices=False)
-        factor = (left @ right).reshape(choi.shape)
+        factor = _nearest_isometries(pushed.reshape(count, levels, -1)).reshape(choi.shape)
         image_before, image = image, positive @ factor
         earlier, value = value, _overlaps(factor, image)
         streak = (streak + 1) * (value >= earlier - 1e-15)
-        if iteration % _BETWEEN_BOUNDS == 0:
+        if iteration % _BETWEEN_BOUNDS == 0 and (count == 1 or iteration >= _FIRST_BOUND):
             gaps = _gaps(positive, factor, image, words)
             if gaps.max() < tolerance:
                 break
     kraus = factor.conj().reshape(count, levels, words, -1).transpose(0, 3, 2, 1).copy()
     fidelities = (words * _overlaps(factor, choi @ factor) + 1) / (words + 1)
     return list(map(Decoder, kraus, fidelities.tolist(), (gaps * words / (words + 1)).tolist()))
+
+
+def _nearest_isometries(wide: np.ndarray) -> np.ndarray:
+    """For a batch, the Gram matrices take a third of the SVD's time, but square the condition."""
+    if len(wide) > 1:
+        squares, vectors = np.linalg.eigh(wide @ wide.conj().mT)
+        if (squares[:, 0] > _WELL_CONDITIONED * squares[:, -1]).all():
+            return (vectors / np.sqrt(squares[:, None])) @ vectors.conj().mT @ wide
+    left, _, right = np.linalg.svd(wide, full_matrices=False)
+    return left @ right
 
 
 def _overlaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:

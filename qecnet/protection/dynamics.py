@@ -2,19 +2,25 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from qecnet.errors import InputError, SolverError
 from qecnet.inputs.arrays import storage_states
-from qecnet.protection.evolution import Evolution, hermitian_states, observe, outer_products
+from qecnet.inputs.tensors import is_transformed
+from qecnet.protection.evolution import Evolution, hermitian_states, observe, outer_products, traced
 from qecnet.solvers import DEFAULT_TOLERANCE, get_solver
+from qecnet.solvers.derivatives import needs_gradient
 from qecnet.solvers.lindbladian import Lindbladian, as_dense
 from qecnet.solvers.slow_qubit import SlowQubit, slow_qubit
+from qecnet.solvers.sparse import SparseLindbladian
+from qecnet.solvers.sparse.flow import Flow
 
 _MOST_BYTES = 2**27  # of the states that one solve returns
 _RIPPLE_SAMPLES = 24
@@ -89,6 +95,19 @@ class Dynamics(ABC):
             time: in µs.
         """
         return observe(code, outer_products(states), dims, self.storage)
+
+    def stored(
+        self, code: Tensor, path: Iterable[Tensor], dims: tuple[int, ...], times: Sequence[float]
+    ) -> Tensor:
+        """`Evolution.stored` at each of several times, shape (times, d, d, m, m).
+
+        Args:
+            code, dims: as for `observe`.
+            path: its `states` at each of the `times`.
+            times: in µs.
+        """
+        pairs = zip(path, times, strict=True)
+        return torch.stack([self.observe(code, x, dims, time).stored() for x, time in pairs])
 
     def follow(
         self, code: Tensor, dims: tuple[int, ...], times: Sequence[float]
@@ -181,6 +200,8 @@ class MasterEquation(Dynamics):
         return scheme.dynamics(solver, tolerance)
 
     def advance(self, states: Tensor, start: float, end: float, horizon: float) -> Tensor:
+        if (path := self._by_propagators(states, [start, end], horizon)) is not None:
+            return path[0]
         span = self.period / len(self.slices) if len(self.slices) > 1 else 2 * end
         index = int(start / span) if end > start else 0
         while start < end:
@@ -195,9 +216,32 @@ class MasterEquation(Dynamics):
     def through(self, states: Tensor, times: Sequence[float], horizon: float) -> Iterator[Tensor]:
         if len(self.slices) > 1 or len(times) < 2 or len(times) * states.nbytes > _MOST_BYTES:
             return super().through(states, times, horizon)
+        if (path := self._by_propagators(states, times, horizon)) is not None:
+            return iter(path)
         spans, solve = np.subtract(times[1:], times[0]), get_solver(self.solver)
         share = max(self.tolerance * spans[-1] / horizon, 1e-13)
         return iter(solve(self.slices[0].later(times[0]), states, spans, share))
+
+    @cached_property
+    def _flow(self) -> Flow | None:
+        """For a device's equation, if no gradient can reach it."""
+        first, *others = self.slices
+        if others or self.solver == "adjoint" or not isinstance(first, SparseLindbladian):
+            return None
+        given = [x for x in first.tensors() if x is not None]
+        if first.rough or first.frequencies is None or is_transformed(*given):
+            return None
+        is_plain = all(x.is_cpu and not x.requires_grad and x.isfinite().all() for x in given)
+        return Flow(first) if is_plain else None
+
+    def _by_propagators(
+        self, states: Tensor, times: Sequence[float], horizon: float
+    ) -> Tensor | None:
+        if not self._flow or times[-1] <= times[0] or needs_gradient(states):
+            return None
+        if is_transformed(states):
+            return None
+        return self._flow.through(states.detach(), times, self.tolerance / horizon)
 
     def _solve(self, piece: Any, states: Tensor, start: float, end: float, share: float) -> Tensor:
         solve = get_solver(self.solver)
@@ -235,3 +279,12 @@ class MasterEquation(Dynamics):
         self, code: Tensor, states: Tensor, dims: tuple[int, ...], time: float
     ) -> Evolution:
         return super().observe(code, states * self.view(time) if self.view else states, dims, time)
+
+    def stored(
+        self, code: Tensor, path: Iterable[Tensor], dims: tuple[int, ...], times: Sequence[float]
+    ) -> Tensor:
+        if type(self).observe is not MasterEquation.observe:
+            return super().stored(code, path, dims, times)
+        if self.view:
+            path = map(torch.mul, path, map(self.view, times))
+        return outer_products(torch.stack([traced(x, dims, self.storage) for x in path]))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 import torch
@@ -52,12 +52,26 @@ class Evolution:
 
     def stored(self) -> Tensor:
         """`operators` with all but the storage modes traced out, shape (d, d, m, m)."""
-        storage = [to_index(mode, "each of storage", len(self.dims)) for mode in self.storage]
-        others = [mode for mode in range(len(self.dims)) if mode not in storage]
-        states = np.arange(math.prod(self.dims)).reshape(self.dims)
-        states = states.transpose([*others, *storage])
-        states = states.reshape(math.prod(self.dims[mode] for mode in others), -1)
-        return self.operators[:, :, states[:, :, None], states[:, None, :]].sum(2)
+        return traced(self.operators, self.dims, self.storage)
+
+
+def traced(matrices: Tensor, dims: tuple[int, ...], storage: tuple[int, ...]) -> Tensor:
+    """Matrices (..., n, n) with all but the storage modes traced out."""
+    places = torch.as_tensor(_traced_places(tuple(dims), tuple(storage)), device=matrices.device)
+    picked = matrices.flatten(-2).index_select(-1, places.ravel())
+    return picked.unflatten(-1, places.shape).sum(-3)
+
+
+@lru_cache(maxsize=16)
+def _traced_places(dims: tuple[int, ...], given: tuple[int, ...]) -> np.ndarray:
+    storage, size = (
+        [to_index(mode, "each of storage", len(dims)) for mode in given],
+        math.prod(dims),
+    )
+    others = [mode for mode in range(len(dims)) if mode not in storage]
+    states = np.arange(size).reshape(dims).transpose([*others, *storage])
+    states = states.reshape(math.prod(dims[mode] for mode in others), -1)
+    return states[:, :, None] * size + states[:, None, :]
 
 
 @cache

@@ -184,6 +184,10 @@ class Protection(ABC):
         """
         return self
 
+    def has_quick_gradient(self, time: float) -> bool:
+        """Whether a backward pass to the hardware's values, from that `time`, beats differences."""
+        return False
+
     def model_used(self, duration: float) -> str:
         """The name of the model that `dynamics` solves for that `duration`."""
         return "full"

@@ -3,7 +3,6 @@
 Each slice is a Hamiltonian and its collapse operators, as QuTiP's objects.
 """
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -13,26 +12,48 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
+from qecnet.inputs.arrays import is_qobj
 from qecnet.protection.dynamics import MasterEquation
-from qecnet.protection.evolution import as_hermitian, outer_products
+from qecnet.solvers.adjoint import paired, unpaired
 
 LARGEST_DENSE = 2500  # elements of ρ
 
 
 class ByMesolve(MasterEquation):
-    """With Verner's method. QuTiP's default lets errors build up over an undamped oscillation."""
+    """QuTiP's Liouvillian, integrated on the elements of ρ that it reaches.
+
+    It takes Verner's method. QuTiP's default lets errors build up over an undamped oscillation.
+    """
 
     def _solve(self, piece: Any, states: Tensor, start: float, end: float, share: float) -> Tensor:
         import qutip
 
         options = {"method": "vern7", "rtol": self.tolerance, "atol": self.tolerance / 100}
         options |= {"nsteps": 10**8, "normalize_output": False}
-        solver, operators = qutip.MESolver(*piece, options=options), outer_products(states).numpy()
-        for i, j in itertools.combinations_with_replacement(range(len(operators)), 2):
-            state = qutip.Qobj(operators[i, j], dims=piece[0].dims)
-            final = solver.run(state, [start, end]).final_state
-            operators[j, i], operators[i, j] = final.dag().full(), final.full()
-        return as_hermitian(torch.from_numpy(operators))
+        # Two Hermitian matrices travel as one, and all as the columns of one state.
+        columns = paired(states).numpy().transpose(2, 1, 0).reshape(states[0].numel(), -1)
+        generator = qutip.QobjEvo(qutip.liouvillian(*piece))
+        kept = _reached(generator, columns.any(1).ravel())
+        generator = generator.linear_map(lambda op: qutip.Qobj(1j * _sparse(op)[kept][:, kept]))
+        solver, final = qutip.SESolver(generator, options=options), np.zeros_like(columns)
+        final[kept] = solver.run(qutip.Qobj(columns[kept]), [start, end]).final_state.full()
+        matrices = final.reshape(*states.shape[1:], -1).transpose(2, 1, 0).copy()
+        return unpaired(torch.from_numpy(matrices)[None], len(states))[0]
+
+
+def _sparse(operator: Any) -> scipy.sparse.csr_matrix:
+    return operator.to("csr").data_as("csr_matrix")
+
+
+def _reached(generator: Any, filled: np.ndarray) -> np.ndarray:
+    """The elements to which a `QobjEvo` leads from the `filled` ones. All others stay zero."""
+    terms = [term[0] if isinstance(term, list) else term for term in generator.to_list()]
+    if not all(map(is_qobj, terms)):  # a function may give any matrix
+        return np.arange(len(filled))
+    links = sum(abs(_sparse(term)) for term in terms)
+    while (more := (links @ filled > 0) & ~filled).any():
+        filled = filled | more
+    return np.flatnonzero(filled)
 
 
 class ByLiouvillian(MasterEquation):
@@ -42,7 +63,7 @@ class ByLiouvillian(MasterEquation):
         import qutip
 
         n = states.shape[-1]
-        generator = (end - start) * qutip.liouvillian(*piece).to("csr").data_as("csr_matrix")
+        generator = (end - start) * _sparse(qutip.liouvillian(*piece))
         vectors = _exponential(generator, states.numpy().transpose(2, 1, 0).reshape(n * n, -1))
         return torch.from_numpy(vectors.reshape(n, n, -1).transpose(2, 1, 0).copy())
 

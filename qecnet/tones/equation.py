@@ -1,13 +1,10 @@
 """The master equation of tones on a device, in either of its two models."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
-import torch
 from torch import Tensor
 
 from qecnet.devices import AveragedModel, FullModel
+from qecnet.devices.frames import View
 from qecnet.protection.dynamics import MasterEquation
 from qecnet.protection.parameters import Values
 from qecnet.solvers.lindbladian import AnyLindbladian, as_dense
@@ -38,10 +35,10 @@ def master_equation(
         keeps_frame: whether the full model's tones have a common frame, also with the `offsets`.
     """
     lindbladian: AnyLindbladian
-    view: Callable[[float], Tensor] | None
+    view: View | None
     if isinstance(model, FullModel) and keeps_frame:
         lindbladian, turning = model.in_common_frame(amplitudes, offsets, hardware)
-        view = partial(_turned, turning)
+        view = View(turning)
         if np.bincount(lindbladian.pattern.sectors).max() > _LARGE_SECTOR:
             lindbladian = as_dense(lindbladian)  # for the solver of long times
     elif isinstance(model, FullModel):
@@ -50,11 +47,6 @@ def master_equation(
     else:
         offsets = amplitudes.real.new_tensor(model.offsets) if offsets is None else offsets
         lindbladian = model.lindbladian(amplitudes, offsets, errors)
-        view = partial(model.view, offsets, ripple=ripple, amplitudes=amplitudes)
+        view = model.views(offsets, ripple, amplitudes)
     device = model.device
     return MasterEquation([lindbladian], *solving, device.storage, view, device.ripple_period)
-
-
-def _turned(turning: Tensor, time: float) -> Tensor:
-    phases = torch.exp(-1j * time * turning)
-    return torch.outer(phases, phases.conj())

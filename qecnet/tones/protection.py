@@ -44,6 +44,7 @@ SOLVERS_MAY_DIFFER = 2e-5
 _TONE_ARRAYS = ["tone_drives", "tone_sources", "tone_rates", "tone_frequencies", "tone_phases"]
 _OUT_OF_REACH = 2e9  # as `FullModel.work` counts: a minute for each duration
 _QUICK = 2e7  # the same: well under a second
+_QUICK_GRADIENT = 5e8  # the same: some seconds, if the tones have no common period
 _NOTABLE_MIXING = 0.1  # with which the averaging moves a calibration limit by a tenth
 _QUTIP_WORK = 4e6  # the fastest phase times the elements of ρ: a few seconds
 _SPARE_LEVELS = 6  # of a cat, whose bit flips depend on the far tail of its photon numbers
@@ -100,6 +101,11 @@ class SteadyTones(DeviceProtection):
     def is_unresolved(self) -> bool:
         """Whether it has tones, and all of them are given by their amplitudes."""
         return {self.device.drive(tone.drive).is_resolved for tone in self.tones} == {False}
+
+    @property
+    def _is_cat_like(self) -> bool:
+        """Whether its tones are unresolved, and constant in a common frame."""
+        return self.is_unresolved and self.is_still
 
     def replace(self, **changes: Any) -> Self:
         if fixed := sorted(changes.keys() - {"device", "tones"}):
@@ -172,18 +178,21 @@ class SteadyTones(DeviceProtection):
         """Averaged if crosstalk is weak; but with the ripple, the full model if that is quick."""
         smooth = copy.copy(self)
         smooth._model, smooth.tolerance, smooth._ripple = "full", 1e-5, ripple
-        if not (self.is_unresolved and self.is_still) and self.averaged.reliable:
+        if not self._is_cat_like and self.averaged.reliable:
             quick = _QUICK * (10 if self.averaged.mixing > _NOTABLE_MIXING else 1)
-            if not (ripple and FullModel(self.device, self.tones).work(duration) < quick):
+            if not (ripple and self._full.work(duration) < quick):
                 smooth._model = "averaged"
         return smooth
+
+    def has_quick_gradient(self, time: float) -> bool:
+        return self._is_cat_like or self._full.work(time) < _QUICK_GRADIENT
 
     def model_used(self, duration: float) -> str:
         """It is "full", unless crosstalk is faint and so fast that following it takes hours."""
         device, tones = self.device, self.tones
         if self._model or not (tones and self._crosstalk):
             return self._model or "full"
-        if self.is_still or FullModel(device, tones).work(duration) < _OUT_OF_REACH:
+        if self.is_still or self._full.work(duration) < _OUT_OF_REACH:
             return "full"
         within_bounds = all(strength(device, t) <= 1.1 * device.drive(t.drive).bound for t in tones)
         faint = within_bounds and self.averaged.mixing < FAINT_MIXING
@@ -210,7 +219,9 @@ class SteadyTones(DeviceProtection):
         """`values` of the hardware, unlike those of the tones, always take the full model."""
         (amplitudes, errors), hardware = self._played(values), self._of_hardware(values)
         is_full = hardware or self.model_used(duration) == "full"
-        model = FullModel(self.device, self.tones, self._crosstalk) if is_full else self.averaged
+        model: FullModel | AveragedModel = self._full if is_full else self.averaged
+        if is_full and not self._crosstalk:
+            model = FullModel(self.device, self.tones, crosstalk=False)
         if isinstance(model, AveragedModel) and abs(model.offsets).max(initial=0) > _CLOSED:
             reopened = real_tensor(-model.offsets)  # back from the closed combs to those played
             errors = reopened if errors is None else errors + reopened
@@ -235,7 +246,6 @@ class SteadyTones(DeviceProtection):
         if not (self.tones and any(key.startswith("drives.") for key in values)):
             return torch.from_numpy(phasors(self.device, self.tones)), None
         own = self._keyed_tones()
-
         roles = grouped(self.parameters(), "role")
 
         def stacked(role: str) -> Tensor:
@@ -252,16 +262,17 @@ class SteadyTones(DeviceProtection):
     def fastest_fall(self, code: np.ndarray) -> float:
         """The static Hamiltonian does not count, since a decoder undoes it."""
         decay = np.linalg.norm(self.jump_ops @ code.T) ** 2
-        if self.is_unresolved and self.is_still:  # on words that they hold, the tones cancel
-            model = FullModel(self.device, self.tones)
-            still = model.in_common_frame(torch.from_numpy(phasors(self.device, self.tones)))[0]
+        if self._is_cat_like:  # on words that they hold, the tones cancel
+            still = self._full.in_common_frame(torch.from_numpy(phasors(self.device, self.tones)))[
+                0
+            ]
             driven = as_dense(still._replace(energies=0 * still.energies)).hamiltonian.numpy()
             return float(decay + np.linalg.norm(driven @ code.T))
         return float(decay + sum(tone.rate for tone in self.tones))
 
     def effort(self, time: float) -> float:
         steps = time * self.device.linewidth
-        if self.is_unresolved and self.is_still:  # the solver of long times takes none
+        if self._is_cat_like:  # the solver of long times takes none
             steps = min(steps, _STEPS_OF_A_SOLVE)
         return len(self.tones) * steps * self.size**2
 

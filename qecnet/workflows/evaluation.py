@@ -1,10 +1,11 @@
 """`evaluate` and `compare`: a scheme's fidelity, lifetime, structure and checks."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from qecnet.analysis.mapping import Mapper
 from qecnet.config import load_config
 from qecnet.inputs.files import PathLike
 from qecnet.scheme import Scheme
@@ -12,6 +13,7 @@ from qecnet.solvers.threads import threads_for
 from qecnet.workflows import stages
 from qecnet.workflows.estimates import time_notes
 from qecnet.workflows.overrides import with_settings
+from qecnet.workflows.sharing import open_mapper
 from qecnet.workflows.sources import is_config, load_scheme
 
 Source = PathLike | Scheme
@@ -27,12 +29,23 @@ class Evaluated(NamedTuple):
 Progress = Callable[[list[Evaluated], list[str]], None]
 
 
+class Plan(NamedTuple):
+    """Which parts to compute, and where."""
+
+    parts_of: Callable[[Scheme, bool, Mapper], stages.Parts]
+    budget: bool
+    workers: int | None = 1
+    dask: Any = None
+
+
 def evaluate(
     scheme: Source,
     *,
     overrides: Mapping[str, Any] | None = None,
     budget: bool = True,
     progress: Progress | None = None,
+    workers: int | None = 1,
+    dask: Any = None,
 ) -> dict[str, Any]:
     """What `qecnet evaluate --json` prints.
 
@@ -42,6 +55,9 @@ def evaluate(
         budget: whether to add the error budget, the sensitivities and the calibration sheet.
         progress: called after each part, the verdict first, with two lists: what `compare` would
             return, as far as it is known; and the names of the parts that are still missing.
+        workers: the number of processes that share the work after the verdict, this one included.
+            None is one for each core, up to eight.
+        dask: a Dask scheduler's address, or a `Client`, to run that work on instead.
 
     Returns:
         The results as plain values, such as "fidelity", "break_even", "lifetime_us" and "warnings".
@@ -54,7 +70,8 @@ def evaluate(
         >>> results["fidelity"] > results["break_even"]  # it has not been trained
         False
     """
-    return compare([scheme], overrides=overrides, budget=budget, progress=progress)[0].results
+    more: dict[str, Any] = {"progress": progress, "workers": workers, "dask": dask}
+    return compare([scheme], overrides=overrides, budget=budget, **more)[0].results
 
 
 def compare(
@@ -63,12 +80,14 @@ def compare(
     overrides: Mapping[str, Any] | None = None,
     budget: bool = True,
     progress: Progress | None = None,
+    workers: int | None = 1,
+    dask: Any = None,
 ) -> list[Evaluated]:
     """`evaluate` for each of several schemes.
 
     Args:
         schemes: each is anything that `evaluate` takes.
-        overrides, budget: as for `evaluate`. They apply to every scheme.
+        overrides, budget, workers, dask: as for `evaluate`. They apply to every scheme.
         progress: as for `evaluate`. All the verdicts come before any other part.
 
     Returns:
@@ -84,34 +103,32 @@ def compare(
     """
     found: list[Evaluated] = []
     parts = stages.parts_of if progress else stages.at_once
-    for found, missing in in_parts(schemes, overrides, lambda scheme: parts(scheme, budget)):
+    for found, missing in in_parts(schemes, overrides, Plan(parts, budget, workers, dask)):
         if progress:
             progress(found, missing)
     return found
 
 
 def in_parts(
-    schemes: Sequence[Source],
-    overrides: Mapping[str, Any] | None,
-    parts_of: Callable[[Scheme], stages.Parts],
-) -> Iterator[tuple[list[Evaluated], list[str]]]:
+    schemes: Sequence[Source], overrides: Mapping[str, Any] | None, plan: Plan
+) -> Generator[tuple[list[Evaluated], list[str]], None, None]:
     """After each part of each scheme: the results so far, and the parts that are still missing."""
-    opened = [_open(source, overrides or {}) for source in schemes]
-    names = _names(schemes)
-    for note in (note for scheme, _ in opened for note in time_notes(scheme)):
-        logging.getLogger("qecnet").warning("note: %s", note)
-    parts = [parts_of(scheme) for scheme, _ in opened]
-    waiting = [(part, i) for part in stages.ORDER for i, own in enumerate(parts) if part in own]
-    found: dict[int, Evaluated] = {}
-    while waiting:
-        part, index = waiting.pop(0)
-        scheme, notes = opened[index]
-        with threads_for(scheme.size):
-            results = parts[index].pop(part)()
-        results = results | {"warnings": notes + results["warnings"]}
-        found[index] = Evaluated(names[index], scheme, results)
-        missing = [name + f" of {names[i]}" * (len(names) > 1) for name, i in waiting]
-        yield list(found.values()), missing
+    with open_mapper(plan.workers, plan.dask, plan.budget) as mapper:
+        opened, names = [_open(source, overrides or {}) for source in schemes], _names(schemes)
+        for note in (note for scheme, _ in opened for note in time_notes(scheme)):
+            logging.getLogger("qecnet").warning("note: %s", note)
+        parts = [plan.parts_of(scheme, plan.budget, mapper) for scheme, _ in opened]
+        waiting = [(part, i) for part in stages.ORDER for i, own in enumerate(parts) if part in own]
+        found: dict[int, Evaluated] = {}
+        while waiting:
+            part, index = waiting.pop(0)
+            scheme, notes = opened[index]
+            with threads_for(scheme.size):
+                results = parts[index].pop(part)()
+            results = results | {"warnings": notes + results["warnings"]}
+            found[index] = Evaluated(names[index], scheme, results)
+            missing = [name + f" of {names[i]}" * (len(names) > 1) for name, i in waiting]
+            yield list(found.values()), missing
 
 
 def _open(source: Source, overrides: Mapping[str, Any]) -> tuple[Scheme, list[str]]:

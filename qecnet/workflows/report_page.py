@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,7 @@ from qecnet.scheme import Scheme
 from qecnet.solvers.threads import threads_for
 from qecnet.training import load_checkpoint
 from qecnet.workflows import descriptions, report_figures, stages, tables
-from qecnet.workflows.evaluation import Evaluated, Progress, Source, in_parts, path_of
+from qecnet.workflows.evaluation import Evaluated, Plan, Progress, Source, in_parts, path_of
 from qecnet.workflows.run_folder import Request, output_folder
 
 _PIXELS_PER_INCH = 96
@@ -35,13 +34,15 @@ def report(
     overrides: Mapping[str, Any] | None = None,
     budget: bool = True,
     progress: Progress | None = None,
+    workers: int | None = 1,
+    dask: Any = None,
 ) -> Path:
     """Write an HTML page, with its figures and their data, and return the path of the page.
 
     The page is written again after each part. Until the last, it says what is still missing.
 
     Args:
-        scheme, overrides, budget: as for `evaluate`.
+        scheme, overrides, budget, workers, dask: as for `evaluate`.
         others: more schemes to compare it with. Each then has a numbered folder for its files.
         out: the folder. By default `report/` in the run folder, or a new one in `runs/`.
         progress: as for `evaluate`. When it is called, the page holds what it is given.
@@ -51,14 +52,14 @@ def report(
     """
     path = page_path([scheme, *others], out, overrides)
     sources = [path_of(source) for source in (scheme, *others)]
-    page, parts_of = _Page(path, sources, bool(overrides)), partial(stages.parts_of, budget=budget)
+    page, plan = _Page(path, sources, bool(overrides)), Plan(stages.parts_of, budget, workers, dask)
 
     def publish(found: list[Evaluated], missing: list[str]) -> None:
         page.write(found, missing)
         if progress:
             progress(found, missing)
 
-    for found, missing in in_parts([scheme, *others], overrides, parts_of):
+    for found, missing in in_parts([scheme, *others], overrides, plan):
         if not page.has_figures:
             # The figures come after the checks, and before the budget.
             before = sum(name.startswith((stages.VERDICT, stages.CHECKS)) for name in missing)

@@ -5,6 +5,8 @@ from functools import cached_property, partial
 from typing import Any
 
 from qecnet import analysis
+from qecnet.analysis.evaluation import assess_sharing
+from qecnet.analysis.mapping import Mapper
 from qecnet.protection.parameters import grouped
 from qecnet.scheme import Scheme
 
@@ -20,13 +22,13 @@ Data = dict[str, Any]
 Parts = dict[str, Callable[[], Data]]  # to be called in order; each returns all that is known
 
 
-def at_once(scheme: Scheme, budget: bool) -> Parts:
-    return {VERDICT: partial(analysis.evaluate, scheme, budget)}
+def at_once(scheme: Scheme, budget: bool, mapper: Mapper = map) -> Parts:
+    return {VERDICT: partial(_Known(scheme, mapper).everything, budget)}
 
 
-def parts_of(scheme: Scheme, budget: bool) -> Parts:
+def parts_of(scheme: Scheme, budget: bool, mapper: Mapper = map) -> Parts:
     """The last part returns what `analysis.evaluate` does."""
-    known = _Known(scheme)
+    known = _Known(scheme, mapper)
     parts: Parts = {VERDICT: known.verdict, CHECKS: known.checks}
     if budget:
         parts[BUDGET] = known.budget
@@ -44,12 +46,12 @@ def is_checked(results: Data) -> bool:
 class _Known:
     """The results of one scheme so far."""
 
-    def __init__(self, scheme: Scheme) -> None:
-        self._scheme, self._data = scheme, Data()
+    def __init__(self, scheme: Scheme, mapper: Mapper) -> None:
+        self._scheme, self._mapper, self._data = scheme, mapper, Data()
 
     @cached_property
     def _results(self) -> analysis.Results:
-        return analysis.assess(self._scheme)
+        return assess_sharing(self._scheme, self._mapper)
 
     def _add(self, data: Data) -> Data:
         warnings = [*(self._data | data)["warnings"], *self._results.warnings]
@@ -71,5 +73,5 @@ class _Known:
         rows = self._results.sensitivities
         return self._add({"leverage": rows and [row.as_data() for row in rows]})
 
-    def everything(self) -> Data:
-        return self._results.as_data()
+    def everything(self, budget: bool = True) -> Data:
+        return self._results.as_data(budget)

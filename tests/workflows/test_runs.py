@@ -9,7 +9,7 @@ from qecnet import InputError, workflows
 from qecnet.config import load_config
 from qecnet.training.meter import make_console
 from qecnet.workflows.estimates import time_notes
-from qecnet.workflows.evaluation import in_parts
+from qecnet.workflows.evaluation import Plan, in_parts
 from qecnet.workflows.pipeline import Pipeline
 from qecnet.workflows.run_folder import Request, RunFolder
 from tests.cli.commands import SMALL as SMALL_SYSTEM
@@ -112,7 +112,7 @@ def test_only_a_large_problem_is_announced(tmp_path):
 
 
 def test_a_long_evaluation_is_announced_before_any_work(tmp_path, caplog):
-    assert not list(in_parts([write(tmp_path)], {"cavity.levels": 160}, lambda scheme: {}))
+    assert not list(in_parts([write(tmp_path)], {"cavity.levels": 160}, Plan(lambda *_: {}, False)))
     assert "at dimension 640, expect" in caplog.text
 
 

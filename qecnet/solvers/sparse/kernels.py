@@ -17,6 +17,8 @@ class Stepper(NamedTuple):
     amplitudes: np.ndarray
     groups: np.ndarray  # each entry's place in `frequencies`
     frequencies: np.ndarray  # the distinct ones
+    terms: np.ndarray  # the block's own amplitudes. Those of one place and frequency are one entry
+    entry_of: np.ndarray  # each of the terms
     step: float
     weights: np.ndarray  # [stage, earlier stage]; the last row makes the step's result
     offsets: np.ndarray  # the time of each stage within the step

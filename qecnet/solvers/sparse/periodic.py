@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
-import scipy.sparse.csgraph
 import torch
 from torch import Tensor
 
@@ -20,10 +18,10 @@ from qecnet.solvers.derivatives import needs_gradient
 from qecnet.solvers.matrices import squarings
 from qecnet.solvers.simd import LANES
 from qecnet.solvers.sparse import stepping
+from qecnet.solvers.sparse.beats import find_beats
 from qecnet.solvers.sparse.generator import Block
 from qecnet.solvers.threads import one_blas_thread
 
-_MOST_HARMONIC = 12  # the largest ratio of the slowest beat to the fundamental
 _MOST_STORED = 2**24  # numbers, for a gradient
 _LARGEST_SECTOR = 1500
 _ROUNDING = 1e-15  # of each period, and it builds up
@@ -37,39 +35,15 @@ class Period(NamedTuple):
 
 def find_period(block: Block, duration: float, tolerance: float) -> Period | None:
     """For a block in the interaction picture. None if no period would save time."""
-    assert block.frequencies is not None
-    frequencies, largest = block.frequencies.numpy(force=True), np.diff(block.edges).max()
+    largest = np.diff(block.edges).max()
     if largest > _LARGEST_SECTOR or duration * block.fastest_oscillation() < 2 * largest:
         return None
-    frame = _potentials(block, frequencies)
-    beats = abs(frequencies + frame[block.columns] - frame[block.rows])
-    allowed = tolerance / duration / 10  # a phase that is lost in the tolerance
-    slowest = beats[beats > allowed].min(initial=block.fastest_oscillation())
-    for harmonic in range(1, _MOST_HARMONIC + 1):
-        multiples = np.round(beats / slowest * harmonic)
-        fundamental = (beats @ multiples) / (multiples @ multiples) if multiples.any() else slowest
-        if abs(beats - multiples * fundamental).max(initial=0) <= allowed:
-            time = 2 * math.pi / fundamental
-            saves_time = max(1, largest / 3) < duration / time < tolerance / _ROUNDING
-            return Period(time, int(duration / time), frame) if saves_time else None
-    return None
-
-
-def _potentials(block: Block, frequencies: np.ndarray) -> np.ndarray:
-    """Frequencies of the elements for which the couplings of a spanning tree stand still."""
-    size = len(block.diagonal)
-    links = zip(block.rows.tolist(), block.columns.tolist(), strict=True)
-    steps = dict(zip(links, frequencies.tolist(), strict=True))
-    graph = scipy.sparse.csr_array(
-        (np.ones(len(block.rows)), (block.rows, block.columns)), (size, size)
-    )
-    frame = np.zeros(size)
-    for root in block.edges[:-1]:
-        order, parents = scipy.sparse.csgraph.breadth_first_order(graph, root, directed=False)
-        for node, parent in zip(order[1:].tolist(), parents[order[1:]].tolist(), strict=True):
-            step = steps[node, parent] if (node, parent) in steps else -steps[parent, node]
-            frame[node] = frame[parent] + step
-    return frame
+    # A phase of a tenth of the tolerance is lost in it.
+    if not (beats := find_beats(block, tolerance / duration / 10, most=1)):
+        return None
+    time = 2 * math.pi / (beats.generators.sum() or block.fastest_oscillation())
+    saves_time = max(1, largest / 3) < duration / time < tolerance / _ROUNDING
+    return Period(time, int(duration / time), beats.frame) if saves_time else None
 
 
 def propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
@@ -109,15 +83,13 @@ class _Periods(torch.autograd.Function):
     ) -> Tensor:
         probe = np.random.default_rng(0).normal(size=(LANES, 2 * len(decay))).view(complex)
         share = max(tolerance / period.repeats, 1e-14)
-        pilot = stepping.refined_run(
-            block, stepping.pack(torch.from_numpy(probe)), period.time, share, False
-        )
+        pilot = stepping.refined_run(block, stepping.pack(probe), period.time, share, False)
         ctx.spans = spans = [slice(*span) for span in itertools.pairwise(block.edges)]
         ends = [
             stepping.unpack(pilot.again(stepping.pack(group), keep=False).end, group.shape)
             for group in _groups([np.eye(span.stop - span.start) for span in spans])
         ]
-        columns = torch.cat(ends).numpy().T * np.exp(-1j * period.time * period.frame)[:, None]
+        columns = np.vstack(ends).T * np.exp(-1j * period.time * period.frame)[:, None]
         matrices = [columns[span, : span.stop - span.start].copy() for span in spans]
         ctx.powers = [list(squarings(m, period.repeats.bit_length() - 1)) for m in matrices]
         ctx.pilot, ctx.period, ctx.start = pilot, period, vectors.numpy(force=True).T.copy()

@@ -11,6 +11,7 @@ from qecnet.errors import InputError, SolverError
 from qecnet.inputs.tensors import is_transformed
 from qecnet.solvers.derivatives import first_order
 from qecnet.solvers.sparse.generator import Block, SparseLindbladian
+from qecnet.solvers.sparse.pattern import Selection
 
 # A method takes a block, vectors (b, m), times and a tolerance, and returns (times, b, m).
 Method = Callable[[Block, Tensor, np.ndarray, float], Tensor]
@@ -40,11 +41,7 @@ def evolve_in_sectors(
         selection = pattern.select(sectors)
         vectors = start.flatten(1)[:, selection.elements]
         path = method(generator.block(selection), vectors, times, tolerance)
-        flat = path.new_zeros((*path.shape[:2], pattern.size**2))
-        halved = path * torch.as_tensor(np.where(selection.mirrored, 1, 0.5), device=path.device)
-        flat = flat.index_copy(2, torch.as_tensor(selection.elements, device=path.device), halved)
-        half = flat.unflatten(2, (pattern.size,) * 2)
-        return half + half.mH
+        return as_matrices(path, selection, pattern.size)
 
     def pull_back(cotangent: Tensor) -> Tensor | None:
         sizes = abs((cotangent + cotangent.mH).numpy(force=True)).max((0, 1)).ravel()
@@ -65,6 +62,15 @@ def evolve_in_sectors(
     if torch.is_grad_enabled() and states.requires_grad:
         path = path + _EmptySectors.apply(states, len(times), pull_back)
     return first_order(path, "a device's master equation", *lindbladian.tensors(), states)
+
+
+def as_matrices(path: Tensor, selection: Selection, size: int) -> Tensor:
+    """From the selected elements (times, b, m) to Hermitian matrices (times, b, size, size)."""
+    elements = torch.as_tensor(selection.elements, device=path.device)
+    halved = path * torch.as_tensor(np.where(selection.mirrored, 1, 0.5), device=path.device)
+    flat = path.new_zeros((*path.shape[:2], size**2)).index_add_(2, elements, halved)
+    flat.index_add_(2, elements % size * size + elements // size, halved.conj())
+    return flat.unflatten(2, (size, size))
 
 
 class _EmptySectors(torch.autograd.Function):

@@ -8,6 +8,7 @@ The adaptive stepper in `varying` is no substitute: on a device it takes hundred
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -74,8 +75,9 @@ def propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float
 def _sampled(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
     """The vectors at evenly spaced times, by steps whose length is found once for all of them."""
     start = pack(vectors)
-    each = math.ceil(refined_run(block, start, times[-1], tolerance, False).count / len(times))
-    stepper = _stepper(block, times[-1] / (each * len(times)))
+    pilot = refined_run(block, start, times[-1], tolerance, False)
+    each = math.ceil(pilot.count / len(times))
+    stepper = with_step(pilot.stepper, times[-1] / (each * len(times)))
     work, tape, path = _zero_cells(_STAGES + 1, len(start)), aligned_cells(2, len(start)), []
     tape[0] = start
     for end in range(each, each * len(times) + 1, each):
@@ -83,7 +85,7 @@ def _sampled(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float)
             kernels.advance(stepper, first, steps := min(_CHUNK, end - first), tape, work)
             tape[0] = tape[steps % 2]
         path.append(unpack(tape[0], vectors.shape))
-    return torch.stack(path)
+    return torch.from_numpy(np.array(path))
 
 
 class Run:
@@ -123,8 +125,8 @@ class Run:
 
     def gradients(self, by_decay: np.ndarray, by_entries: np.ndarray) -> list[np.ndarray]:
         """From those sums, the gradients for the decay, the amplitudes and the frequencies."""
-        by_frequencies = (by_entries[:, 1] * self.stepper.amplitudes.conj()).imag
-        return [by_decay, by_entries[:, 0].copy(), by_frequencies.copy()]
+        by_terms, by_timed = by_entries[self.stepper.entry_of].T.copy()
+        return [by_decay, by_terms, (by_timed * self.stepper.terms.conj()).imag.copy()]
 
 
 def refined_run(
@@ -132,12 +134,12 @@ def refined_run(
 ) -> Run:
     """A run whose steps are so short that it agrees with one of fewer."""
     count, allowed = _first_count(block, duration, tolerance), tolerance * abs(start).max()
-    run = Run(_stepper(block, duration / count), count, start, False)
+    run = Run(stepper_of(block, duration / count), count, start, False)
     for _ in range(_MOST_REFINEMENTS):
         count = math.ceil(_FINER * count)
-        coarse, ratio = run.end, count / run.count
+        coarse, ratio, stepper = run.end, count / run.count, run.stepper
         del run
-        run = Run(_stepper(block, duration / count), count, start, keep)
+        run = Run(with_step(stepper, duration / count), count, start, keep)
         error = abs(run.end - coarse).max() / min(ratio**8 / 2, 30)
         if error <= max(allowed, 1e-15 * count):
             return run
@@ -161,34 +163,66 @@ class _Steps(torch.autograd.Function):
     ) -> Tensor:
         block = block._replace(amplitudes=amplitudes)
         ctx.run = refined_run(block, pack(vectors), duration, tolerance, trained)
-        return unpack(ctx.run.end, vectors.shape)
+        return torch.from_numpy(unpack(ctx.run.end, vectors.shape))
 
     @staticmethod
     def backward(ctx: Any, by_end: Tensor) -> tuple[Tensor | None, ...]:
         cotangent = pack(by_end)
         gradients = ctx.run.gradients(*ctx.run.reverse(cotangent))
-        return unpack(cotangent, by_end.shape), *map(torch.from_numpy, gradients), *[None] * 4
+        return *map(torch.from_numpy, [unpack(cotangent, by_end.shape), *gradients]), *[None] * 4
 
 
-def _stepper(block: Block, step: float) -> kernels.Stepper:
+def stepped(
+    stepper: kernels.Stepper, count: int, vectors: np.ndarray, start: float = 0.0
+) -> np.ndarray:
+    """Any number of vectors (b, m), after `count` steps from the time `start`."""
+    if start:
+        turns = np.exp(1j * start * stepper.frequencies)[stepper.groups]
+        stepper = stepper._replace(amplitudes=stepper.amplitudes * turns)
+    groups = np.split(vectors, range(LANES, len(vectors), LANES))
+    return np.vstack([unpack(Run(stepper, count, pack(x), False).end, x.shape) for x in groups])
+
+
+@cache
+def _tableau() -> tuple[np.ndarray, np.ndarray]:
     from scipy.integrate import DOP853
 
+    return np.vstack([DOP853.A, DOP853.B]), DOP853.C
+
+
+def stepper_of(block: Block, step: float) -> kernels.Stepper:
     assert block.frequencies is not None
     every = block.frequencies.numpy(force=True)
     _, first, groups = np.unique(np.round(every, 10), return_index=True, return_inverse=True)
-    offsets = step * DOP853.C
+    size, terms = len(block.diagonal), block.amplitudes.numpy(force=True).copy()
+    keys = (block.rows * size + block.columns) * len(first) + groups
+    _, one, entry_of = np.unique(keys, return_index=True, return_inverse=True)
+    amplitudes = np.zeros(len(one), complex)
+    np.add.at(amplitudes, entry_of, terms)
     return kernels.Stepper(
         block.diagonal.real.numpy(force=True).copy(),
-        np.searchsorted(block.rows, np.arange(len(block.diagonal) + 1)).astype(np.uint32),
-        block.columns.astype(np.uint32),
-        block.amplitudes.numpy(force=True).copy(),
-        groups.astype(np.uint32),
+        np.searchsorted(block.rows[one], np.arange(size + 1)).astype(np.uint32),
+        block.columns[one].astype(np.uint32),
+        amplitudes,
+        groups[one].astype(np.uint32),
         every[first],
-        step,
-        step * np.vstack([DOP853.A, DOP853.B]),
-        offsets,
-        np.exp(1j * np.outer(offsets, every[first])),
+        terms,
+        entry_of,
+        *_timing(every[first], step),
     )
+
+
+def with_step(stepper: kernels.Stepper, step: float) -> kernels.Stepper:
+    if math.isclose(step, stepper.step, rel_tol=1e-15):
+        return stepper
+    return kernels.Stepper(*stepper[:-4], *_timing(stepper.frequencies, step))
+
+
+def _timing(
+    frequencies: np.ndarray, step: float
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    weights, offsets = (step * each for each in _tableau())
+    return float(step), weights, offsets, np.exp(1j * np.outer(offsets, frequencies))
 
 
 def _zero_cells(count: int, cells: int) -> np.ndarray:
@@ -197,14 +231,14 @@ def _zero_cells(count: int, cells: int) -> np.ndarray:
     return array
 
 
-def pack(vectors: Tensor) -> np.ndarray:
-    values, (count, size) = vectors.numpy(force=True).T, vectors.shape
+def pack(vectors: Tensor | np.ndarray) -> np.ndarray:
+    values = (vectors.numpy(force=True) if isinstance(vectors, Tensor) else vectors).T
+    size, count = values.shape
     packed = _zero_cells(1, -(-size // 4) * 4)[0]
     packed[:size, :count], packed[:size, LANES : LANES + count] = values.real, values.imag
     return packed
 
 
-def unpack(packed: np.ndarray, shape: torch.Size) -> Tensor:
+def unpack(packed: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     count, size = shape
-    real, imaginary = packed[:size, :count], packed[:size, LANES : LANES + count]
-    return torch.from_numpy((real + 1j * imaginary).T.copy())
+    return (packed[:size, :count] + 1j * packed[:size, LANES : LANES + count]).T.copy()

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any, Protocol
 
-from qecnet._process import start_worker
+from qecnet._process import count_cores, early_workers, new_worker
 from qecnet.inputs import arrays
 from qecnet.solvers.simd import aligned_cells
 from qecnet.training.search.cluster import DaskPool
@@ -22,10 +22,7 @@ class Pool(Protocol):
 def open_pool(workers: int | None, dask: Any) -> Pool:
     if dask is not None:
         return DaskPool(dask)
-    if workers is None:
-        import loky
-
-        workers = loky.cpu_count(only_physical_cores=True)
+    workers = count_cores() if workers is None else workers
     return InProcess() if arrays.to_count(workers, "workers") == 1 else Processes(workers)
 
 
@@ -50,11 +47,7 @@ class Processes:
 
     @staticmethod
     def _spawn() -> Any:
-        import loky
-
-        one_thread = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS")}
-        # The idle timeout ends the workers of a search that was killed.
-        worker = loky.ProcessPoolExecutor(1, timeout=120, env=one_thread, initializer=start_worker)
+        worker = early_workers.pop() if early_workers else new_worker()
         worker.submit(_load_libraries)  # while the parent gets ready
         return worker
 

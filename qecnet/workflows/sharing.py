@@ -1,0 +1,123 @@
+"""Sharing the independent parts of an evaluation among cores, or over a Dask cluster."""
+
+import contextlib
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from contextlib import closing
+from functools import partial
+from typing import Any, NamedTuple
+
+from qecnet._process import count_sharing, early_workers
+from qecnet.analysis.mapping import Mapper
+from qecnet.inputs import arrays
+from qecnet.solvers.threads import one_thread
+from qecnet.training.search.cluster import DaskPool
+from qecnet.training.search.pools import Pool, Processes
+
+_PATIENCE = 0.2  # seconds
+_DELAY = 0.7  # seconds; an evaluation that is over by then starts no process
+
+
+@contextlib.contextmanager
+def open_mapper(workers: int | None, dask: Any, budget: bool) -> Iterator[Mapper]:
+    """This process is one of the `workers`. None is one for each core."""
+    given = workers if workers is None else arrays.to_count(workers, "workers")
+    if dask is not None:
+        with closing(DaskPool(dask)) as cluster:
+            yield partial(_on_cluster, cluster)
+    else:
+        with closing(_Helpers(count_sharing(given, budget) - 1)) as helpers:
+            yield helpers.map if helpers.count else map
+
+
+def _run(function: Callable[[Any], Any], task: tuple[int, Any]) -> Any:
+    with one_thread():
+        return function(task[1])
+
+
+def _on_cluster(pool: Pool, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """What fails there is done again here, where any error is the user's to see."""
+    tasks = list(enumerate(items))
+    found = {index: result for (index, _), result in pool.run(function, tasks, _run)}
+    for index, item in tasks:
+        yield function(item) if isinstance(found[index], Exception) else found[index]
+
+
+def _be_ready(*_: Any) -> None:
+    """Unpickling this function has imported what the tasks need."""
+
+
+class _Job(NamedTuple):
+    done: Future  # first, so that comparing two jobs never compares their arrays
+    function: Callable[[Any], Any]
+    task: tuple[int, Any]
+
+
+class _Helpers:
+    """Other processes, which take tasks from this one as soon as they have started.
+
+    So nothing waits for a start-up. A task that fails in a helper is done again here.
+    """
+
+    def __init__(self, count: int) -> None:
+        self._waiting: deque[_Job] = deque()
+        self._changed, self._closed = threading.Condition(), threading.Event()
+        self.count, self._pools = count, list[Pool]()
+        self._earlier = set(threading.enumerate())
+        for _ in range(count):
+            threading.Thread(target=self._serve, name="qecnet-sharing", daemon=True).start()
+
+    def _serve(self) -> None:
+        self._closed.wait(0 if early_workers else _DELAY)
+        with contextlib.suppress(Exception):  # without this helper the work only takes longer
+            with self._changed:
+                if self._closed.is_set():
+                    return
+                self._pools.append(pool := Processes(1))
+            if not any(error for _, error in pool.run(None, [None], _be_ready)):
+                while job := self._next():
+                    self._hand_over(pool, *job)
+
+    def _next(self) -> _Job | None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._waiting or self._closed.is_set())
+            return None if self._closed.is_set() else self._waiting.popleft()
+
+    @staticmethod
+    def _hand_over(pool: Pool, done: Future, function: Callable, task: tuple[int, Any]) -> None:
+        try:
+            ((_, outcome),) = pool.run(function, [task], _run)
+        except Exception as error:
+            outcome = error
+        done.set_result(outcome)
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """The helpers begin at once, and this process joins them when a result is asked for."""
+        jobs = [_Job(Future(), function, task) for task in enumerate(items)]
+        with self._changed:
+            self._waiting.extend(jobs)
+            self._changed.notify_all()
+        return self._results(jobs)
+
+    def _results(self, jobs: list[_Job]) -> Iterator[Any]:
+        for job in jobs:
+            with self._changed:
+                if is_ours := job in self._waiting:
+                    self._waiting.remove(job)
+            if is_ours:
+                job.done.set_result(_run(job.function, job.task))
+        for done, function, task in jobs:
+            yield _run(function, task) if isinstance(done.result(), Exception) else done.result()
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed.set()
+            self._changed.notify_all()
+        while self._pools:
+            self._pools.pop().close()
+        # A thread that still frees its semaphores as Python exits would draw a warning of a leak.
+        for thread in set(threading.enumerate()) - self._earlier:
+            if thread.name in ("qecnet-sharing", "QueueFeederThread"):
+                thread.join(_PATIENCE)

@@ -1,0 +1,108 @@
+"""Propagators for tones with no common period, against plain stepping and against QuTiP."""
+
+import numpy as np
+import pytest
+import torch
+
+from qecnet import Device, Drive, Mode, Scheme, Shift, Tone, analysis
+from qecnet.analysis.trajectory import Trajectory
+from qecnet.objectives import hermitian_states
+from qecnet.solvers import get_solver
+from qecnet.solvers.sparse import doubling, flow
+from qecnet.solvers.sparse.beats import find_beats
+
+
+def scheme_with(errors, duration=10.0):
+    """Tones on one process, each off its line by one of the `errors`."""
+    device = Device(
+        [Mode("cavity", 4, 500.0, t1=300.0, kerr=-0.05), Mode("qubit", 2, 300.0, t1=1.0)],
+        [Shift(("cavity", "qubit"), chi=-11.0)],
+        [Drive("add", raises=["cavity", "qubit"], max_rate=1.0, max_tones=3)],
+    )
+    tones = [Tone("add", (level, 0), rate=0.3) for level in (0, 2, 1)][: len(errors)]
+    scheme = Scheme.of_device(device, duration, np.eye(4)[[1, 3]], tones)
+    keys = [f"drives.add.tones.{i}.frequency" for i in range(len(errors))]
+    own = [scheme.protection.parameter(key).value for key in keys]
+    return scheme.with_values(dict(zip(keys, np.add(own, errors), strict=True)))
+
+
+@pytest.fixture
+def made(monkeypatch):
+    found = []
+
+    class Watched(doubling.Doubling):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            found.append(self)
+
+    monkeypatch.setattr(flow, "Doubling", Watched)
+    return found
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("count", [2, 3])
+def test_it_agrees_with_stepping_between_any_times(made, seed, count):
+    rng = np.random.default_rng(seed)
+    scheme = scheme_with(rng.normal(size=count) * 10.0 ** rng.uniform(-3, -0.5))
+    dynamics, states = scheme.dynamics(), hermitian_states(torch.from_numpy(scheme.code))
+    times = np.cumsum(rng.uniform([100, 0, 0, 20], [300, 0.01, 2, 100]))
+    found = torch.stack(list(dynamics.through(states, [0.0, *times], times[-1])))
+    stepped = get_solver("auto")(dynamics.slices[0], states, times, 1e-8)
+    assert [each.is_possible for each in made] == [True]
+    assert (found - stepped).abs().max() < 1e-6
+
+
+def test_it_agrees_with_qutip_when_two_beats_have_no_common_period(made):
+    scheme = scheme_with([0.02, -0.137, 0.0611], duration=150.0)
+    assert Trajectory(scheme).fidelity(150.0) == pytest.approx(
+        analysis.qutip_fidelity(scheme), abs=1e-6
+    )
+    assert len(made[0]._beats.generators) == 2
+
+
+def test_a_thousand_times_as_long_takes_few_more_steps(monkeypatch):
+    from qecnet.solvers.sparse import kernels
+
+    steps, advance = [], kernels.advance
+    monkeypatch.setattr(kernels, "advance", lambda *a: (steps.append(a[2]), advance(*a)))
+
+    def count(time):
+        steps.clear()
+        Trajectory(scheme_with([0.02, -0.137, 0.0611])).at(time)
+        return sum(steps)
+
+    assert count(2e5) < 5 * count(2e2)
+
+
+def test_a_short_evolution_and_a_gradient_make_no_propagators(made):
+    scheme, key = scheme_with([0.02, -0.137, 0.0611]), "drives.add.tones.0.rate"
+    Trajectory(scheme).at(1.0)
+    rate = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    assert Trajectory(scheme, values={key: rate}).at(150.0).operators.requires_grad
+    assert not made
+
+
+def test_a_series_that_is_too_short_is_not_used(made, monkeypatch):
+    monkeypatch.setattr(doubling, "_LEAST_DEGREE", 1)
+    monkeypatch.setattr(doubling, "_MOST_DEGREE", 1)
+    scheme = scheme_with([0.02, -0.137, 0.0611], duration=150.0)
+    assert Trajectory(scheme).fidelity(150.0) == pytest.approx(
+        analysis.qutip_fidelity(scheme), abs=1e-6
+    )
+    assert not made[0].is_possible
+
+
+@pytest.mark.parametrize(("beats", "degree"), [(0, 0), (1, 5), (2, 3), (2, 6)])
+def test_a_lattice_recovers_any_series_of_its_degree(beats, degree):
+    grid = doubling.lattice(beats, degree)
+    series = np.random.default_rng(0).normal(size=len(grid.harmonics))
+    assert grid.series(grid.waves(grid.phases) @ series) == pytest.approx(series)
+
+
+def test_the_generators_give_every_beat():
+    generator = scheme_with([0.02, -0.137, 0.0611]).dynamics().slices[0]
+    block = generator.block(generator.pattern.select((0,))).in_interaction_picture()
+    frame, generators, multiples = find_beats(block, 1e-10, most=3)
+    beats = block.frequencies.numpy() + frame[block.columns] - frame[block.rows]
+    assert beats == pytest.approx(multiples @ generators, abs=1e-9)
+    assert find_beats(block, 1e-10, most=1) is None

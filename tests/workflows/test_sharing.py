@@ -1,0 +1,100 @@
+"""An evaluation that is shared among processes, and saved part by part."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+
+import pytest
+
+from qecnet import InputError, analysis, workflows
+from qecnet.cli import main
+from qecnet.workflows import sharing
+from tests.solvers.test_doubling import scheme_with
+
+
+def process_of(item):
+    time.sleep(0.01)
+    return item, os.getpid()
+
+
+def fails_elsewhere(process):
+    time.sleep(0.01)
+    return 1 / (os.getpid() == process)
+
+
+def dies_elsewhere(process):
+    time.sleep(0.01)
+    return os.getpid() == process or os._exit(1)
+
+
+def wait_for_a_helper(mapper):
+    for _ in range(2000):
+        items, processes = zip(*mapper(process_of, range(6)), strict=True)
+        assert items == tuple(range(6))
+        if len(set(processes)) > 1:
+            return
+    raise AssertionError("no helper took a task")
+
+
+def test_helpers_change_no_result_even_if_they_fail(monkeypatch):
+    monkeypatch.setattr(sharing, "_DELAY", 0)
+    scheme = scheme_with([0.01, 0.0]).with_values({"modes.cavity.t1": 8.0})
+    with sharing.open_mapper(2, None, budget=True) as mapper:
+        wait_for_a_helper(mapper)
+        shared = workflows.stages.at_once(scheme, True, mapper)["the lifetime"]()
+        assert list(mapper(fails_elsewhere, [os.getpid()] * 6)) == [1] * 6
+        with pytest.raises(ZeroDivisionError):
+            list(mapper(fails_elsewhere, [0] * 6))
+        assert all(mapper(dies_elsewhere, [os.getpid()] * 6))
+    with sharing.one_thread():
+        assert shared == analysis.evaluate(scheme)
+
+
+def test_a_cluster_does_the_same():
+    distributed = pytest.importorskip("distributed")
+    scheme = scheme_with([0.0]).with_values({"modes.cavity.t1": 4.0})
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    with distributed.Client(processes=False, **options) as client:
+        assert workflows.evaluate(scheme, dask=client) == workflows.evaluate(scheme)
+
+
+@pytest.mark.parametrize("workers", [0, -1, 1.5])
+def test_a_bad_count_of_workers_is_named(workers):
+    with pytest.raises(InputError, match="workers"):
+        workflows.evaluate("distance1", workers=workers)
+
+
+def test_an_interrupted_evaluation_leaves_the_parts_that_it_has(tmp_path, monkeypatch, capsys):
+    path, out = tmp_path / "scheme.npz", tmp_path / "results.json"
+    scheme_with([0.0]).with_values({"modes.cavity.t1": 4.0}).save(path)
+    words = ["evaluate", str(path), "--workers", "1", "--out", str(out), "--json"]
+    assert main(words) == 0
+    whole = json.loads(capsys.readouterr().out)
+    assert json.loads(out.read_text()) == whole
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(analysis.evaluation, "sensitivities", interrupt)
+    assert main(words) == 130
+    saved = json.loads(out.read_text())
+    assert saved["missing"] == ["the sensitivities", "the calibration sheet"]
+    assert (saved["budget"], saved["leverage"]) == (whole["budget"], None)
+
+
+def test_the_results_are_not_written_over_the_scheme(tmp_path, capsys):
+    scheme_with([0.0]).save(path := tmp_path / "scheme.npz")
+    before = path.read_bytes()
+    assert main(["evaluate", str(path), "--out", str(path)]) == 2
+    assert ".json" in capsys.readouterr().err
+    assert path.read_bytes() == before
+
+
+@pytest.mark.slow
+def test_the_command_starts_its_helper_early_and_ends_quietly():
+    command = [sys.executable, "-m", "qecnet", "evaluate", "shirol", "--workers", "2"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "202.2 µs" in done.stdout
+    assert not done.stderr
