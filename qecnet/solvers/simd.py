@@ -65,10 +65,10 @@ def align(memory: np.ndarray, count: int, cells: int) -> np.ndarray:
 def _subroutine(**options: Any) -> Any:
     """A decorator for functions that allocate nothing, and so can skip reference counting.
 
-    Private ones can be called only from compiled code, which halves their compile time.
+    They can be called only from compiled code, which halves their compile time.
     """
     options |= {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-    return lambda f: numba.njit(**options | {"no_cpython_wrapper": f.__name__.startswith("_")})(f)
+    return numba.njit(**options, no_cpython_wrapper=True)
 
 
 inline: Any = _subroutine(forceinline=True)

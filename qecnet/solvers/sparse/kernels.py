@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qecnet.solvers.simd import helper, kernel
-from qecnet.solvers.sparse.cells import add_scaled, load, real_overlap, store, times_i, zero
+from qecnet.solvers.sparse.cells import (
+    add_scaled,
+    combine,
+    load,
+    real_overlap,
+    store,
+    times_i,
+    zero,
+)
 
 
 class Stepper(NamedTuple):
@@ -23,30 +31,6 @@ class Stepper(NamedTuple):
     weights: np.ndarray  # [stage, earlier stage]; the last row makes the step's result
     offsets: np.ndarray  # the time of each stage within the step
     turns: np.ndarray  # [stage, group] is exp(i·frequency·offset)
-
-
-@helper
-def _combine(
-    base: np.ndarray, weights: np.ndarray, stages: np.ndarray, scale: float, out: np.ndarray
-) -> None:
-    """out = scale·base + Σ weights[s]·stages[s]. Four cells at a time hide the latency."""
-    size, count = len(base), len(weights)
-    for at in range(0, size, 4):
-        a = add_scaled(zero(), scale, load(base, at))
-        b = add_scaled(zero(), scale, load(base, at + 1))
-        c = add_scaled(zero(), scale, load(base, at + 2))
-        d = add_scaled(zero(), scale, load(base, at + 3))
-        for stage in range(count):
-            weight, place = weights[stage], stage * size + at
-            if weight != 0:
-                a = add_scaled(a, weight, load(stages, place))
-                b = add_scaled(b, weight, load(stages, place + 1))
-                c = add_scaled(c, weight, load(stages, place + 2))
-                d = add_scaled(d, weight, load(stages, place + 3))
-        store(out, at, a)
-        store(out, at + 1, b)
-        store(out, at + 2, c)
-        store(out, at + 3, d)
 
 
 @helper
@@ -96,7 +80,7 @@ def _run_stages(
 ) -> None:
     for stage in range(len(s.offsets)):
         point = inputs[stage % len(inputs)]
-        _combine(x, s.weights[stage, :stage], slopes, 1.0, point)
+        combine(x, s.weights[stage, :stage], slopes, 1.0, point)
         _apply(s, phases[stage], point, slopes[stage])
 
 
@@ -108,7 +92,7 @@ def advance(s: Stepper, first: int, count: int, tape: np.ndarray, work: np.ndarr
     for k in range(count):
         x = tape[k % len(tape)]
         _run_stages(s, s.turns * now, x, work[stages : stages + 1], work[:stages])
-        _combine(x, s.weights[stages], work[:stages], 1.0, tape[(k + 1) % len(tape)])
+        combine(x, s.weights[stages], work[:stages], 1.0, tape[(k + 1) % len(tape)])
         now *= turn
 
 
@@ -133,12 +117,12 @@ def reverse(
         _run_stages(s, phases, tape[k], inputs, slopes)
         for stage in range(stages - 1, -1, -1):
             weights, own = later[stage, stage + 1 : stages], later[stage, stages]
-            _combine(cotangent, weights, by_inputs[stage + 1 :], own, by_slope)
+            combine(cotangent, weights, by_inputs[stage + 1 :], own, by_slope)
             time = (first + k) * s.step + s.offsets[stage]
             _apply_backwards(
                 s, phases[stage], time, inputs[stage], by_slope, by_inputs[stage], sums
             )
-        _combine(cotangent, ones, by_inputs, 1.0, cotangent)
+        combine(cotangent, ones, by_inputs, 1.0, cotangent)
 
 
 @kernel

@@ -40,7 +40,8 @@ class Function:
 
     def _value(self, time: float) -> Any:
         """A number or a flat copy, as a function may fill the same array again and again."""
-        value = self.call(time)
+        if isinstance(value := self.call(time), float | complex) and self.size == 1:
+            return value
         if isinstance(value, Tensor) and value.numel() == self.size == 1 and _is_plain(value):
             return value.item()
         if isinstance(value, Tensor) and value.layout == torch.strided:

@@ -14,6 +14,7 @@ from torch import Tensor
 from qecnet.errors import SolverError
 from qecnet.inputs import limits
 from qecnet.solvers.derivatives import needs_gradient
+from qecnet.solvers.sparse.generator import add_up
 from qecnet.solvers.varying import kernels
 from qecnet.solvers.varying.expansion import Part
 from qecnet.solvers.varying.kernels import Legs
@@ -28,8 +29,16 @@ class Elements:
     """The operators as `kernels.Equation` takes them. All elements of a trained one are listed."""
 
     def __init__(self, parts: Sequence[Part], series: Tensor) -> None:
-        n, count = parts[0].constant.shape[-1], series.shape[-1]
+        n, is_real = parts[0].constant.shape[-1], not _may_matter(series.imag).any()
+        conjugates = 0 if is_real else series.shape[-1]  # where those of the functions begin
         places, functions, amplitudes, first = [], [], [], 0
+        thin = [part.constant.numpy() for part in parts[1:] if _is_thin(part)]
+        parts = [parts[0], *(part for part in parts[1:] if not _is_thin(part))]
+        if thin:
+            decay = sum(jump.conj().T @ jump for jump in thin).ravel()
+            places.append(np.flatnonzero(decay))
+            functions.append(np.full(len(places[0]), -1))
+            amplitudes.append(torch.from_numpy(-decay[places[0]] / 2))
         for index, (constant, operators, filled) in enumerate(parts):
             own = [_listed(constant[None], -1)]
             if operators is not None:
@@ -40,7 +49,7 @@ class Elements:
             for place, which, amplitude in own:
                 if index == 0:  # −i (H + H†) / 2
                     place = np.append(place, place % n * n + place // n)
-                    which = np.append(which, np.where(which < 0, which, which + count))
+                    which = np.append(which, np.where(which < 0, which, which + conjugates))
                     amplitude = -0.5j * torch.cat([amplitude, amplitude.conj()])
                 places.append(index * n * n + place)
                 functions.append(which)
@@ -49,17 +58,44 @@ class Elements:
         one = series.new_zeros((*series.shape[:2], 1))
         one[:, 0] = 1
         self.series = torch.cat([series, series.conj(), one], -1)[..., used]
-        self.amplitudes = torch.cat(amplitudes)
-        distinct, element = np.unique(np.concatenate(places), return_inverse=True)
+        keys, summand = np.unique(np.concatenate(places) * len(used) + which, return_inverse=True)
+        self.amplitudes, which = add_up(torch.cat(amplitudes), summand, len(keys)), keys % len(used)
+        distinct, element = np.unique(keys // len(used), return_inverse=True)
         starts = np.searchsorted(distinct, n * n * np.arange(len(parts) + 1))
-        self.indices = starts, distinct // n % n, distinct % n, element, which
+        self.indices: tuple[np.ndarray, ...] = (
+            starts,
+            distinct // n % n,
+            distinct % n,
+            element,
+            which,
+        )
+        self.indices += _pairs(thin, _padded(n))
         # Products of large, dense matrices are quicker in BLAS, whatever Python adds.
-        self.are_sparse = len(distinct) < len(parts) * n * max(64, n / 4)
+        self.are_sparse = len(distinct) < (len(parts) + len(thin)) * n * max(64, n / 4)
 
     def run(self, states: Tensor, legs: Legs, tolerance: float) -> Tensor:
         """The Hermitian `states` after each wanted leg, with that error in each unit of time."""
         sources = states, self.series, self.amplitudes
         return _Steps.apply(*sources, self.indices, legs, tolerance, needs_gradient(*sources))
+
+
+def _is_thin(jump: Part) -> bool:
+    """Whether it is fixed, with about one element in a row."""
+    if jump.operators is not None or len(jump.places) or jump.constant.requires_grad:
+        return False
+    return int(jump.constant.count_nonzero()) <= 2 * len(jump.constant)
+
+
+def _pairs(jumps: Sequence[np.ndarray], width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `targets`, `sources` and `rates` of a `kernels.Equation`."""
+    found = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, complex))]
+    for jump in jumps:
+        rows, columns = np.nonzero(jump)
+        values, (i, j) = jump[rows, columns], np.triu_indices(len(rows))
+        rates = values[i] * values[j].conj() / (1 + (i == j))
+        found.append((rows[i] * width + rows[j], columns[i] * width + columns[j], rates))
+    targets, sources, rates = map(np.concatenate, zip(*found, strict=True))
+    return targets, sources, rates
 
 
 def _may_matter(values: Tensor) -> np.ndarray:
@@ -86,9 +122,9 @@ class _Steps(torch.autograd.Function):
     ) -> Tensor:
         ctx.equation, ctx.series = _equation(indices, amplitudes), series.numpy(force=True).copy()
         legs = legs._replace(longest=legs.longest / STEPS_IN_A_PANEL[trained])
-        ctx.legs, ctx.chunks = legs, []
+        ctx.legs, ctx.chunks, n = legs, [], states.shape[-1]
         x, clock, leg, path = _split(states), np.array([0, np.inf]), 0, []
-        probes = _probe(states.shape[-1])[:trained]
+        probes = _probe(n) if trained else x[:0]
         chunk = min(_CHUNK, max(8, _CHUNK_ELEMENTS // states.numel()))
         while leg < len(legs.ends):
             start, steps = x.copy(), np.empty((chunk, 3))
@@ -101,7 +137,7 @@ class _Steps(torch.autograd.Function):
             if trained:
                 ctx.chunks.append((start, steps[:count], is_wanted))
                 limits.check_array_size(len(ctx.chunks) * states.numel(), "the stored states")
-            path += [_joined(x)] if is_wanted else []
+            path += [_joined(x, n)] if is_wanted else []
         return torch.stack(path)
 
     @staticmethod
@@ -116,7 +152,8 @@ class _Steps(torch.autograd.Function):
             for start, cotangent in zip(starts, cotangents, strict=True):
                 if cotangent.any():
                     kernels.reverse(*equation, start, steps, cotangent, *sums)
-        return _joined(cotangents), *map(torch.from_numpy, (by_series, by_amplitudes)), *[None] * 4
+        by_states = _joined(cotangents, by_path.shape[-1])
+        return by_states, *map(torch.from_numpy, (by_series, by_amplitudes)), *[None] * 4
 
 
 @cache
@@ -128,20 +165,26 @@ def tableau() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _equation(indices: tuple[np.ndarray, ...], amplitudes: Tensor) -> kernels.Equation:
-    numbers = [amplitudes.numpy(force=True).copy(), *tableau()]
-    return kernels.Equation._make([index.astype(np.uint32) for index in indices] + numbers)
+    numbers = [indices[-1], amplitudes.numpy(force=True).copy(), *tableau()]
+    return kernels.Equation._make([index.astype(np.uint32) for index in indices[:-1]] + numbers)
 
 
 def _probe(n: int) -> np.ndarray:
     """A random matrix. It excites every mode, as a gradient may where the states do not."""
     real, imaginary = np.random.default_rng(0).normal(size=(2, n, n)) / (2 * n)
-    return np.array([[real + real.T, imaginary - imaginary.T]])
+    return _split(torch.from_numpy(real + real.T + 1j * (imaginary - imaginary.T))[None])
+
+
+def _padded(n: int) -> int:
+    return -(-n // kernels.WIDTH) * kernels.WIDTH
 
 
 def _split(matrices: Tensor) -> np.ndarray:
-    values = matrices.numpy(force=True)
-    return np.ascontiguousarray(np.stack([values.real, values.imag], axis=-3))
+    values, n = matrices.numpy(force=True), matrices.shape[-1]
+    parts = np.zeros((*values.shape[:-2], 2, _padded(n), _padded(n)))
+    parts[..., 0, :n, :n], parts[..., 1, :n, :n] = values.real, values.imag
+    return parts
 
 
-def _joined(parts: np.ndarray) -> Tensor:
-    return torch.from_numpy(parts[:, 0] + 1j * parts[:, 1])
+def _joined(parts: np.ndarray, n: int) -> Tensor:
+    return torch.from_numpy(parts[:, 0, :n, :n] + 1j * parts[:, 1, :n, :n])

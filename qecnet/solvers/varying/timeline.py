@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qecnet.inputs import limits, tensors
+from qecnet.inputs import limits
 from qecnet.solvers import adjoint
 from qecnet.solvers.sparse import Pattern
 from qecnet.solvers.varying import short_steps
 from qecnet.solvers.varying.expansion import Part
 from qecnet.solvers.varying.kernels import Legs
 from qecnet.solvers.varying.panels import Panels, basis_at
+from qecnet.solvers.varying.rates import checked_rates
 from qecnet.solvers.varying.stepping import STEPS_IN_A_PANEL, Elements
 
-_CHUNK_ELEMENTS = 2**17  # of the operators that are looked at together
 _MANY_PANELS = 64  # from here on, the short ones are crossed without torchdiffeq
 
 
@@ -37,10 +37,7 @@ class Timeline:
         self._parts, self._tolerance, self._compiled = parts, tolerance, compiled
         self._edges, self._scales, self.span = panels.edges, scales, float(panels.edges[-1])
         self.sources = [panels.series, *(x for part in parts for x in part[:2] if x is not None)]
-        count = max(1, _CHUNK_ELEMENTS // parts[0].constant.numel() // panels.series.shape[1])
-        with torch.no_grad():
-            chunks = range(0, len(scales), count)
-            self._rates = np.vstack([self._checked_rates(first, count) for first in chunks])
+        self._rates = checked_rates(parts, panels)
         self._rates_on_average = np.average(self._rates, 0, np.diff(self._edges))
         self.check_work(1)
 
@@ -146,24 +143,6 @@ class Timeline:
             found.append(op)
         return found
 
-    def _checked_rates(self, first: int, count: int) -> np.ndarray:
-        """The fastest oscillation and decay in each of these panels."""
-        series = self.sources[0][first : first + count]
-        shares = np.linspace(0, 1, min(7, series.shape[1]))
-        values = series.new_tensor(basis_at(shares, series.shape[1] - 1)) @ series
-        h, *jumps = self._operators(values, self.sources[1:])
-        if h.ndim == 2:  # constant
-            tensors.check_hermitian(h := h[None], "hamiltonian")
-        skew, size = (torch.view_as_real(x).flatten(1).abs().amax(1) for x in (h - h.mH, h))
-        for index in torch.nonzero(skew > 1e-6 * size + 1e-12).flatten().tolist():
-            near = self._edges[first + index]
-            tensors.check_hermitian(h[index], f"hamiltonian near t = {near:g}")
-        centred = h - h.diagonal(0, -2, -1).mean(-1)[..., None, None] * torch.eye(h.shape[-1]).to(h)
-        rates = np.zeros((len(series), 2))
-        rates[:, 0] = _largest_row_sums(centred)
-        rates[:, 1] = sum(_largest_row_sums(jump.mH @ jump) for jump in jumps)
-        return 2 * rates
-
     def _generators(self, width: float, times: Any, parameters: Sequence[Tensor]) -> list[Tensor]:
         """G = −iH − ½ΣL†L and each L, at a time within a panel, or stacked over several."""
         series, *fixed = parameters
@@ -192,9 +171,3 @@ class Timeline:
         filled = vectors.numpy(force=True).any(0).reshape(n, n)
         touched = pattern.sectors[(filled | filled.T).ravel()]
         return np.flatnonzero(np.isin(pattern.sectors, touched))
-
-
-def _largest_row_sums(matrices: Tensor) -> np.ndarray:
-    """For each panel, which is the first axis; or for all, of a single matrix."""
-    sums = (matrices.real**2 + matrices.imag**2).sqrt().sum(-1).numpy(force=True)
-    return sums.reshape(len(sums) if sums.ndim > 1 else 1, -1).max(1)
