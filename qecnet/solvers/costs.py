@@ -20,13 +20,17 @@ def _rate_and_row_length(hamiltonian: np.ndarray, jump_ops: np.ndarray) -> tuple
             if element != 0:
                 entries += 1
                 couplings[i] += (i != j) * (element.real**2 + element.imag**2)
-    for row in jump_ops.reshape(-1, n):
-        for j, element in enumerate(row):
-            if element != 0:
-                entries += 1
-                decay[j] += element.real**2 + element.imag**2
-    spread = np.ptp(np.diag(hamiltonian).real) + 3 * np.sqrt(couplings.max())
-    return math.hypot(spread, decay.max()), 1 + entries / n
+    for op in range(len(jump_ops)):
+        for i in range(n):
+            for j, element in enumerate(jump_ops[op, i]):
+                if element != 0:
+                    entries += 1
+                    decay[j] += element.real**2 + element.imag**2
+    lowest, highest, coupling, fastest = np.inf, -np.inf, 0.0, 0.0
+    for i in range(n):
+        lowest, highest = min(lowest, hamiltonian[i, i].real), max(highest, hamiltonian[i, i].real)
+        coupling, fastest = max(coupling, couplings[i]), max(fastest, decay[i])
+    return math.hypot(highest - lowest + 3 * math.sqrt(coupling), fastest), 1 + entries / n
 
 
 def speed(hamiltonian: np.ndarray, jump_ops: np.ndarray) -> float:

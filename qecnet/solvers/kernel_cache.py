@@ -6,8 +6,11 @@ it would go on running old code after an edit to an included file, or after a fa
 
 import contextlib
 import hashlib
+import logging
+import multiprocessing
 import pickle
 import sys
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +29,16 @@ def fingerprint(folder: Path) -> str:
 RELEASE = sys.modules["qecnet"].__version__, fingerprint(Path(__file__).parent)
 
 
+@cache
+def say_compiling() -> None:
+    """Once, and not again from each worker."""
+    if multiprocessing.parent_process() is None:
+        note = (
+            "note: compiling kernels for this processor, which takes some seconds for each solver"
+        )
+        logging.getLogger("qecnet").warning("%s. Later runs reuse them", note)
+
+
 class KernelCache(FunctionCache):
     def __init__(self, function: Any) -> None:
         super().__init__(function)
@@ -34,7 +47,9 @@ class KernelCache(FunctionCache):
 
     def load_overload(self, *arguments: Any) -> Any:
         with contextlib.suppress(*_FAILURES):
-            return super().load_overload(*arguments)
+            if found := super().load_overload(*arguments):
+                return found
+        say_compiling()
 
     def save_overload(self, *arguments: Any) -> None:
         try:

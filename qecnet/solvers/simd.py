@@ -39,10 +39,28 @@ _INDEX = ir.IntType(32)
 _COMPLEX = ir.LiteralStructType([ir.DoubleType()] * 2)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function, cached on disk wherever a cache folder can be written."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+def _compiled(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """Numba would compile it again for each constant that another kernel passes to it."""
     compiled: Any = numba.njit(**options)(function)
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda args, named: template(tuple(map(_general, args)), named)
+    return compiled
+
+
+def _general(kind: Any) -> Any:
+    if isinstance(kind, types.BaseAnonymousTuple):
+        return types.Tuple.from_types([_general(each) for each in kind])
+    return types.unliteral(kind)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function, cached on disk wherever a cache folder can be written.
+
+    Write it in plain loops. An expression on whole arrays, or a NumPy function such as `diff`,
+    adds up to seconds to a user's first run.
+    """
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled = _compiled(function, options)
     # With a read-only install and a read-only home, each process compiles for itself.
     with contextlib.suppress(RuntimeError):
         compiled._cache = KernelCache(function)
@@ -68,7 +86,7 @@ def _subroutine(**options: Any) -> Any:
     They can be called only from compiled code, which halves their compile time.
     """
     options |= {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-    return numba.njit(**options, no_cpython_wrapper=True)
+    return lambda function: _compiled(function, options | {"no_cpython_wrapper": True})
 
 
 inline: Any = _subroutine(forceinline=True)

@@ -13,16 +13,17 @@ import torch
 from torch import Tensor
 
 from qecnet.solvers.chebyshev.autograd import as_array
+from qecnet.solvers.chebyshev.preparation import dot
 from qecnet.solvers.chebyshev.propagation import Propagation
 from qecnet.solvers.controlled import Controlled, Drives
 from qecnet.solvers.derivatives import refusals
 from qecnet.solvers.lindbladian import Support
-from qecnet.solvers.simd import inline, kernel
+from qecnet.solvers.simd import helper, inline, kernel
 
 _PLUS, _MINUS = (1 + 1j) / 2, (1 - 1j) / 2  # P|i⟩⟨j| + M|j⟩⟨i| is Hermitian, and M, P undo it
 
 
-@inline
+@helper
 def _add_multiple(total: np.ndarray, factor: complex, row: np.ndarray) -> None:
     for q in range(len(total)):
         total[q] += factor * row[q]
@@ -80,9 +81,9 @@ def _initial_states(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
     vectors, factor = rows.copy(), np.zeros((d, d), np.complex128)
     for i in range(d):
         for j in range(i):
-            factor[i, j] = np.vdot(vectors[j], vectors[i])
+            factor[i, j] = dot(vectors[j], vectors[i])
             _add_multiple(vectors[i], -factor[i, j], vectors[j])
-        factor[i, i] = np.sqrt(np.vdot(vectors[i], vectors[i]).real)
+        factor[i, i] = np.sqrt(dot(vectors[i], vectors[i]).real)
         _scale(vectors[i], 1 / factor[i, i].real)
     states = np.empty((d * d, n, n), np.complex128)
     for i, j in np.ndindex(d, d):
@@ -96,33 +97,30 @@ def _initial_states(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 @kernel
 def _initial_states_backward(
-    vectors: np.ndarray, factor: np.ndarray, by_vectors: np.ndarray, by_states: np.ndarray
-) -> np.ndarray:
+    vectors: np.ndarray, factor: np.ndarray, by_rows: np.ndarray, kets: np.ndarray
+) -> None:
+    """Turn the gradient for the vectors into `by_rows`. `kets` is that for the states, times ψₖ."""
     d = len(vectors)
-    by_rows = by_vectors.copy()
-    bras = np.conj(vectors)
-    kets = np.conj(_bra_times(bras, by_states.reshape((d, d, *by_states.shape[1:]))))
     for i, j in np.ndindex(d, d):
         _add_multiple(by_rows[i], 2 * _MINUS, kets[i, j, j])
         _add_multiple(by_rows[j], 2 * _PLUS, kets[i, j, i])
     for i in range(d - 1, -1, -1):
         rest, by_rest = vectors[i].copy(), by_rows[i]
-        _add_multiple(by_rest, -np.vdot(vectors[i], by_rest).real + 0j, vectors[i])
+        _add_multiple(by_rest, -dot(vectors[i], by_rest).real + 0j, vectors[i])
         _scale(by_rest, 1 / factor[i, i].real)
         _scale(rest, factor[i, i].real)
         for j in range(i - 1, -1, -1):
             _add_multiple(rest, factor[i, j], vectors[j])
-            along = np.vdot(vectors[j], by_rest)
+            along = dot(vectors[j], by_rest)
             _add_multiple(by_rows[j], -np.conj(factor[i, j]), by_rest)
             _add_multiple(by_rows[j], -np.conj(along), rest)
             _add_multiple(by_rest, -along, vectors[j])
-    return by_rows
 
 
 @kernel
 def _mix(matrices: np.ndarray, own: complex, swapped: complex) -> np.ndarray:
     """own · matrices[i, j] + swapped · matrices[j, i], for an array (d, d, n, n)."""
-    mixed = np.empty_like(matrices)
+    mixed = np.empty(matrices.shape, np.complex128)
     d, _, n, _ = matrices.shape
     for i, j in np.ndindex(d, d):
         for p in range(n):
@@ -156,14 +154,14 @@ def _elements(vectors: np.ndarray, rows: np.ndarray) -> np.ndarray:
 @kernel
 def _elements_backward(
     vectors: np.ndarray,
-    rows: np.ndarray,
+    bras: np.ndarray,
+    kets: np.ndarray,
     by_elements: np.ndarray,
     by_vectors: np.ndarray,
     by_operators: np.ndarray,
 ) -> None:
-    """Add to `by_vectors` and `by_operators`."""
+    """Add to `by_vectors` and `by_operators`. ρᵢⱼ|ψₖ⟩ is kets[j, i, k]."""
     d, n = vectors.shape
-    bras, kets = np.conj(vectors), np.conj(rows)  # ρᵢⱼ|ψₖ⟩ is kets[j, i, k]
     for i, j, k in np.ndindex(d, d, d):
         mixed = np.zeros(n, np.complex128)
         for m in range(d):
@@ -227,12 +225,13 @@ class FusedEvolution(torch.autograd.Function):
             np.zeros(shape, complex) if gradient is None else as_array(gradient).copy()
             for gradient, shape in zip(incoming, shapes, strict=True)
         )
-        _elements_backward(vectors, rows, by_elements, by_vectors, by_operators)
+        bras = vectors.conj()
+        _elements_backward(vectors, bras, rows.conj(), by_elements, by_vectors, by_operators)
         by_path = _mix(by_operators, _PLUS, _MINUS).reshape(1, -1, n, n)
         by_h, by_jumps, by_states = propagation.backward(by_path)
-        by_raw_vectors = _initial_states_backward(vectors, factor, by_vectors, by_states)[
-            ..., None
-        ].view(float)
+        kets = _bra_times(bras, by_states.reshape(d, d, n, n)).conj()
+        _initial_states_backward(vectors, factor, by_vectors, kets)
+        by_raw_vectors = by_vectors[..., None].view(float)
         by_amplitudes = _hamiltonian_backward(raw, drives, by_h)
         gradients = [torch.from_numpy(x) for x in (by_raw_vectors, by_amplitudes, by_jumps)]
         if torch.is_grad_enabled():

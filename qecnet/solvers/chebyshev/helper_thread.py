@@ -39,12 +39,15 @@ class Sharing(NamedTuple):
     scratch: np.ndarray  # the helper's
 
 
+ALONE = Sharing(np.zeros(0, np.int64), 0, np.zeros((0, 8)))  # it spares compiling a second kernel
+
+
 def plan_sharing(layout: Layout, row_length: float, scratch: np.ndarray) -> Sharing | None:
     """None if a term is too small to share."""
     if layout.cells * (2 + row_length) < _WORTH_SHARING:
         return None
     split = round((len(layout.origins) + 0.5) * (1 - 0.5**0.5))  # half of a triangle
-    return Sharing(np.zeros(0, np.int64), split, aligned_cells(1, len(scratch))[0])
+    return ALONE._replace(split=split, scratch=aligned_cells(1, len(scratch))[0]) if split else None
 
 
 class _HelperThread:

@@ -176,7 +176,7 @@ def norm(x: np.ndarray) -> float:
     return np.sqrt(overlap(total).real)
 
 
-@inline
+@helper
 def _add_term(summands: tuple, k: int, part: tuple[int, int], scratch: np.ndarray) -> None:
     stencil, layout, coefficients, least_terms, tape, slots = summands
     before, last, out = tape[slots[k - 1]], tape[slots[k]], tape[slots[k + 1]]
@@ -209,7 +209,7 @@ def sum_series(
     tape: np.ndarray,
     slots: np.ndarray,
     scratch: np.ndarray,
-    sharing: Sharing | None = None,
+    sharing: Sharing,
 ) -> tuple[np.ndarray, int, float]:
     """Sum the series in `tape[-1]`, leaving φₖ in `tape[slots[k + 1]]`.
 
@@ -224,13 +224,11 @@ def sum_series(
     scale = max(norm(x), 1e-150)
     peak, small_in_a_row, terms = 0.0, 0, 0
     for k in range(1, len(coefficients)):
-        if sharing is None:
-            _add_term(summands, k, _ALL, scratch)
-        else:
+        if sharing.split:
             helper_thread.offer(sharing, k)
-            _add_term(summands, k, (sharing.split, _ALL[1]), scratch)
-            if helper_thread.take_back(sharing, k):
-                _add_term(summands, k, (0, sharing.split), scratch)
+        _add_term(summands, k, (sharing.split, _ALL[1]), scratch)
+        if sharing.split and helper_thread.take_back(sharing, k):
+            _add_term(summands, k, (0, sharing.split), scratch)
         if k < least_terms and k % 8:  # term sizes vary smoothly: a few samples find the peak
             continue
         size = abs(coefficients[k]) * norm(tape[slots[k + 1]]) / scale
@@ -241,7 +239,7 @@ def sum_series(
         if small_in_a_row == 2:
             terms = k + 1
             break
-    if sharing is not None:
+    if sharing.split:
         helper_thread.dismiss(sharing)
     for panel in range(len(layout.origins)):
         _mirror_panel(layout, panel, result)

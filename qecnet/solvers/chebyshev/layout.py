@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qecnet.solvers.simd import LANES, TILE, aligned_cells, inline, kernel
+from qecnet.solvers.simd import LANES, TILE, aligned_cells, helper, inline, kernel
 from qecnet.solvers.simd import align as align
 
 
@@ -20,7 +20,7 @@ class Layout(NamedTuple):
     cells: int  # length of a packed matrix
 
 
-@kernel
+@helper
 def tile_reach(matrix: np.ndarray) -> tuple[int, int]:
     """How many tiles the non-zero entries lie below and above the diagonal."""
     below = above = 0
@@ -35,11 +35,12 @@ def tile_reach(matrix: np.ndarray) -> tuple[int, int]:
 @kernel
 def make_layout(operators: np.ndarray, entries: np.ndarray, jump_entries: np.ndarray) -> Layout:
     """The smallest layout for G, the jumps, their adjoints, and the gradients of these entries."""
-    halo = operators.shape[1] if len(jump_entries) else max(tile_reach(operators[0]))
+    halo = operators.shape[1] if len(jump_entries) else max(*tile_reach(operators[0]))
     for e in range(len(entries)):
         halo = max(halo, abs(entries[e, 0] // TILE - entries[e, 1] // TILE))
-    for jump in operators[1:]:
-        halo = max(halo, sum(tile_reach(jump)))
+    for op in range(1, len(operators)):
+        below, above = tile_reach(operators[op])
+        halo = max(halo, below + above)
     panels = -(-operators.shape[1] // TILE)
     origins = np.empty(panels, np.int64)
     cells = 0

@@ -4,16 +4,28 @@ These are compiled too, because in NumPy they would take as long as the series i
 avoid BLAS, whose idle threads would keep busy the core that the helper thread needs.
 """
 
+import math
+
 import numpy as np
 
-from qecnet.solvers.simd import inline, kernel
+from qecnet.solvers.simd import helper, inline, kernel
 
 _LANCZOS_STEPS = 14
+_BISECTIONS = 20
 
 
 @inline
 def _square(z: complex) -> float:
     return z.real**2 + z.imag**2
+
+
+@helper
+def dot(bra: np.ndarray, ket: np.ndarray) -> complex:
+    """As `np.vdot`."""
+    total = 0j
+    for i in range(len(bra)):
+        total += bra[i].conjugate() * ket[i]
+    return total
 
 
 @kernel
@@ -26,44 +38,65 @@ def nonzeros(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             if value != 0:
                 rows[count], columns[count] = i, j
                 count += 1
-    values = np.empty(count, matrix.dtype)
+    values = np.empty(count, np.complex128)
     for e in range(count):
         values[e] = matrix[rows[e], columns[e]]
     return rows[:count], columns[:count], values
+
+
+@helper
+def _lowest(diagonal: np.ndarray, beside: np.ndarray, sign: float) -> float:
+    """The lowest eigenvalue of a tridiagonal matrix times `sign`, by bisection."""
+    low = high = sign * diagonal[0]
+    for k in range(len(diagonal)):
+        low = min(low, sign * diagonal[k] - beside[k] - beside[k + 1])
+    for _ in range(_BISECTIONS):
+        middle, pivot = (low + high) / 2, 1.0
+        for k in range(len(diagonal)):
+            pivot = sign * diagonal[k] - middle - beside[k] * beside[k] / pivot
+            if pivot <= 0:
+                break
+        low, high = (middle, high) if pivot > 0 else (low, middle)
+    return low
 
 
 @kernel
 def spectral_range(matrix: np.ndarray) -> tuple[float, float]:
     """The extreme eigenvalues of a finite Hermitian matrix, to about a percent of their spread."""
     n, (rows, columns, values) = len(matrix), nonzeros(matrix)
-    diagonal = np.diag(matrix).real
-    if (rows == columns).all():
-        return diagonal.min(), diagonal.max()
-    shift = diagonal.mean()
-    vector = np.exp(1j * np.arange(n) ** 2) / np.sqrt(n)  # a fixed start, with no structure
-    other = np.zeros_like(vector)
-    steps = min(n, _LANCZOS_STEPS)
-    tridiagonal = np.zeros((steps, steps))
-    length = largest = 0.0
+    least, most, shift, is_diagonal = np.inf, -np.inf, 0.0, True
+    for i in range(n):
+        energy = matrix[i, i].real
+        least, most, shift = min(least, energy), max(most, energy), shift + energy / n
+    for e in range(len(rows)):
+        is_diagonal &= rows[e] == columns[e]
+    if is_diagonal:
+        return least, most
+    vector, other = np.empty(n, np.complex128), np.zeros(n, np.complex128)
+    for i in range(n):  # a fixed start, with no structure
+        vector[i] = complex(math.cos(i * i), math.sin(i * i)) / math.sqrt(n)
+    steps, largest = min(n, _LANCZOS_STEPS), 0.0
+    diagonal, beside = np.zeros(steps), np.zeros(steps + 1)
     for k in range(steps):
         for i in range(n):
-            other[i] = -shift * vector[i] - length * other[i]
+            other[i] = -shift * vector[i] - beside[k] * other[i]
         for e in range(len(values)):  # by columns, so that one sum does not wait for the last
-            other[columns[e]] += np.conj(values[e]) * vector[rows[e]]
+            other[columns[e]] += values[e].conjugate() * vector[rows[e]]
         along = length = 0.0
         for i in range(n):
-            along += (np.conj(vector[i]) * other[i]).real
+            along += (vector[i].conjugate() * other[i]).real
         for i in range(n):
             other[i] -= along * vector[i]
             length += _square(other[i])
-        tridiagonal[k, k], length, largest = along, np.sqrt(length), max(largest, abs(along))
+        diagonal[k], length, largest = along, math.sqrt(length), max(largest, abs(along))
         if k + 1 == steps or length <= 1e-10 * largest:
+            steps = k + 1
             break
-        tridiagonal[k, k + 1] = tridiagonal[k + 1, k] = length
-        other *= 1 / length
-        vector, other, largest = other, vector, max(largest, length)
-    ritz = np.linalg.eigvalsh(tridiagonal) + shift
-    return min(ritz[0], diagonal.min()), max(ritz[-1], diagonal.max())
+        for i in range(n):
+            other[i] *= 1 / length
+        vector, other, largest, beside[k + 1] = other, vector, max(largest, length), length
+    low, high = _lowest(diagonal[:steps], beside, 1.0), -_lowest(diagonal[:steps], beside, -1.0)
+    return min(low + shift, least), max(high + shift, most)
 
 
 @kernel
@@ -79,10 +112,13 @@ def _add_decay(jump: np.ndarray, decay: np.ndarray) -> float:
         while other < len(values) and rows[other] == rows[e]:
             decay[columns[e], columns[other]] += np.conj(values[e]) * values[other]
             other += 1
-    return np.sqrt((filled * emptied).max())
+    fastest = 0.0
+    for i in range(len(jump)):
+        fastest = max(fastest, filled[i] * emptied[i])
+    return math.sqrt(fastest)
 
 
-@kernel
+@helper
 def _ellipse(spread: float, decay: float, cascade: float, duration: float) -> tuple[float, float]:
     """The centre c and the focus f. The factors are those that gave the fewest terms.
 
@@ -109,16 +145,18 @@ def scale_operators(
     cascade = 0.0
     for jump in jump_ops:
         cascade += _add_decay(jump, decay)
-    size = np.trace(decay).real
-    for value in hamiltonian.ravel():
-        size += _square(value)
+    size = mean = 0.0
+    for i in range(n):
+        size, mean = size + decay[i, i].real, mean + hamiltonian[i, i].real / n
+        for j in range(n):
+            size += _square(hamiltonian[i, j])
     if not np.isfinite(size):
         return operators, 0.0, 0.0, np.nan
     lowest, highest = spectral_range(hamiltonian)
     centre, focus = _ellipse(highest - lowest, spectral_range(decay)[1], cascade, duration)
     scale = 2 / focus
     # Taking out the mean energy changes nothing, and spares digits if it is large.
-    shift = centre / 2 + 1j * np.trace(hamiltonian).real / n
+    shift = centre / 2 + 1j * mean
     for i in range(n):
         for j in range(n):
             h, loss = hamiltonian[i, j], decay[i, j]
@@ -126,9 +164,12 @@ def scale_operators(
                 scale * (h.imag - loss.real / 2), scale * (-h.real - loss.imag / 2)
             )
         operators[0, i, i] += scale * shift
-    given, scaled = jump_ops.ravel().view(np.float64), operators[1:].ravel().view(np.float64)
-    for e in range(len(given)):
-        scaled[e] = np.sqrt(scale) * given[e]
+    root = math.sqrt(scale)
+    for op in range(count):
+        for i in range(n):
+            for j in range(n):
+                given = jump_ops[op, i, j]
+                operators[1 + op, i, j] = complex(root * given.real, root * given.imag)
     return operators, centre, focus, highest - lowest
 
 
@@ -143,9 +184,14 @@ def coefficients(phase: float, decay: float, count: int) -> np.ndarray:
     for k in range(len(bessel) - 2, 0, -1):
         bessel[k - 1] = 2 * k / phase * bessel[k] - bessel[k + 1]
         if abs(bessel[k - 1]) > 1e100:
-            bessel *= 1e-100
-    bessel /= bessel[0] + 2 * bessel[2::2].sum()
-    return bessel[1 : count + 1] * np.arange(1, count + 1) * (2 * np.exp(-decay) / phase)
+            for later in range(k - 1, len(bessel)):
+                bessel[later] *= 1e-100
+    total, factor = bessel[0], 2 * math.exp(-decay) / phase
+    for k in range(2, len(bessel), 2):
+        total += 2 * bessel[k]
+    for k in range(count):
+        bessel[k] = bessel[k + 1] / total * (k + 1) * factor
+    return bessel[:count]
 
 
 @kernel
@@ -159,7 +205,9 @@ def coherence_modes(
     n, lowest, highest = len(hamiltonian), np.inf, -np.inf
     rows, columns, values = nonzeros(hamiltonian)
     for state in states:
-        weight, energy = np.trace(state).real, 0.0
+        weight = energy = 0.0
+        for i in range(n):
+            weight += state[i, i].real
         for e in range(len(values) if weight > 0.5 else 0):
             energy += (np.conj(state[rows[e], columns[e]]) * values[e]).real
         if weight > 0.5:
@@ -184,7 +232,12 @@ def coherence_modes(
 def terms_for_modes(weights: np.ndarray, eigenvalues: np.ndarray, allowed: float) -> int:
     """After how many terms the series has converged for these eigenvalues of S."""
     needed = 1
-    before, term = np.zeros_like(eigenvalues), np.ones_like(eigenvalues)
+    before, term = (
+        np.zeros(len(eigenvalues), np.complex128),
+        np.empty(len(eigenvalues), np.complex128),
+    )
+    for i in range(len(term)):
+        term[i] = 1
     for k in range(len(weights)):
         largest = 0.0
         for i in range(len(term)):
@@ -206,13 +259,14 @@ def collect_gradients(
     by_hamiltonian, by_decay = np.zeros((n, n), np.complex128), np.zeros((n, n), np.complex128)
     for e in range(len(sums[0])):
         i, k, value = entries[0][e, 0], entries[0][e, 1], scale * sums[0][e]
+        sums[0][e] = 0
         by_hamiltonian[i, k] -= 1j * value
         by_hamiltonian[k, i] += 1j * np.conj(value)
         by_decay[i, k] -= value
         by_decay[k, i] -= np.conj(value)
-    by_jumps = np.zeros_like(jump_ops)
+    by_jumps = np.zeros(jump_ops.shape, np.complex128)
     for e in range(len(sums[1])):
-        op, j, q = entries[1][e]
-        by_jumps[op, j, q] = 2 * np.sqrt(scale) * sums[1][e] + np.vdot(by_decay[q], jump_ops[op, j])
-    sums[0][:], sums[1][:] = 0, 0
+        op, j, q = entries[1][e, 0], entries[1][e, 1], entries[1][e, 2]
+        through_decay = dot(by_decay[q], jump_ops[op, j])
+        by_jumps[op, j, q], sums[1][e] = 2 * math.sqrt(scale) * sums[1][e] + through_decay, 0
     return by_hamiltonian, by_jumps

@@ -18,7 +18,7 @@ from qecnet.errors import SolverError
 from qecnet.inputs import limits
 from qecnet.solvers.chebyshev import kernels
 from qecnet.solvers.chebyshev.backward import run_backwards
-from qecnet.solvers.chebyshev.helper_thread import plan_sharing, start_helper
+from qecnet.solvers.chebyshev.helper_thread import ALONE, plan_sharing, start_helper
 from qecnet.solvers.chebyshev.layout import aligned_cells, make_layout
 from qecnet.solvers.chebyshev.preparation import (
     coefficients,
@@ -150,7 +150,7 @@ class Series:
         tape = self._tape = Tape(len(weights), self.layout.cells, self.differentiable)
         terms, memory = (self.stencil, self.layout, weights, least), (tape.arrays, tape.slots)
         if not self.sharing:
-            return kernels.sum_series(*terms, allowed, x, *memory, self.scratch, None)
+            return kernels.sum_series(*terms, allowed, x, *memory, self.scratch, ALONE)
         with start_helper(self.sharing, kernels.help_with_sum, terms + memory) as sharing:
             return kernels.sum_series(*terms, allowed, x, *memory, self.scratch, sharing)
 

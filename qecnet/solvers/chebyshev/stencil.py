@@ -33,13 +33,16 @@ def make_stencil(operators: np.ndarray, layout: Layout, adjoint: bool) -> Stenci
     """From G and the jumps, given as one array (1 + jumps, n, n); or from their adjoints."""
     count, n, _ = operators.shape
     size = TILE * len(layout.origins)
-    room = np.sum(operators != 0) + count * size
+    room, real_diagonal, flat = count * size, True, operators.reshape(-1)
+    for e in range(len(flat)):
+        room += flat[e] != 0
+    for i in range(n):
+        real_diagonal &= operators[0, i, i].imag == 0
     starts, values = np.empty(count * size, np.uint64), np.empty(room, np.complex128)
     row_cells, column_cells = np.empty(room, np.int64), np.empty(room, np.int64)
     staged, stages = np.zeros((count, 2), np.int64), 1
     # For what is gathered: the column and the weight of each row's one entry.
     columns, weights = np.zeros((count, size), np.int64), np.zeros((count, size))
-    real_diagonal = not np.diag(operators[0]).imag.any()
     e = 0
     for op in range(count):
         is_thin = True
@@ -59,7 +62,8 @@ def make_stencil(operators: np.ndarray, layout: Layout, adjoint: bool) -> Stenci
             row_cells[e] = column_cells[e] = END
             e += 1
         if not is_thin:
-            weights[op] = 0
+            for i in range(size):
+                weights[op, i] = 0
             staged[stages, 0], staged[stages, 1] = op, tile_reach(operators[op])[int(adjoint)]
             stages += 1
     gather = _gather_table(columns, weights, layout)

@@ -5,9 +5,11 @@ several times quicker than SuperLU while they are small. Each block is inverted 
 costs as many digits as the matrix is ill conditioned.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.csgraph
 
@@ -49,10 +51,7 @@ class BlockFactors:
         self._places, self._edges = np.argsort(blocks.order), blocks.edges
         matrix = blocks.matrix.astype(np.result_type(shift, float))
         self._rows = [_rows_of(m) for m in (matrix, matrix.T.tocsr())]
-        try:
-            self._inverses = _eliminate(*self._rows, self._edges, shift)
-        except np.linalg.LinAlgError as error:
-            raise SolverError(f"a shifted Liouvillian could not be factored: {error}") from None
+        self._inverses = _eliminate(self._rows[0], self._rows[1], self._edges, shift)
 
     def solve(self, vectors: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """As `Factors.solve`."""
@@ -93,25 +92,22 @@ def _times(rows: Rows, top: int, bottom: int, left: int, x: np.ndarray) -> np.nd
     return product
 
 
-@kernel
 def _eliminate(rows: Rows, columns: Rows, edges: np.ndarray, shift: complex) -> np.ndarray:
     """The inverse of each block's Schur complement, one after another."""
-    inverses = np.empty((np.diff(edges) ** 2).sum(), rows[2].dtype)
-    inverse, used = inverses[:0].reshape(0, 0), 0
-    for block in range(len(edges) - 1):
-        top, bottom = edges[block], edges[block + 1]
+    factor, invert = scipy.linalg.get_lapack_funcs(("getrf", "getri"), [rows[2]])
+    inverses, before = list[np.ndarray](), 0
+    for top, bottom in itertools.pairwise(edges.tolist()):
         rest = -_dense(columns, top, bottom)  # transposed, as LAPACK wants it
-        if block:
-            before = edges[block - 1]
-            passed = _times(rows, top, bottom, before, inverse)
+        if inverses:
+            passed = _times(rows, top, bottom, before, inverses[-1])
             rest -= _times(columns, top, bottom, before, passed.T.copy())
-        for i in range(len(rest)):
-            rest[i, i] += shift
-        inverse = inverses[used : used + rest.size].reshape(rest.shape)
-        inverted, used = np.linalg.inv(rest.T), used + rest.size
-        for i, j in np.ndindex(rest.shape):  # assigning a slice takes seconds to compile
-            inverse[i, j] = inverted[i, j]
-    return inverses
+        rest.ravel()[:: len(rest) + 1] += shift
+        inverse, is_singular = invert(*factor(rest.T, overwrite_a=True)[:2], overwrite_lu=True)
+        if is_singular or not np.isfinite(inverse).all():
+            raise SolverError("a shifted Liouvillian could not be factored: it is singular")
+        inverses.append(np.ascontiguousarray(inverse))
+        before = top
+    return np.concatenate(inverses, axis=None)
 
 
 @helper
