@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import Any
 
 _BETWEEN_COLLECTIONS = 100_000  # new objects
-_MOST_SHARING = 8  # processes, by default: an evaluation has few more tasks than that
+_MOST_SHARING = 8  # processes, by default: there are few more tasks than that at a time
 
 early_workers: list[Any] = []  # they load the libraries while this process does
 
@@ -37,10 +37,10 @@ def count_cores() -> int:
     return loky.cpu_count(only_physical_cores=True)
 
 
-def count_sharing(workers: int | None, budget: bool) -> int:
-    """The processes of an evaluation, this one included. Without the budget, two have work."""
+def count_sharing(workers: int | None, most: int | None) -> int:
+    """The processes that share a command's work, this one included. At `most` so many have any."""
     wanted = min(count_cores(), _MOST_SHARING) if workers is None else workers
-    return wanted if budget else min(wanted, 2)
+    return min(wanted, most or wanted)
 
 
 def new_worker() -> Any:

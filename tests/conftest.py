@@ -2,12 +2,14 @@ import gc
 import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # test workers share the cores
+os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")  # so a command starts helpers only if asked to
 
 import pytest
 from hypothesis import settings
 
-from qecnet.solvers import SOLVERS
+from qecnet.solvers import SOLVERS, kernel_cache
 
+kernel_cache.has_compiled.set()  # so that no test depends on whether the kernels are cached
 gc.set_threshold(100_000)  # as in the commands: the libraries hold millions of objects
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -51,10 +51,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _early_helpers(arguments: Namespace) -> int:
-    """An evaluation's helpers start at once, if this process has yet to load the libraries."""
-    if "no_budget" not in arguments or arguments.dask or "torch" in sys.modules:
+    """Helpers start at once, if this process has yet to load the libraries itself."""
+    given = vars(arguments)
+    shares = arguments.command in ("evaluate", "report", "train") and not given.get("dask")
+    if not shares or "torch" in sys.modules:
         return 0
-    return count_sharing(arguments.workers, not arguments.no_budget) - 1
+    # More than one may find no work, unless there is a budget.
+    return count_sharing(arguments.workers, 2 if given.get("no_budget", True) else None) - 1
 
 
 def _run(arguments: Namespace) -> None:

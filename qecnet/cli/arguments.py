@@ -26,6 +26,7 @@ def build_parser() -> ArgumentParser:
     train.add_argument("--steps", type=int, metavar="N", help="cap the steps after screening")
     train.add_argument("--solver", metavar="NAME", help="auto, chebyshev, krylov or adjoint")
     train.add_argument("--init", metavar="FILE", help="fine-tune a checkpoint or a scheme")
+    train.add_argument("--workers", type=int, metavar="N", help="processes that screen the starts")
 
     search = command("search", "search for the best scheme, and rank the distinct codes")
     _add_run_arguments(search)

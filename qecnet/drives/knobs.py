@@ -1,5 +1,6 @@
 """The amplitudes and rates of a `System`, as trainable parameters."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,11 @@ class DriveKnobs(Knobs):
         pairs = zip(h, jumps, strict=True) if self.schedule else [(h, jumps)]
         slices = [Lindbladian(h, jumps, self.support) for h, jumps in pairs]
         return MasterEquation(slices, duration, solver, tolerance, self.system.storage)
+
+    def kernels_ahead(self, solver: str) -> list[Callable[[], None]]:
+        from qecnet.solvers.chebyshev.ahead import compile_series
+
+        return [] if solver == "adjoint" else [compile_series]
 
     def evolve_at_once(self, model: AQECModel, error: Error) -> tuple[Tensor, ...] | None:
         """A constant problem that is wanted at one time goes to the solver as raw parameters."""

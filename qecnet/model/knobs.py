@@ -1,7 +1,7 @@
 """`Knobs`: the trainable part of a kind of protection."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,6 +74,10 @@ class Knobs(ABC):
     def randomise(self, rng: np.random.Generator) -> None:
         """Start from weak drives, with phases drawn from `rng`."""
         self.amplitudes.randomise(rng)
+
+    def kernels_ahead(self, solver: str) -> list[Callable[[], None]]:
+        """Functions that compile what training with that `solver` will need, for another core."""
+        return []
 
     def evolve_at_once(self, model: Any, error: Error) -> tuple[Tensor, ...] | None:
         """A quicker way to the `model`'s code, operators and channel under `error`, if any."""

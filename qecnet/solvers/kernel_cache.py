@@ -10,7 +10,7 @@ import logging
 import multiprocessing
 import pickle
 import sys
-from functools import cache
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -29,14 +29,15 @@ def fingerprint(folder: Path) -> str:
 RELEASE = sys.modules["qecnet"].__version__, fingerprint(Path(__file__).parent)
 
 
-@cache
-def say_compiling() -> None:
+has_compiled = threading.Event()  # whether this process has missed a kernel in the cache
+
+
+def _say_compiling() -> None:
     """Once, and not again from each worker."""
-    if multiprocessing.parent_process() is None:
-        note = (
-            "note: compiling kernels for this processor, which takes some seconds for each solver"
-        )
-        logging.getLogger("qecnet").warning("%s. Later runs reuse them", note)
+    if not has_compiled.is_set() and multiprocessing.parent_process() is None:
+        note = "compiling kernels for this processor, which takes some seconds for each solver"
+        logging.getLogger("qecnet").warning("note: %s. Later runs reuse them", note)
+    has_compiled.set()
 
 
 class KernelCache(FunctionCache):
@@ -49,7 +50,7 @@ class KernelCache(FunctionCache):
         with contextlib.suppress(*_FAILURES):
             if found := super().load_overload(*arguments):
                 return found
-        say_compiling()
+        _say_compiling()
 
     def save_overload(self, *arguments: Any) -> None:
         try:

@@ -1,4 +1,4 @@
-"""Sharing the independent parts of an evaluation among cores, or over a Dask cluster."""
+"""Sharing the independent parts of a command among cores, or over a Dask cluster."""
 
 import contextlib
 import threading
@@ -14,22 +14,39 @@ from qecnet.analysis.mapping import Mapper
 from qecnet.inputs import arrays
 from qecnet.solvers.threads import one_thread
 from qecnet.training.search.cluster import DaskPool
-from qecnet.training.search.pools import Pool, Processes
+from qecnet.training.search.pools import InProcess, Pool, Processes
+from qecnet.training.search.tasks import Outcome, Work
 
 _PATIENCE = 0.2  # seconds
 _DELAY = 0.7  # seconds; an evaluation that is over by then starts no process
 
 
 @contextlib.contextmanager
-def open_mapper(workers: int | None, dask: Any, budget: bool) -> Iterator[Mapper]:
-    """This process is one of the `workers`. None is one for each core."""
+def open_mapper(workers: int | None, dask: Any = None, most: int | None = None) -> Iterator[Mapper]:
+    """This process is one of the `workers`. None is one for each core, and `most` caps it."""
     given = workers if workers is None else arrays.to_count(workers, "workers")
     if dask is not None:
         with closing(DaskPool(dask)) as cluster:
             yield partial(_on_cluster, cluster)
     else:
-        with closing(_Helpers(count_sharing(given, budget) - 1)) as helpers:
+        with closing(_Helpers(count_sharing(given, most) - 1)) as helpers:
             yield helpers.map if helpers.count else map
+
+
+class MappedPool(NamedTuple):
+    """A search's `Pool` that runs its tasks by a mapper."""
+
+    mapper: Mapper
+
+    def run(self, problem: Any, tasks: list[Any], work: Work | None = None) -> Iterator[Outcome]:
+        return zip(tasks, self.mapper(partial(_outcome, problem, work), tasks), strict=True)
+
+    def close(self) -> None:
+        """The mapper is closed by whoever opened it."""
+
+
+def _outcome(problem: Any, work: Work | None, task: Any) -> Any:
+    return next(InProcess().run(problem, [task], work))[1]
 
 
 def _run(function: Callable[[Any], Any], task: tuple[int, Any]) -> Any:
@@ -102,14 +119,18 @@ class _Helpers:
         return self._results(jobs)
 
     def _results(self, jobs: list[_Job]) -> Iterator[Any]:
-        for job in jobs:
-            with self._changed:
-                if is_ours := job in self._waiting:
-                    self._waiting.remove(job)
-            if is_ours:
-                job.done.set_result(_run(job.function, job.task))
+        untried = deque(jobs)
         for done, function, task in jobs:
+            while untried and not done.done():
+                self._do_if_waiting(untried.popleft())
             yield _run(function, task) if isinstance(done.result(), Exception) else done.result()
+
+    def _do_if_waiting(self, job: _Job) -> None:
+        with self._changed:
+            if job not in self._waiting:
+                return
+            self._waiting.remove(job)
+        job.done.set_result(_run(job.function, job.task))
 
     def close(self) -> None:
         with self._changed:

@@ -1,19 +1,24 @@
 """`train` and `search`: from a config to a run folder."""
 
+import operator
+import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
+from qecnet.analysis import assess
 from qecnet.errors import InputError
 from qecnet.inputs.files import PathLike
 from qecnet.objectives import needs_of
 from qecnet.scheme import Scheme
+from qecnet.solvers.kernel_cache import has_compiled
 from qecnet.training.meter import make_console
 from qecnet.training.search import save_leaderboard
 from qecnet.training.search.pools import open_pool
 from qecnet.workflows.pipeline import Pipeline
 from qecnet.workflows.run_folder import Request, Resume, Run, RunFolder
+from qecnet.workflows.sharing import MappedPool, open_mapper
 
 _POLISH_STEPS = 50  # the search has converged the winner; this gives it a run folder
 
@@ -30,6 +35,7 @@ def train(
     overrides: Mapping[str, Any] | None = None,
     resume: Resume = False,
     verbose: bool = False,
+    workers: int | None = 1,
 ) -> Run:
     """Screen several starts, train the best, check it, and write a run folder.
 
@@ -41,6 +47,8 @@ def train(
         resume: whether to continue the run in `out`, or else the latest in `runs/`. "auto"
             continues the run in `out` if there is one, and otherwise starts it.
         verbose: whether to show progress.
+        workers: the number of processes that screen the starts, this one included. None is one for
+            each core, up to eight. The result does not depend on it.
 
     Returns:
         The run's folder, its summary and the trained scheme.
@@ -67,10 +75,13 @@ def train(
     code, knobs = bool(settings.model.start_code), settings.gives_knobs
     if pipeline.model.words_follow_drives:
         code = knobs
-    with folder.claim():
+    screens = settings.training.starts > 1 and pipeline.initial is None and not (code and knobs)
+    with open_mapper(workers, most=None if screens else 2) as mapper, folder.claim():
+        # Only a helper compiles ahead, since those results are never asked for.
+        mapper(operator.call, pipeline.model.knobs.kernels_ahead(pipeline.model.solver))
         pipeline.begin()
         screened = None
-        if settings.training.starts > 1 and pipeline.initial is None and not (code and knobs):
+        if screens:
             screening = replace(
                 pipeline.settings,
                 starts=settings.training.starts,
@@ -82,8 +93,10 @@ def train(
             )
             # Words or tones that the config gives are kept fixed while the rest is screened.
             pipeline.model.freeze(code=code, drives=knobs)
-            screened = pipeline.search(screening, workers=1)
+            screened = pipeline.search(screening, pool=MappedPool(mapper))
             pipeline.model.freeze(**settings.model.frozen)
+        if has_compiled.is_set():
+            mapper(_compile_checks, [pipeline.model.to_scheme()])
         summary = pipeline.fit(screened)
     return Run(folder.path, summary, Scheme.load(folder.path))
 
@@ -146,6 +159,12 @@ def search(
         )
     rows = [entry.row(rank) for rank, entry in enumerate(result.leaderboard, 1)]
     return Run(folder.path, summary, winner.scheme, rows)
+
+
+def _compile_checks(scheme: Scheme) -> None:
+    """Those of the trained scheme will need the same kernels."""
+    with warnings.catch_warnings(action="ignore"):
+        assess(scheme).summary()
 
 
 def _settings(overrides: Mapping[str, Any] | None, flags: dict[str, Any]) -> dict[str, Any]:

@@ -8,8 +8,9 @@ import time
 
 import pytest
 
-from qecnet import InputError, analysis, workflows
+from qecnet import AQECModel, InputError, analysis, oscillator_with_ancilla, workflows
 from qecnet.cli import main
+from qecnet.training.search import SearchSettings, search
 from qecnet.workflows import sharing
 from tests.solvers.test_doubling import scheme_with
 
@@ -38,18 +39,26 @@ def wait_for_a_helper(mapper):
     raise AssertionError("no helper took a task")
 
 
+def screen(**where):
+    model = AQECModel(oscillator_with_ancilla(4, 1), solver="auto", seed=0)
+    settings = SearchSettings(starts=4, generations=0, finalists=2, winners=0, narrower=False)
+    return [entry.fidelity for entry in search(model, settings, workers=1, **where).leaderboard]
+
+
 def test_helpers_change_no_result_even_if_they_fail(monkeypatch):
     monkeypatch.setattr(sharing, "_DELAY", 0)
     scheme = scheme_with([0.01, 0.0]).with_values({"modes.cavity.t1": 8.0})
-    with sharing.open_mapper(2, None, budget=True) as mapper:
+    with sharing.open_mapper(2) as mapper:
         wait_for_a_helper(mapper)
         shared = workflows.stages.at_once(scheme, True, mapper)["the lifetime"]()
+        screened = screen(pool=sharing.MappedPool(mapper))
         assert list(mapper(fails_elsewhere, [os.getpid()] * 6)) == [1] * 6
         with pytest.raises(ZeroDivisionError):
             list(mapper(fails_elsewhere, [0] * 6))
         assert all(mapper(dies_elsewhere, [os.getpid()] * 6))
     with sharing.one_thread():
         assert shared == analysis.evaluate(scheme)
+    assert screened == screen()
 
 
 def test_a_cluster_does_the_same():
