@@ -11,7 +11,7 @@ from qecnet.scheme import Scheme
 from qecnet.solvers import evolve
 
 CASES = ("one smooth coefficient", "1000 held samples")
-QUTIP_METHODS = ("adams", "vern7", "vern9", "dop853", "tsit5")
+QUTIP_METHODS = ("adams", "vern7", "vern9", "dop853")  # its default first
 
 _ERROR = 1e-6  # of any element of ρ
 _SWING = 2 * math.pi * 10  # rad/µs

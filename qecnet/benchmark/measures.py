@@ -1,9 +1,6 @@
 """Time, gradient error, memory and arithmetic."""
 
-import json
 import multiprocessing
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping
@@ -52,6 +49,17 @@ def converged(model: AQECModel) -> tuple[float, np.ndarray]:
     return qecnet_solver(model, "chebyshev", 1e-13)()
 
 
+def matched(
+    model: AQECModel, reference: tuple[float, np.ndarray], allowed: float
+) -> tuple[Evaluation, float]:
+    """`chebyshev` at the loosest tolerance whose gradient is that accurate; and its error."""
+    for tolerance in 10.0 ** -np.arange(3, 12, 0.5):
+        job = qecnet_solver(model, "chebyshev", tolerance)
+        if (error := gradient_error(job, reference)) <= allowed:
+            break
+    return job, error
+
+
 def peak_mebibytes(method: str, **case: Any) -> float:
     """The peak resident memory of a fresh process that evaluates once, libraries included."""
     return in_fresh_process(_evaluate_once, method, case)[1]
@@ -82,16 +90,6 @@ def timed(job: Callable[[], Any]) -> tuple[float, Any]:
 def time_shipped(solver: str, cutoff: int, duration: float) -> float:
     qecnet_solver(shipped_model(20, duration), solver)()  # loads the kernels
     return timed(qecnet_solver(shipped_model(cutoff, duration), solver))[0]
-
-
-def time_command(words: list[str], checkout: str | None = None) -> tuple[float, float]:
-    """The seconds and the fidelity of a whole command; with `checkout`, of the code there."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "qecnet", *words, "--out", folder]
-        seconds = timed(
-            lambda: subprocess.run(command, cwd=checkout, check=True, capture_output=True)
-        )[0]
-        return seconds, json.loads(Path(folder, "summary.json").read_bytes())["fidelity"]
 
 
 def series_cost(model: AQECModel) -> tuple[int, float]:

@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from qecnet.benchmark import cycle, device, measures
+from qecnet.benchmark import commands, cycle, device, driven, growth, measures
 from qecnet.benchmark.cases import CASES, modulated_gradient, random_model, shipped_model
 from qecnet.benchmark.methods import METHODS, Evaluation, qecnet_solver
 
 _SLOW = {"adjoint", "plain torchdiffeq", "QuTiP, value only"}
+_MATCHED = "chebyshev, at dynamiqs's error"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,18 +31,24 @@ def main(argv: Sequence[str] | None = None) -> int:
         "varying": _varying,
         "device": _device,
         "cycle": _cycle,
+        "driven": _driven,
+        "growth": _growth,
+        "commands": _commands,
     }
     parser = ArgumentParser(description="Time the value and gradient. Run nothing beside it.")
     parser.add_argument("--only", nargs="*", choices=parts, default=list(parts))
-    parser.add_argument("--points", type=int, default=3, help="random points for each case")
+    parser.add_argument(
+        "--points", type=int, default=3, help="random points, or rounds, for each case"
+    )
     parser.add_argument("--search", nargs="+", metavar="PRESET", default=[], help="also time these")
-    parser.add_argument("--baseline", metavar="DIR", help="a checkout to time the searches against")
+    parser.add_argument("--baseline", metavar="DIR", help="a checkout to time the commands against")
     parser.add_argument("--quick", action="store_true", help="of the peers, only dynamiqs")
     parser.add_argument("--cycles", type=int, default=40, help="of the preset sivak")
     arguments = parser.parse_args(argv)
     points, dgemm = max(1, arguments.points), measures.dgemm_flops()
     parts["peers"] = partial(_peers, points, dgemm, arguments.quick)
     parts["cycle"] = partial(_cycle, max(1, arguments.cycles))
+    parts["commands"] = partial(_commands, points, arguments.baseline)
     print(f"{platform.machine()}; DGEMM on one core: {dgemm / 1e9:.0f} GFLOP/s")
     for name in arguments.only:
         parts[name]()
@@ -64,7 +71,15 @@ def _peers(points: int, dgemm: float, quick: bool = False) -> None:
     has_peer = find_spec("dynamiqs") is not None
     if not has_peer:
         print('dynamiqs is left out: run pip install ".[bench]"', file=sys.stderr)
-    _header("case", "method", "ms", "× chebyshev", "error", "peak MiB", "GFLOP/s (of DGEMM)")
+    _header(
+        "case",
+        "method",
+        "ms",
+        "× chebyshev at equal error",
+        "error",
+        "peak MiB",
+        "GFLOP/s (of DGEMM)",
+    )
     for case in CASES:
         names = [name for name in METHODS if has_peer or "dynamiqs" not in name]
         names = [name for name in names if not quick or name in ("chebyshev", "dynamiqs")]
@@ -77,20 +92,23 @@ def _peers(points: int, dgemm: float, quick: bool = False) -> None:
             reference = measures.converged(model)
             for name, job in jobs.items():
                 errors[name].append(measures.gradient_error(job, reference))
+            if has_peer:
+                jobs[_MATCHED], error = measures.matched(model, reference, errors["dynamiqs"][-1])
+                errors[_MATCHED].append(error)
             for name, time in measures.interleaved_seconds(jobs, 5 if seed else 2).items():
                 seconds[name].append(time)
             flops.append(measures.series_cost(model)[1] / seconds["chebyshev"][-1])
         for name, times in seconds.items():
-            ratios = np.divide(times, seconds["chebyshev"][: len(times)])
+            ratios = np.divide(times, seconds[_MATCHED if has_peer else "chebyshev"][: len(times)])
             spread = f" ({ratios.min():.0f}–{ratios.max():.0f})" if np.ptp(ratios) else ""
             rate = np.median(flops)
             _row(
                 case,
                 name,
                 f"{1e3 * np.median(times):.1f}",
-                f"{np.median(ratios):.0f}{spread}",
+                f"{np.median(ratios):.3g}{spread}",
                 f"{max(errors[name]):.0e}",
-                f"{measures.peak_mebibytes(name, case=case):.0f}",
+                f"{measures.peak_mebibytes(name, case=case):.0f}" if name in METHODS else "",
                 f"{rate / 1e9:.0f} ({rate / dgemm:.0%})" if name == "chebyshev" else "",
             )
 
@@ -187,7 +205,7 @@ def _device() -> None:
     ours, exact = device.gradient_of(model, 1e-3), device.gradient_of(model, 1e-8)()
     peer = partial(device.dynamiqs_gradient, model)
     first = _against_dynamiqs("shirol, full model", ours, peer, exact)
-    seconds = measures.time_command(["train", "shirol"])[0]
+    seconds = commands.run(commands.Command("train shirol --out {}/run"))[0]
     _row("`qecnet train shirol`", f"{seconds:.3g}", f"{seconds / first:.0f}", "", "")
 
 
@@ -200,9 +218,51 @@ def _cycle(cycles: int) -> None:
     print(f"\nqecnet's peak memory: {peak:.0f} MiB")
 
 
+def _driven() -> None:
+    """Each solver has the loosest tolerance that gives every element of ρ to 1e-6."""
+    _header("H(t)", "solver", "tolerance", "error", "ms", "× qecnet")
+    for case in driven.CASES:
+        problem = driven.Problem(case)
+        solvers: dict[str, driven.Solve] = {"qecnet": problem.ours}
+        solvers |= {f"mesolve, {name}": problem.by_qutip(name) for name in driven.QUTIP_METHODS}
+        exact = problem.exact()
+        found = {name: driven.loosest(solve, exact) for name, solve in solvers.items()}
+        jobs = {name: partial(solve, found[name][0]) for name, solve in solvers.items()}
+        for name, time in (seconds := measures.interleaved_seconds(jobs, 5)).items():
+            cells = *(f"{x:.0e}" for x in found[name]), f"{1e3 * time:.1f}"
+            _row(case, name, *cells, f"{time / seconds['qecnet']:.1f}")
+
+
+def _growth() -> None:
+    _header("scheme", "dimension", "T in µs", "value, s", "MiB", "with its gradient, s", "MiB")
+    for case in growth.CASES:
+        runs = [measures.in_fresh_process(growth.seconds, case, both) for both in (False, True)]
+        cells = (cell for (*_, time), peak in runs for cell in (f"{time:.3g}", f"{peak:.0f}"))
+        _row(case.name(), *(f"{x:.4g}" for x in runs[0][0][:2]), *cells)
+
+
+def _commands(rounds: int, baseline: str | None) -> None:
+    checkouts = list(dict.fromkeys([None, baseline]))
+    for checkout in checkouts:
+        commands.run(commands.WARM_UP, checkout)
+    _header(
+        "command", "s", "F; lifetime", *["baseline: s", "F; lifetime", "ratio"] * bool(baseline)
+    )
+    for name, command in commands.COMMANDS.items():
+        runs = [[commands.run(command, code) for code in checkouts] for _ in range(rounds)]
+        seconds, cells = np.array([[time for time, _ in run] for run in runs]), []
+        for times, (_, found) in zip(seconds.T, runs[0], strict=True):
+            lifetime = f"{found['lifetime_us']:.2f} µs" if "lifetime_us" in found else "none"
+            cells += [f"{np.median(times):.1f}", f"{found['fidelity']:.6f}; {lifetime}"]
+        ratios = seconds[:, -1] / seconds[:, 0]
+        spread = f"{np.median(ratios):.2f} ({ratios.min():.2f}–{ratios.max():.2f})"
+        _row(name, *cells, *[spread] * bool(baseline))
+
+
 def _search(presets: list[str], seeds: int, baseline: str | None) -> None:
     _header("preset", "seed", "s", "F", "the baseline's s", "its F")
     for preset, seed in itertools.product(presets, range(1, seeds + 1)):
-        words = ["search", preset, "--seed", str(seed)]
-        runs = [measures.time_command(words, code) for code in dict.fromkeys([None, baseline])]
-        _row(preset, str(seed), *(cell for s, f in runs for cell in (f"{s:.0f}", f"{f:.6f}")))
+        command = commands.Command(f"search {preset} --seed {seed} --out {{}}/run")
+        runs = [commands.run(command, code) for code in dict.fromkeys([None, baseline])]
+        cells = (cell for s, found in runs for cell in (f"{s:.0f}", f"{found['fidelity']:.6f}"))
+        _row(preset, str(seed), *cells)

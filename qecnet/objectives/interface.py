@@ -1,6 +1,7 @@
 """What an objective is: a function of an `Evolution`, and what it `Needs` besides."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -51,8 +52,7 @@ def needs_of(objective: Objective) -> Needs:
         >>> needs_of(LifetimeEstimate()).earlier_times
         (0.5,)
     """
-    defaults: dict[str, Any] = Needs(objective, objective)._asdict()
-    return Needs._make(getattr(objective, name, value) for name, value in defaults.items())
+    return Needs._make(map(partial(getattr, objective), Needs._fields, Needs(objective, objective)))
 
 
 def needs(**stated: Any) -> Callable[[_Objective], _Objective]:

@@ -48,8 +48,8 @@ def _compiled(function: Callable[..., Any], options: dict[str, Any]) -> Any:
 
 
 def _general(kind: Any) -> Any:
-    if isinstance(kind, types.BaseAnonymousTuple):
-        return types.Tuple.from_types([_general(each) for each in kind])
+    if isinstance(kind, types.Tuple | types.UniTuple):
+        return types.Tuple.from_types([_general(each) for each in kind.types])
     return types.unliteral(kind)
 
 

@@ -97,7 +97,7 @@ def start_helper(sharing: Sharing, work: Any, *arguments: Any) -> Iterator[Shari
     if not helper or time.perf_counter() < helper.paused_until:
         yield sharing
         return
-    if not work.signatures:
+    if not work.overloads:
         work(*arguments, sharing)  # compiles it here, where a failure is seen
     sharing.flags[_JOB], sharing.flags[_EXITED] = 1, 0
     try:

@@ -59,10 +59,9 @@ def add_transposes(
         return [builder.bitcast(pointer, row_type.as_pointer()) for pointer in pointers]
 
     def transposed(rows: list[Any]) -> list[Any]:
-        halves = [
-            [shuffle(*rows[r : r + 2], [c, c + 4, c + 2, c + 6]) for r in (0, 2)] for c in (0, 1)
-        ]
-        return [shuffle(*halves[c], [h, h + 1, h + 4, h + 5]) for h in (0, 2) for c in (0, 1)]
+        orders = [0, 4, 2, 6], [1, 5, 3, 7]
+        pairs = [(shuffle(rows[0], rows[1], o), shuffle(rows[2], rows[3], o)) for o in orders]
+        return [shuffle(a, b, order) for order in ([0, 1, 4, 5], [2, 3, 6, 7]) for a, b in pairs]
 
     factor = builder.insert_element(ir.Constant(row_type, ir.Undefined), sign, ir.IntType(32)(0))
     factor, tiles = shuffle(factor, factor, [0] * 4), (rows_of(i, j), rows_of(j, i))

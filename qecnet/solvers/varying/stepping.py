@@ -35,7 +35,7 @@ class Elements:
         thin = [part.constant.numpy() for part in parts[1:] if _is_thin(part)]
         parts = [parts[0], *(part for part in parts[1:] if not _is_thin(part))]
         if thin:
-            decay = sum(jump.conj().T @ jump for jump in thin).ravel()
+            decay = np.sum([jump.conj().T @ jump for jump in thin], 0).ravel()
             places.append(np.flatnonzero(decay))
             functions.append(np.full(len(places[0]), -1))
             amplitudes.append(torch.from_numpy(-decay[places[0]] / 2))

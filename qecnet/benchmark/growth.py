@@ -1,0 +1,60 @@
+"""What tones and cycles cost at ten times the dimension, and at ten times the duration."""
+
+import time
+from typing import NamedTuple
+
+from qecnet.benchmark import cycle, device
+from qecnet.config import load_config
+from qecnet.objectives import scheme_fidelity
+from qecnet.scheme import Scheme
+from qecnet.solvers.threads import threads_for
+
+
+class Case(NamedTuple):
+    """`length` is in µs for tones, and in cycles for a cycle."""
+
+    preset: str
+    levels: int  # of the cavity
+    length: int
+    detuning: float = 0.0  # of one tone, in rad/µs, which breaks the common period
+
+    def build(self) -> Scheme:
+        if self.preset == "sivak":
+            return cycle.grid_code(self.length, self.levels)
+        scheme = load_config(self.preset, {"modes.cavity.levels": self.levels}).build_scheme()
+        tone = scheme.protection.parameter(key := "drives.pump.tones.0.frequency")
+        return scheme.with_values({key: tone.value + self.detuning}).replace(duration=self.length)
+
+    def name(self) -> str:
+        return self.preset + ", no common period" * bool(self.detuning)
+
+
+CASES = [
+    Case("shirol", 7, 10),
+    Case("shirol", 7, 100),
+    Case("shirol", 7, 1000),
+    Case("shirol", 70, 10),
+    Case("shirol", 7, 100, 0.003),
+    Case("shirol", 7, 1000, 0.003),
+    Case("sivak", 24, 4),
+    Case("sivak", 24, 40),
+    Case("sivak", 240, 4),
+]
+
+
+def seconds(case: Case, gradient: bool) -> tuple[int, float, float]:
+    """The dimension, the duration in µs, and the seconds at the tolerance of training."""
+    small = case._replace(levels=min(case.levels, 24 if case.preset == "sivak" else 7))
+    for scheme in (
+        small._replace(length=min(case.length, 4 if case.preset == "sivak" else 100)).build(),
+        case.build(),
+    ):
+        start = time.perf_counter()  # the first round loads the kernels
+        with threads_for(scheme.size):
+            if not gradient:
+                scheme_fidelity(scheme, tolerance=1e-5)
+            elif case.preset == "sivak":
+                cycle.gradient_of(scheme)()
+            else:
+                device.gradient_of(scheme, 1e-5)()
+    return scheme.size, scheme.duration, time.perf_counter() - start
