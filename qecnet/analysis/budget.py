@@ -5,6 +5,7 @@ lowers the fidelity.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -44,14 +45,15 @@ class BudgetEntry(NamedTuple):
         return {k: v for k, v in self._asdict().items() if v is not None or k in self._fields[:2]}
 
 
-def budget_entries(
+def begin_budget(
     scheme: Scheme, lifetime: float | None, held: SlowQubit | None = None, mapper: Mapper = map
-) -> dict[str, BudgetEntry]:
+) -> Callable[[], dict[str, BudgetEntry]]:
+    """The function that it returns waits for the entries."""
     variants = dict(scheme.protection.without_each_error())
     schemes = [scheme.replace(protection=protection) for protection in variants.values()]
     entries = mapper(partial(_entry, lifetime=lifetime, words=held and held.words), schemes)
     pairs = zip(variants, entries, strict=True)
-    return dict(sorted(pairs, key=lambda item: _cost(item[1]), reverse=True))
+    return lambda: dict(sorted(pairs, key=lambda item: _cost(item[1]), reverse=True))
 
 
 def _entry(scheme: Scheme, lifetime: float | None, words: np.ndarray | None) -> BudgetEntry:
@@ -99,4 +101,4 @@ def error_budget(scheme: Scheme, lifetime: float | None = None) -> dict[str, dic
     """
     if lifetime is None and len(scheme.code) > 1:
         lifetime = find_lifetime(Trajectory(scheme).for_lifetime()).time
-    return {name: entry.as_data() for name, entry in budget_entries(scheme, lifetime).items()}
+    return {name: entry.as_data() for name, entry in begin_budget(scheme, lifetime)().items()}

@@ -1,10 +1,10 @@
 """Every number about a scheme: as an object, and as plain data that JSON can hold."""
 
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
-from qecnet.analysis.budget import BudgetEntry, budget_entries
+from qecnet.analysis.budget import BudgetEntry, begin_budget
 from qecnet.analysis.calibration import CalibrationSheet, find_limits
 from qecnet.analysis.cross_checks import CrossCheck, cross_check
 from qecnet.analysis.cutoffs import cutoff_check
@@ -19,7 +19,11 @@ from qecnet.analysis.lifetimes import (
     revival_warnings,
 )
 from qecnet.analysis.mapping import Mapper
-from qecnet.analysis.parameter_sensitivities import Sensitivity, sensitivities, with_flip_times
+from qecnet.analysis.parameter_sensitivities import (
+    Sensitivity,
+    begin_sensitivities,
+    with_flip_times,
+)
 from qecnet.analysis.sensitivity import amplitude_sensitivity
 from qecnet.analysis.structure import code_facts
 from qecnet.analysis.trajectory import Trajectory
@@ -88,7 +92,7 @@ class Results:
     ) -> None:
         self.scheme = scheme
         self._mapper: Mapper = map
-        self._cross_checks: Iterable[CrossCheck | None] | None = None
+        self._begun: dict[str, Callable[[], Any]] = {}  # each waits for a part that is under way
         self.trajectory = Trajectory(scheme)
         self._idle = [Trajectory(scheme.unprotected(words)) for words in scheme.references()]
         self.unprotected, self._lifetimes = self._idle[0], dict[Trajectory, Lifetime]()
@@ -191,8 +195,7 @@ class Results:
     @cached_property
     def cross_check(self) -> CrossCheck | None:
         """The fidelity by an independent method, if the protection has one."""
-        begun, self._cross_checks = self._cross_checks, None
-        (check,) = begun or [cross_check(self.scheme)]
+        check = self._begun.pop("cross_check", partial(cross_check, self.scheme))()
         self.warnings += check.warnings() if check else []
         return check
 
@@ -212,16 +215,24 @@ class Results:
         )
         return None
 
+    def _begin_budget(self) -> Callable[[], dict[str, BudgetEntry]]:
+        return begin_budget(self.scheme, self._affordable_lifetime, self._qubit, self._mapper)
+
+    def _begin_sensitivities(self) -> Callable[[], list[Sensitivity] | None]:
+        lifetime = self._affordable_lifetime
+        return (
+            begin_sensitivities(self.scheme, lifetime, self._mapper) if lifetime else lambda: None
+        )
+
     @cached_property
     def budget(self) -> dict[str, BudgetEntry]:
         """The scheme without each source of error, the worst first."""
-        return budget_entries(self.scheme, self._affordable_lifetime, self._qubit, self._mapper)
+        return (self._begun.pop("budget", None) or self._begin_budget())()
 
     @cached_property
     def sensitivities(self) -> list[Sensitivity] | None:
         """What 10% more of each parameter does to the lifetime, the largest change first."""
-        lifetime = self._affordable_lifetime
-        rows = sensitivities(self.scheme, lifetime, self._mapper) if lifetime else None
+        rows = (self._begun.pop("sensitivities", None) or self._begin_sensitivities())()
         if rows and self._flip_times:
             return with_flip_times(rows, self.scheme, self._flip_times)
         return rows
@@ -318,9 +329,15 @@ def assess(
 
 def assess_sharing(scheme: Scheme, mapper: Mapper) -> Results:
     """`assess`, with the cross-check and the slow parts run by the `mapper`."""
-    begun, results = mapper(cross_check, [scheme]), assess(scheme)
-    results._mapper, results._cross_checks = mapper, begun
+    checks, results = iter(mapper(cross_check, [scheme])), assess(scheme)
+    results._mapper, results._begun["cross_check"] = mapper, partial(next, checks)
     return results
+
+
+def begin_slow_parts(results: Results) -> None:
+    """So that other processes have work while this one finishes the checks."""
+    results._begun["sensitivities"] = results._begin_sensitivities()
+    results._begun["budget"] = results._begin_budget()
 
 
 def evaluate(scheme: Scheme, budget: bool = True) -> dict[str, Any]:

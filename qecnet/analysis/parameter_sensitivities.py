@@ -1,6 +1,6 @@
 """What to improve first: the change of lifetime for 10% more of each parameter."""
 
-from collections.abc import Container
+from collections.abc import Callable, Container
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -42,18 +42,26 @@ class Sensitivity(NamedTuple):
         return {key: value for key, value in self._asdict().items() if value is not None}
 
 
-def sensitivities(scheme: Scheme, lifetime: float, mapper: Mapper = map) -> list[Sensitivity]:
-    """On the crests of the ripple; but on its mean for a parameter that moves the crests."""
+def begin_sensitivities(
+    scheme: Scheme, lifetime: float, mapper: Mapper = map
+) -> Callable[[], list[Sensitivity]]:
+    """On the crests of the ripple; but on its mean for a parameter that moves the crests.
+
+    The function that it returns waits for the rows.
+    """
     rippled, smooth = (smoothed(scheme, lifetime, ripple) for ripple in (True, False))
     on_crests, every = (grouped(s.protection.parameters(), "group") for s in (rippled, smooth))
     is_quick = scheme.protection.has_quick_gradient(lifetime)
     fixed = {name: own for name, own in on_crests.items() if is_quick and not _is_retuned(own)}
     at_once = mapper(partial(_by_gradient, scheme, lifetime), [fixed] if fixed else [])
-    changes = _by_differences(rippled, lifetime, _without(on_crests, fixed), mapper)
-    changes |= _by_differences(smooth, lifetime, _without(every, [*fixed, *changes]), mapper)
-    changes |= next(iter(at_once), {})
-    rows = [Sensitivity(*item) for item in changes.items()]
-    return sorted(rows, key=lambda row: -abs(row.lifetime_change_us))
+
+    def finish() -> list[Sensitivity]:
+        changes = _by_differences(rippled, lifetime, _without(on_crests, fixed), mapper)
+        changes |= _by_differences(smooth, lifetime, _without(every, [*fixed, *changes]), mapper)
+        rows = [Sensitivity(*item) for item in (next(iter(at_once), {}) | changes).items()]
+        return sorted(rows, key=lambda row: -abs(row.lifetime_change_us))
+
+    return finish
 
 
 def with_flip_times(
@@ -144,7 +152,7 @@ def parameter_sensitivity(scheme: Scheme, lifetime: float) -> list[dict[str, Any
         >>> row["parameter"], round(row["lifetime_change_us"], 2)  # 10% more loss, 10% less time
         ('storage.loss', -0.16)
     """
-    return [row.as_data() for row in sensitivities(scheme, lifetime)]
+    return [row.as_data() for row in begin_sensitivities(scheme, lifetime)()]
 
 
 def smoothed(scheme: Scheme, time: float, ripple: bool = False) -> Scheme:

@@ -1,6 +1,7 @@
 """`DeviceProtection`: what all protections of a `Device` have in common."""
 
 import math
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -33,11 +34,17 @@ class DeviceProtection(Protection):
         super().__init__(device.dims, on.drift, on.idle_jump_ops(), storage=device.storage, **off)
         self._driven = driven
 
+    @cached_property
+    def _keys(self) -> set[str]:
+        return set(self.parameters())
+
     def _of_hardware(self, values: Values) -> Values:
         """Those that belong to the device."""
-        own = hardware_keys(self.device) if values else set()
-        for key in values.keys() - own - (self.parameters().keys() if values else set()):
-            self.parameter(key)
+        if not values:
+            return {}
+        own = hardware_keys(self.device)
+        for key in values.keys() - own - self._keys:
+            self.parameter(key)  # refuses it
         return {key: value for key, value in values.items() if key in own}
 
     def truncation(self, mode: int, top_weight: float) -> Truncation | None:

@@ -121,51 +121,63 @@ def _of_tones(scheme: Scheme) -> Iterator[Calibration]:
             )
 
 
+class _Trace(NamedTuple):
+    """What one calibration should show, and its `entry` among the curves of a fit."""
+
+    calibration: Calibration
+    entry: dict[str, Any]
+    times: np.ndarray
+    values: np.ndarray
+    instruction: str
+
+
 def write_tune_up(scheme: Scheme, folder: Path) -> None:
     """`sheet.md`, `tune-up.toml`, and the predicted traces."""
     if not (found := calibrations(scheme)):
         return
-    protection, entries, text = SteadyTones(scheme.device, scheme.tones), [], [_OPENING]
-    rows = -(-len(found) // _ACROSS)
-    figure = plots.new_figure(3.4 * min(_ACROSS, len(found)), 2.5 * rows)
-    for number, each in enumerate(found, 1):
-        name, span = f"{number:02}.csv", float(f"{each.span:.2g}")
-        entry = {"file": f"measured/{name}", "time": "time_us", "value": "value"} | each.curve
-        entries.append(entry)
-        times, experiment = (
-            np.linspace(0, span, _POINTS),
-            Experiment(CurveConfig.model_validate(entry), scheme.device, name),
-        )
-        (values,), how = (
-            predict(protection, [experiment], [times])[0],
-            f"Wait for up to {show_time(span)}",
-        )
-        if experiment.is_ramsey:
-            detuning = 2 * _FRINGES * math.tau / span
-            values, how = (
-                (1 + values * np.exp(1j * detuning * times)) / 2,
-                f"{how}, detuned by about {show_rate(detuning)}",
-            )
-        points = zip(times.round(9), values.real.round(6), strict=True)
-        files.write_csv(
-            folder / "predicted" / name,
-            ["time_us", "value"],
-            [{"time_us": t, "value": y} for t, y in points],
-        )
-        ax = figure.add_subplot(rows, min(_ACROSS, len(found)), number)
-        ax.plot(times, values.real, ".-", color=colour(0), ms=3, lw=0.8)
-        ax.set(xlabel="time (µs)", ylabel="probability", ylim=(-0.03, 1.03))
-        ax.set_title(f"{number}. {each.title}", parse_math=False, fontsize="small")
-        block = "".join(f"    {line}\n" for line in _entry_text(entry).splitlines())
-        title, fixed = _as_text(each.title), _as_text(", ".join(each.free))
-        text.append(f"## {number}. {title}\n\n{how}. It fixes {fixed}.\n\n{block}")
-    plots.save_figure(figure, folder / "predicted")
-    files.write_atomically(folder / "sheet.md", "\n".join(text))
+    protection = SteadyTones(scheme.device, scheme.tones)
+    traces = [_predicted(protection, each, f"{i:02}.csv") for i, each in enumerate(found, 1)]
+    for trace in traces:
+        points = zip(trace.times.round(9), trace.values.round(6), strict=True)
+        path, columns = folder / "predicted" / Path(trace.entry["file"]).name, ["time_us", "value"]
+        files.write_csv(path, columns, [dict(zip(columns, row, strict=True)) for row in points])
+    _draw(traces, folder / "predicted")
+    sections = (_section(number, trace) for number, trace in enumerate(traces, 1))
+    files.write_atomically(folder / "sheet.md", "\n".join([_OPENING, *sections]))
     free = list(dict.fromkeys(key for each in found for key in each.free))
     tables = kind_of(scheme.protection).config.tables_of(scheme) | {"fit": {"free": free}}
-    files.write_atomically(
-        folder / "tune-up.toml", "\n".join([tomli_w.dumps(tables), *map(_entry_text, entries)])
-    )
+    curves = (_entry_text(trace.entry) for trace in traces)
+    files.write_atomically(folder / "tune-up.toml", "\n".join([tomli_w.dumps(tables), *curves]))
+
+
+def _predicted(protection: SteadyTones, calibration: Calibration, name: str) -> _Trace:
+    span = float(f"{calibration.span:.2g}")
+    entry = {"file": f"measured/{name}", "time": "time_us", "value": "value"} | calibration.curve
+    experiment = Experiment(CurveConfig.model_validate(entry), protection.device, name)
+    times, instruction = np.linspace(0, span, _POINTS), f"Wait for up to {show_time(span)}"
+    (values,) = predict(protection, [experiment], [times])[0]
+    if experiment.is_ramsey:
+        detuning = 2 * _FRINGES * math.tau / span
+        values = (1 + values * np.exp(1j * detuning * times)) / 2
+        instruction += f", detuned by about {show_rate(detuning)}"
+    return _Trace(calibration, entry, times, values.real, instruction)
+
+
+def _draw(traces: list[_Trace], stem: Path) -> None:
+    rows, across = -(-len(traces) // _ACROSS), min(_ACROSS, len(traces))
+    figure = plots.new_figure(3.4 * across, 2.5 * rows)
+    for number, trace in enumerate(traces, 1):
+        ax = figure.add_subplot(rows, across, number)
+        ax.plot(trace.times, trace.values, ".-", color=colour(0), ms=3, lw=0.8)
+        ax.set(xlabel="time (µs)", ylabel="probability", ylim=(-0.03, 1.03))
+        ax.set_title(f"{number}. {trace.calibration.title}", parse_math=False, fontsize="small")
+    plots.save_figure(figure, stem)
+
+
+def _section(number: int, trace: _Trace) -> str:
+    block = "".join(f"    {line}\n" for line in _entry_text(trace.entry).splitlines())
+    title, fixed = _as_text(trace.calibration.title), _as_text(", ".join(trace.calibration.free))
+    return f"## {number}. {title}\n\n{trace.instruction}. It fixes {fixed}.\n\n{block}"
 
 
 def _entry_text(entry: dict[str, Any]) -> str:

@@ -127,10 +127,14 @@ class SteadyTones(DeviceProtection):
         shows_ripple = self._model == "full" or (self._model and self._ripple)
         if shows_ripple and not self.is_unresolved:  # a shift moves the crests
             found |= {k: p._replace(group=None) for k, p in found.items() if k.startswith("shifts")}
+        return found | self._tone_parameters(self._reach() if self._model and self.tones else None)
+
+    def _tone_parameters(self, detuning: float | None = None) -> dict[str, Parameter]:
+        found = {}
         for key, tone in self._keyed_tones().items():
-            reach: Any = ANY_SIGN
-            if self._model:
-                reach = tuple(self._reach() * np.array([-1, 1]) + tone.frequency)
+            reach = ANY_SIGN
+            if detuning is not None:
+                reach = tone.frequency - detuning, tone.frequency + detuning
             knob = partial(Parameter, tone=(f"{tone.drive}[{key.split('.')[-1]}]", tone.drive))
             drive, size = self.device.drive(tone.drive), strength(self.device, tone)
             group = f"drives.{tone.drive}.{drive.strength_key}s"
@@ -245,8 +249,7 @@ class SteadyTones(DeviceProtection):
         """The complex amplitude of each tone, and how far it is detuned if any is."""
         if not (self.tones and any(key.startswith("drives.") for key in values)):
             return torch.from_numpy(phasors(self.device, self.tones)), None
-        own = self._keyed_tones()
-        roles = grouped(self.parameters(), "role")
+        own, roles = self._keyed_tones(), grouped(self._tone_parameters(), "role")
 
         def stacked(role: str) -> Tensor:
             return torch.stack(

@@ -1,6 +1,7 @@
 """Sharing the independent parts of a command among cores, or over a Dask cluster."""
 
 import contextlib
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -17,6 +18,7 @@ from qecnet.training.search.cluster import DaskPool
 from qecnet.training.search.pools import InProcess, Pool, Processes
 from qecnet.training.search.tasks import Outcome, Work
 
+_SWITCH = 5e-4  # seconds; a task passes several threads, and each waits so long for its turn
 _PATIENCE = 0.2  # seconds
 _DELAY = 0.7  # seconds; an evaluation that is over by then starts no process
 
@@ -82,7 +84,9 @@ class _Helpers:
         self._waiting: deque[_Job] = deque()
         self._changed, self._closed = threading.Condition(), threading.Event()
         self.count, self._pools = count, list[Pool]()
-        self._earlier = set(threading.enumerate())
+        self._earlier, self._interval = set(threading.enumerate()), sys.getswitchinterval()
+        if count:
+            sys.setswitchinterval(_SWITCH)
         for _ in range(count):
             threading.Thread(target=self._serve, name="qecnet-sharing", daemon=True).start()
 
@@ -136,6 +140,7 @@ class _Helpers:
         with self._changed:
             self._closed.set()
             self._changed.notify_all()
+        sys.setswitchinterval(self._interval)
         while self._pools:
             self._pools.pop().close()
         # A thread that still frees its semaphores as Python exits would draw a warning of a leak.

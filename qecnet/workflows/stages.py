@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from qecnet import analysis
-from qecnet.analysis.evaluation import assess_sharing
+from qecnet.analysis.evaluation import assess_sharing, begin_slow_parts
 from qecnet.analysis.mapping import Mapper
 from qecnet.protection.parameters import grouped
 from qecnet.scheme import Scheme
@@ -31,6 +31,7 @@ def parts_of(scheme: Scheme, budget: bool, mapper: Mapper = map) -> Parts:
     known = _Known(scheme, mapper)
     parts: Parts = {VERDICT: known.verdict, CHECKS: known.checks}
     if budget:
+        parts[CHECKS] = known.checks_before_budget
         parts[BUDGET] = known.budget
         parts[SENSITIVITIES] = known.everything
         if grouped(scheme.protection.parameters(), "tone"):
@@ -65,6 +66,11 @@ class _Known:
 
     def checks(self) -> Data:
         return self._data if is_checked(self._data) else self._add(self._results.as_data(False))
+
+    def checks_before_budget(self) -> Data:
+        if self._mapper is not map:
+            begin_slow_parts(self._results)
+        return self.checks()
 
     def budget(self) -> Data:
         return self._add({"budget": {k: v.as_data() for k, v in self._results.budget.items()}})

@@ -1,11 +1,14 @@
 from importlib.util import find_spec
 
+import numpy as np
 import pytest
 
-from qecnet.benchmark import cycle, device
+from qecnet.benchmark import commands, cycle, device, driven
 from qecnet.benchmark.cases import random_model
 from qecnet.benchmark.measures import converged, gradient_error
 from qecnet.benchmark.methods import METHODS
+from qecnet.solvers.sparse.beats import find_beats
+from qecnet.workflows import load_scheme
 
 
 @pytest.mark.parametrize(
@@ -32,3 +35,19 @@ def test_dynamiqs_solves_the_same_cycles():
     theirs, ours = cycle.dynamiqs_gradient(scheme), cycle.gradient_of(scheme)()
     assert theirs()[0] == pytest.approx(ours[0], abs=1e-5)
     assert gradient_error(theirs, ours) < 1e-3
+
+
+@pytest.mark.parametrize("case", driven.CASES)
+def test_qutip_solves_the_same_driven_problem(case):
+    problem = driven.Problem(case)
+    problem.end = 0.02
+    theirs = problem.by_qutip("vern7", np.linspace(0, 0.02, 41))(1e-10)
+    assert abs(problem.ours(1e-8) - theirs).max() < 1e-7
+    assert abs(theirs - problem.start.full()).max() > 1e-3
+
+
+def test_the_uneven_tones_have_no_common_period(tmp_path):
+    (path := tmp_path / "uneven.toml").write_text(commands.UNEVEN_TONES)
+    generator = load_scheme(path).dynamics().slices[0]
+    block = generator.block(generator.pattern.select((0,))).in_interaction_picture()
+    assert find_beats(block, 1e-9, most=1) is None

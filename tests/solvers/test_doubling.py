@@ -106,3 +106,17 @@ def test_the_generators_give_every_beat():
     beats = block.frequencies.numpy() + frame[block.columns] - frame[block.rows]
     assert beats == pytest.approx(multiples @ generators, abs=1e-9)
     assert find_beats(block, 1e-10, most=1) is None
+
+
+def test_one_backward_pass_gives_what_a_changed_device_lives():
+    scheme = scheme_with([0.01, 0.0]).with_values({"modes.cavity.t1": 20.0})
+    lifetime = analysis.lifetime_us(scheme)
+    assert scheme.protection.has_quick_gradient(lifetime)
+    rows = analysis.parameter_sensitivity(scheme, lifetime)
+    changes = {row["parameter"]: row["lifetime_change_us"] for row in rows}
+    for key in ("modes.cavity.t1", "modes.qubit.t1"):
+        own = scheme.protection.parameter(key).value
+        less, more = (
+            analysis.lifetime_us(scheme.with_values({key: own * x})) for x in (0.95, 1.05)
+        )
+        assert changes[key] == pytest.approx(more - less, rel=0.03, abs=1e-3 * lifetime)

@@ -11,7 +11,7 @@ import pytest
 from qecnet import AQECModel, InputError, analysis, oscillator_with_ancilla, workflows
 from qecnet.cli import main
 from qecnet.training.search import SearchSettings, search
-from qecnet.workflows import sharing
+from qecnet.workflows import sharing, stages
 from tests.solvers.test_doubling import scheme_with
 
 
@@ -50,7 +50,7 @@ def test_helpers_change_no_result_even_if_they_fail(monkeypatch):
     scheme = scheme_with([0.01, 0.0]).with_values({"modes.cavity.t1": 8.0})
     with sharing.open_mapper(2) as mapper:
         wait_for_a_helper(mapper)
-        shared = workflows.stages.at_once(scheme, True, mapper)["the lifetime"]()
+        *_, shared = (part() for part in stages.parts_of(scheme, True, mapper).values())
         screened = screen(pool=sharing.MappedPool(mapper))
         assert list(mapper(fails_elsewhere, [os.getpid()] * 6)) == [1] * 6
         with pytest.raises(ZeroDivisionError):
@@ -86,7 +86,7 @@ def test_an_interrupted_evaluation_leaves_the_parts_that_it_has(tmp_path, monkey
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(analysis.evaluation, "sensitivities", interrupt)
+    monkeypatch.setattr(analysis.evaluation, "begin_sensitivities", interrupt)
     assert main(words) == 130
     saved = json.loads(out.read_text())
     assert saved["missing"] == ["the sensitivities", "the calibration sheet"]

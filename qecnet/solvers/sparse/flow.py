@@ -64,8 +64,10 @@ class _Part:
         self._energies, self._block = block.diagonal.imag.numpy(), block.in_interaction_picture()
         self._made: Doubling | None = None
         self._rate, self._stepped = math.inf, 0.0
-        self._worth_after = 0.0  # the time of stepping that costs as much as the propagators
         self._groups = np.diff(block.edges).max() / LANES * _OF_A_PERIOD
+        # The time of stepping that costs as much as the propagators. At first it is a low guess.
+        fastest = min(block.fastest_oscillation(), self._block.fastest_oscillation())
+        self._worth_after = self._groups * math.pi / fastest if fastest > _SAME_FREQUENCY else 0.0
 
     def doubling(self, span: float, rate: float) -> Doubling | None:
         if self._made and self._rate <= rate:

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from qecnet.solvers.sparse.pattern import Pattern, Selection
 
+_POWER_STEPS = 8
+
 
 class Block(NamedTuple):
     """dx[row]/dt = diagonal[row]·x[row] + Σ amplitude · exp(i·frequency·t) · x[column].
@@ -46,6 +48,16 @@ class Block(NamedTuple):
         sizes, size = abs(self.amplitudes.numpy(force=True)), len(self.diagonal)
         sums = [np.bincount(index, sizes, size) for index in (self.rows, self.columns)]
         return min(float((abs(self.diagonal.numpy(force=True)) + s).max()) for s in sums)
+
+    def radius(self) -> float:
+        """The same, but tighter: a cascade of jumps adds to the norm, and not to this."""
+        sizes, own = (abs(x.numpy(force=True)) for x in (self.amplitudes, self.diagonal))
+        weights, bound = np.ones(len(own)), self.norm()
+        for _ in range(_POWER_STEPS if 0 < bound < np.inf else 0):  # Collatz and Wielandt's bound
+            images = own * weights + np.bincount(self.rows, sizes * weights[self.columns], len(own))
+            bound = min(bound, float((images / weights).max()))
+            weights = images / images.max() + weights / 100
+        return bound
 
 
 class SparseLindbladian(NamedTuple):

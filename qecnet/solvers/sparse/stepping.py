@@ -23,7 +23,7 @@ from qecnet.solvers.sparse import kernels
 from qecnet.solvers.sparse.generator import Block
 
 _STAGES = 12
-_STABLE = 5.5  # the largest norm × step; the method is stable up to about 6
+_STABLE = 5.5  # the largest eigenvalue × step; the method is stable up to about 6
 _PHASE = 6.0  # of the fastest oscillation in one step, which gives an error near 1e-5
 _FINER = 1.25  # the ratio of the steps that are compared; their errors differ by 1.25⁸ = 6
 _MOST_REFINEMENTS = 8
@@ -33,7 +33,7 @@ _TAPE_BYTES = 2**28
 
 def _first_count(block: Block, duration: float, tolerance: float) -> int:
     phase = _PHASE * min(1.0, tolerance / 1e-5) ** (1 / 8)
-    count = duration * max(block.fastest_oscillation() / phase, block.norm() / _STABLE)
+    count = duration * max(block.fastest_oscillation() / phase, block.radius() / _STABLE)
     # Rounded up to a power of 1.1, so that a small change of the parameters keeps the same steps.
     return math.ceil(1.1 ** math.ceil(math.log(max(count, 4), 1.1)))
 
