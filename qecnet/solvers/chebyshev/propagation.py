@@ -5,6 +5,7 @@ import threading
 import numpy as np
 
 from qecnet.inputs import limits
+from qecnet.solvers.chebyshev import tape
 from qecnet.solvers.chebyshev.layout import add_packed, pack, unpack
 from qecnet.solvers.chebyshev.series import Series, Step
 from qecnet.solvers.lindbladian import Support
@@ -56,7 +57,7 @@ class Propagation:
                 unpack(state, series.layout, self.path[index, group])
                 self._history.append((group, index, taken))
                 now = time
-        if support is None:
+        if support is None or tape.are_too_many():
             series.release_tape()
 
     def backward(self, by_path: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

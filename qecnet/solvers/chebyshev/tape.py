@@ -11,6 +11,7 @@ MAX_BYTES = 3 * 2**29  # steps are shortened until their tape fits
 _WHOLE_BYTES = MAX_BYTES  # up to this size, every term is kept
 
 _spare_memory: list[np.ndarray] = []  # the last tape's, since fresh pages are slow to get
+_held: dict[int, int] = {}  # the bytes of each tape that is in use
 
 
 def _block_length(count: int, cells: int) -> int:
@@ -24,6 +25,12 @@ def _slot_count(count: int, block: int) -> int:
 
 def tape_bytes(terms: int, cells: int) -> int:
     return 16 * LANES * cells * _slot_count(terms + 1, _block_length(terms + 1, cells))
+
+
+def are_too_many() -> bool:
+    """A graph holds a tape for each of its solves, as for every step of every cycle."""
+    sizes = list(_held.values())
+    return len(sizes) > 1 and sum(sizes) > MAX_BYTES
 
 
 class Tape:
@@ -53,9 +60,13 @@ class Tape:
             del self._memory  # so that the two are never held at once
             self._memory = np.empty(size)
         self.arrays = align(self._memory, used + 1, cells)
+        _held[id(self)] = self._memory.nbytes
+
+    def __del__(self, held: dict[int, int] = _held) -> None:
+        held.pop(id(self), None)
 
     def release(self) -> None:
         """Hand the memory on. The tape must not be used again."""
         if not _spare_memory:
             _spare_memory.append(self._memory)
-        del self._memory, self.arrays
+        del self._memory, self.arrays, _held[id(self)]
