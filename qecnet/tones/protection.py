@@ -127,14 +127,14 @@ class SteadyTones(DeviceProtection):
         shows_ripple = self._model == "full" or (self._model and self._ripple)
         if shows_ripple and not self.is_unresolved:  # a shift moves the crests
             found |= {k: p._replace(group=None) for k, p in found.items() if k.startswith("shifts")}
-        return found | self._tone_parameters(self._reach() if self._model and self.tones else None)
+        return found | self._tone_parameters(
+            self._reach() if self._model and self.tones else math.inf
+        )
 
-    def _tone_parameters(self, detuning: float | None = None) -> dict[str, Parameter]:
+    def _tone_parameters(self, detuning: float = math.inf) -> dict[str, Parameter]:
         found = {}
         for key, tone in self._keyed_tones().items():
-            reach = ANY_SIGN
-            if detuning is not None:
-                reach = tone.frequency - detuning, tone.frequency + detuning
+            reach: Any = tuple(detuning * np.array([-1, 1]) + tone.frequency)
             knob = partial(Parameter, tone=(f"{tone.drive}[{key.split('.')[-1]}]", tone.drive))
             drive, size = self.device.drive(tone.drive), strength(self.device, tone)
             group = f"drives.{tone.drive}.{drive.strength_key}s"
