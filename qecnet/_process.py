@@ -10,6 +10,7 @@ from typing import Any
 
 _BETWEEN_COLLECTIONS = 100_000  # new objects
 _MOST_SHARING = 8  # processes, by default: there are few more tasks than that at a time
+_MOST_FOR_CHECKS = 2
 
 early_workers: list[Any] = []  # they load the libraries while this process does
 
@@ -37,10 +38,10 @@ def count_cores() -> int:
     return loky.cpu_count(only_physical_cores=True)
 
 
-def count_sharing(workers: int | None, most: int | None) -> int:
-    """The processes that share a command's work, this one included. At `most` so many have any."""
+def count_sharing(workers: int | None, only_checks: bool) -> int:
+    """The processes that share a command's work, this one included. Checks occupy only two."""
     wanted = min(count_cores(), _MOST_SHARING) if workers is None else workers
-    return min(wanted, most or wanted)
+    return min(wanted, _MOST_FOR_CHECKS) if only_checks else wanted
 
 
 def new_worker() -> Any:

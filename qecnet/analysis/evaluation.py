@@ -334,9 +334,10 @@ def assess_sharing(scheme: Scheme, mapper: Mapper) -> Results:
     return results
 
 
-def begin_slow_parts(results: Results) -> None:
+def begin_slow_parts(results: Results, sensitivities: bool) -> None:
     """So that other processes have work while this one finishes the checks."""
-    results._begun["sensitivities"] = results._begin_sensitivities()
+    if sensitivities:
+        results._begun["sensitivities"] = results._begin_sensitivities()
     results._begun["budget"] = results._begin_budget()
 
 

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 from operator import call
+from typing import Any
 
 import numpy as np
 import torch
@@ -35,7 +36,10 @@ _LOST = -50.0  # the logarithm of a time, where there is no qubit
 
 def flip_limits(scheme: Scheme, mapper: Mapper = map) -> CalibrationSheet:
     parameters, own = scheme.protection.parameters(), _logs(scheme, {})
-    limits = partial(partial, _limits, scheme, own)
+
+    def limits(*arguments: Any) -> Callable[[], Range]:
+        return partial(_limits, scheme, own, *arguments)
+
     reach = max(knob.value for knob in grouped(parameters, "role")["strength"].values())
     searches: dict[tuple[str, str], Callable[[], Range]] = {}
     for (name, _), knobs in grouped(parameters, "tone").items():

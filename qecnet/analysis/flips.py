@@ -2,13 +2,12 @@
 
 import math
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 
 from qecnet.errors import InputError, SolverError
-from qecnet.protection.parameters import Values, grouped
+from qecnet.protection.parameters import Values, grouped, scaled_groups
 from qecnet.scheme import Scheme
 from qecnet.solvers.slow_qubit import SlowQubit
 from qecnet.systems.operators import stored_quanta
@@ -110,12 +109,7 @@ def with_spare_levels(scheme: Scheme) -> Scheme:
 def elasticities(scheme: Scheme) -> dict[str, list[float]]:
     """For each group of parameters, d log T / d log p of each decay time, the shortest first."""
     groups = grouped(scheme.protection.parameters(), "group")
-    scales = torch.ones(len(groups), dtype=torch.float64, requires_grad=True)
-    values: dict[str, Any] = {
-        key: scale * torch.as_tensor(np.array(parameter.value))
-        for scale, group in zip(scales, groups.values(), strict=True)
-        for key, parameter in group.items()
-    }
+    scales, values = scaled_groups(groups)
     if not (qubit := held_qubit(scheme, values)):
         return {}
     logs = -qubit.log_rates

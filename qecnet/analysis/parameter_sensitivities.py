@@ -14,7 +14,7 @@ from qecnet.analysis.mapping import Mapper
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.errors import InputError
 from qecnet.objectives import get_objective
-from qecnet.protection.parameters import Parameter, Values, grouped
+from qecnet.protection.parameters import Parameter, Values, grouped, scaled_groups
 from qecnet.scheme import Scheme
 
 _CHANGE = 0.1
@@ -93,9 +93,7 @@ def _is_retuned(group: Group) -> bool:
 def _by_gradient(scheme: Scheme, lifetime: float, groups: dict[str, Group]) -> dict[str, float]:
     """All from one backward pass."""
     time, fall = fall_at(Trajectory(scheme).for_lifetime(), lifetime)
-    factors = torch.ones(len(groups), dtype=torch.float64, requires_grad=True)
-    pairs = zip(groups.values(), factors, strict=True)
-    values = {k: x * torch.as_tensor(np.array(p.value)) for g, x in pairs for k, p in g.items()}
+    factors, values = scaled_groups(groups)
     (slopes,) = torch.autograd.grad(fidelity_at(scheme, time, values), factors)
     return dict(zip(groups, (_CHANGE * slopes / fall).tolist(), strict=True))
 

@@ -5,9 +5,10 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from qecnet.benchmark.measures import timed
 
 # An invented device. Its tones sit on their own lines, which the Kerr term spaces unevenly, so
 # they have no common period.
@@ -81,13 +82,11 @@ def run(command: Command, checkout: str | None = None) -> tuple[float, dict[str,
         if command.is_first_run:
             environment["NUMBA_CACHE_DIR"] = str(Path(folder, "kernels"))
         words = [word.replace("{}", folder) for word in command.words.split()]
-        start = time.perf_counter()
-        printed = subprocess.run(
-            [sys.executable, "-m", "qecnet", *words],
-            cwd=folder,
-            env=environment,
-            check=True,
-            capture_output=True,
-        ).stdout
-        seconds, summary = time.perf_counter() - start, Path(folder, "run", "summary.json")
-        return seconds, json.loads(summary.read_bytes() if summary.exists() else printed)
+        line = [sys.executable, "-m", "qecnet", *words]
+        seconds, done = timed(
+            lambda: subprocess.run(
+                line, cwd=folder, env=environment, check=True, capture_output=True
+            )
+        )
+        summary = Path(folder, "run", "summary.json")
+        return seconds, json.loads(summary.read_bytes() if summary.exists() else done.stdout)

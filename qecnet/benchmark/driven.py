@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import qutip
 
+from qecnet.benchmark import measures
 from qecnet.scheme import Scheme
 from qecnet.solvers import evolve
 
@@ -15,7 +16,6 @@ QUTIP_METHODS = ("adams", "vern7", "vern9", "dop853")  # its default first
 
 _ERROR = 1e-6  # of any element of ρ
 _SWING = 2 * math.pi * 10  # rad/µs
-_TOLERANCES = 10.0 ** -np.arange(3, 12.5, 0.5)
 
 Solve = Callable[[float], np.ndarray]  # from a tolerance to the final ρ
 
@@ -62,8 +62,5 @@ def _swing(time: float) -> float:
 
 
 def loosest(solve: Solve, exact: np.ndarray) -> tuple[float, float]:
-    """The loosest tolerance that gives the accuracy, in steps of √10; and the error then."""
-    for tolerance in _TOLERANCES.tolist():
-        if (error := float(abs(solve(tolerance) - exact).max())) <= _ERROR:
-            break
-    return tolerance, error
+    """The loosest tolerance that gives the accuracy, and the error then."""
+    return measures.loosest(lambda tolerance: float(abs(solve(tolerance) - exact).max()), _ERROR)

@@ -1,9 +1,9 @@
 """What tones and cycles cost at ten times the dimension, and at ten times the duration."""
 
-import time
 from typing import NamedTuple
 
 from qecnet.benchmark import cycle, device
+from qecnet.benchmark.measures import timed
 from qecnet.config import load_config
 from qecnet.objectives import scheme_fidelity
 from qecnet.scheme import Scheme
@@ -44,17 +44,16 @@ CASES = [
 
 def seconds(case: Case, gradient: bool) -> tuple[int, float, float]:
     """The dimension, the duration in µs, and the seconds at the tolerance of training."""
-    small = case._replace(levels=min(case.levels, 24 if case.preset == "sivak" else 7))
-    for scheme in (
-        small._replace(length=min(case.length, 4 if case.preset == "sivak" else 100)).build(),
-        case.build(),
-    ):
-        start = time.perf_counter()  # the first round loads the kernels
+    is_cycle = case.preset == "sivak"
+
+    def solve(scheme: Scheme) -> None:
         with threads_for(scheme.size):
             if not gradient:
                 scheme_fidelity(scheme, tolerance=1e-5)
-            elif case.preset == "sivak":
-                cycle.gradient_of(scheme)()
             else:
-                device.gradient_of(scheme, 1e-5)()
-    return scheme.size, scheme.duration, time.perf_counter() - start
+                (cycle.gradient_of(scheme) if is_cycle else device.gradient_of(scheme, 1e-5))()
+
+    levels, length = map(min, (case.levels, case.length), (24, 4) if is_cycle else (7, 100))
+    solve(case._replace(levels=levels, length=length).build())  # loads the kernels
+    scheme = case.build()
+    return scheme.size, scheme.duration, timed(lambda: solve(scheme))[0]

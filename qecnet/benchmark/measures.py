@@ -5,6 +5,7 @@ import tempfile
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from io import StringIO
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from qecnet.solvers.threads import one_thread
 from qecnet.training import Callback, ModelCheckpoint, ProgressBar, TensorBoardLogger, Trainer
 
 _TURN_SECONDS = 0.3
+_TOLERANCES = 10.0 ** -np.arange(3, 12.5, 0.5)
 
 
 def interleaved_seconds(jobs: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any, float]:
@@ -53,11 +55,17 @@ def matched(
     model: AQECModel, reference: tuple[float, np.ndarray], allowed: float
 ) -> tuple[Evaluation, float]:
     """`chebyshev` at the loosest tolerance whose gradient is that accurate; and its error."""
-    for tolerance in 10.0 ** -np.arange(3, 12, 0.5):
-        job = qecnet_solver(model, "chebyshev", tolerance)
-        if (error := gradient_error(job, reference)) <= allowed:
+    solver = partial(qecnet_solver, model, "chebyshev")
+    tolerance, error = loosest(lambda tried: gradient_error(solver(tried), reference), allowed)
+    return solver(tolerance), error
+
+
+def loosest(error_at: Callable[[float], float], allowed: float) -> tuple[float, float]:
+    """The loosest tolerance that gives an `allowed` error, in steps of √10; and the error then."""
+    for tolerance in _TOLERANCES.tolist():
+        if (error := error_at(tolerance)) <= allowed:
             break
-    return job, error
+    return tolerance, error
 
 
 def peak_mebibytes(method: str, **case: Any) -> float:

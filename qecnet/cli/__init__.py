@@ -56,8 +56,7 @@ def _early_helpers(arguments: Namespace) -> int:
     shares = arguments.command in ("evaluate", "report", "train") and not given.get("dask")
     if not shares or "torch" in sys.modules:
         return 0
-    # More than one may find no work, unless there is a budget.
-    return count_sharing(arguments.workers, 2 if given.get("no_budget", True) else None) - 1
+    return count_sharing(arguments.workers, only_checks=given.get("no_budget", True)) - 1
 
 
 def _run(arguments: Namespace) -> None:

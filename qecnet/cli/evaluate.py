@@ -4,15 +4,14 @@ import json
 import sys
 from argparse import Namespace
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
-from qecnet.analysis.mapping import Mapper
 from qecnet.cli.arguments import keywords
 from qecnet.cli.display import print_facts, print_table, print_warnings
 from qecnet.cli.progress import Commentary, say_next
 from qecnet.errors import InputError
 from qecnet.inputs.files import write_atomically
-from qecnet.scheme import Scheme
 from qecnet.training.meter import make_console
 from qecnet.workflows import stages, tables
 from qecnet.workflows.descriptions import describe, in_one_sentence
@@ -25,7 +24,8 @@ def run(arguments: Namespace) -> None:
     given = keywords(arguments)
     schemes, overrides = [arguments.scheme, *given.get("others", ())], given.get("overrides")
     is_one, commentary, output = len(schemes) == 1, Commentary(len(schemes)), _Output()
-    parts_of = stages.parts_of if is_one or arguments.json or arguments.out else _compared_parts
+    # The table of a comparison ends with the budget.
+    parts_of = partial(stages.parts_of, advice=bool(is_one or arguments.json or arguments.out))
     plan = Plan(parts_of, not given.get("no_budget"), arguments.workers, arguments.dask)
     if sys.stderr.isatty():
         say_next([stages.VERDICT])
@@ -53,12 +53,6 @@ def _as_json(found: list[Evaluated], missing: list[str], is_one: bool) -> str:
     return json.dumps(
         found[0].results | unfinished if is_one else listed, indent=2, allow_nan=False
     )
-
-
-def _compared_parts(scheme: Scheme, budget: bool, mapper: Mapper) -> stages.Parts:
-    """Those that the table of a comparison shows."""
-    shown, parts = stages.ORDER[:3], stages.parts_of(scheme, budget, mapper)
-    return {name: part for name, part in parts.items() if name in shown}
 
 
 class _Output:

@@ -190,7 +190,7 @@ class IdealDrives(Protection):
 
     def by_qutip(self, duration: float) -> MasterEquation:
         slices = [slices_to_qutip([s], list(self.dims), duration, True) for s in self.slices()]
-        return qutip_solvers.ByMesolve(slices, duration, tolerance=1e-10, storage=self.storage)
+        return qutip_solvers.ByIntegration(slices, duration, tolerance=1e-10, storage=self.storage)
 
     def knob_values(self) -> list[Any]:
         return []

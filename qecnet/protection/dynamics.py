@@ -283,7 +283,7 @@ class MasterEquation(Dynamics):
     def stored(
         self, code: Tensor, path: Iterable[Tensor], dims: tuple[int, ...], times: Sequence[float]
     ) -> Tensor:
-        if type(self).observe is not MasterEquation.observe:
+        if type(self).observe is not MasterEquation.observe:  # a subclass may see more than a view
             return super().stored(code, path, dims, times)
         if self.view:
             path = map(torch.mul, path, map(self.view, times))

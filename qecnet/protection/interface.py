@@ -12,7 +12,7 @@ from qecnet.errors import InputError
 from qecnet.inputs import ArrayLike, arrays
 from qecnet.protection.dynamics import Dynamics
 from qecnet.protection.parameters import Parameter, Values, grouped
-from qecnet.protection.qutip_solvers import ByMesolve
+from qecnet.protection.qutip_solvers import ByIntegration
 from qecnet.solvers import DEFAULT_TOLERANCE
 from qecnet.systems import names
 
@@ -257,7 +257,9 @@ class Protection(ABC):
 
     def by_qutip(self, duration: float) -> Dynamics:
         """The evolution over that `duration` by QuTiP's own solver."""
-        return ByMesolve([self.to_qutip(duration)], duration, tolerance=1e-8, storage=self.storage)
+        return ByIntegration(
+            [self.to_qutip(duration)], duration, tolerance=1e-8, storage=self.storage
+        )
 
     def slices(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """`hamiltonian` and `jump_ops` in each equal slice of the duration."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -55,6 +56,16 @@ def grouped(parameters: Mapping[str, Parameter], field: str) -> dict[Any, dict[s
         if (name := getattr(parameter, field)) is not None:
             groups.setdefault(name, {})[key] = parameter
     return groups
+
+
+def scaled_groups(groups: Mapping[Any, Mapping[str, Parameter]]) -> tuple[Tensor, Values]:
+    """A factor of 1 for each group, which takes gradients; and the values that it multiplies."""
+    factors = torch.ones(len(groups), dtype=torch.float64, requires_grad=True)
+    return factors, {
+        key: factor * torch.as_tensor(np.array(parameter.value))
+        for factor, group in zip(factors, groups.values(), strict=True)
+        for key, parameter in group.items()
+    }
 
 
 def real_tensor(value: Any) -> Tensor:

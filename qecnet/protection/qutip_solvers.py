@@ -19,7 +19,7 @@ from qecnet.solvers.adjoint import paired, unpaired
 LARGEST_DENSE = 2500  # elements of ρ
 
 
-class ByMesolve(MasterEquation):
+class ByIntegration(MasterEquation):
     """QuTiP's Liouvillian, integrated on the elements of ρ that it reaches.
 
     It takes Verner's method. QuTiP's default lets errors build up over an undamped oscillation.

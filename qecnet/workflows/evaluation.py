@@ -113,7 +113,7 @@ def in_parts(
     schemes: Sequence[Source], overrides: Mapping[str, Any] | None, plan: Plan
 ) -> Generator[tuple[list[Evaluated], list[str]], None, None]:
     """After each part of each scheme: the results so far, and the parts that are still missing."""
-    with open_mapper(plan.workers, plan.dask, None if plan.budget else 2) as mapper:
+    with open_mapper(plan.workers, plan.dask, only_checks=not plan.budget) as mapper:
         opened, names = [_open(source, overrides or {}) for source in schemes], _names(schemes)
         for note in (note for scheme, _ in opened for note in time_notes(scheme)):
             logging.getLogger("qecnet").warning("note: %s", note)

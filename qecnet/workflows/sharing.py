@@ -24,14 +24,16 @@ _DELAY = 0.7  # seconds; an evaluation that is over by then starts no process
 
 
 @contextlib.contextmanager
-def open_mapper(workers: int | None, dask: Any = None, most: int | None = None) -> Iterator[Mapper]:
-    """This process is one of the `workers`. None is one for each core, and `most` caps it."""
+def open_mapper(
+    workers: int | None, dask: Any = None, only_checks: bool = False
+) -> Iterator[Mapper]:
+    """This process is one of the `workers`. None is one for each core."""
     given = workers if workers is None else arrays.to_count(workers, "workers")
     if dask is not None:
         with closing(DaskPool(dask)) as cluster:
             yield partial(_on_cluster, cluster)
     else:
-        with closing(_Helpers(count_sharing(given, most) - 1)) as helpers:
+        with closing(_Helpers(count_sharing(given, only_checks) - 1)) as helpers:
             yield helpers.map if helpers.count else map
 
 
@@ -56,12 +58,16 @@ def _run(function: Callable[[Any], Any], task: tuple[int, Any]) -> Any:
         return function(task[1])
 
 
+def _or_redone(outcome: Any, function: Callable[[Any], Any], task: tuple[int, Any]) -> Any:
+    """What failed elsewhere is done again here, where any error is the user's to see."""
+    return _run(function, task) if isinstance(outcome, Exception) else outcome
+
+
 def _on_cluster(pool: Pool, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """What fails there is done again here, where any error is the user's to see."""
     tasks = list(enumerate(items))
     found = {index: result for (index, _), result in pool.run(function, tasks, _run)}
-    for index, item in tasks:
-        yield function(item) if isinstance(found[index], Exception) else found[index]
+    for task in tasks:
+        yield _or_redone(found[task[0]], function, task)
 
 
 def _be_ready(*_: Any) -> None:
@@ -77,7 +83,7 @@ class _Job(NamedTuple):
 class _Helpers:
     """Other processes, which take tasks from this one as soon as they have started.
 
-    So nothing waits for a start-up. A task that fails in a helper is done again here.
+    So nothing waits for a start-up. Each task gets one thread, since the helpers fill the cores.
     """
 
     def __init__(self, count: int) -> None:
@@ -127,7 +133,7 @@ class _Helpers:
         for done, function, task in jobs:
             while untried and not done.done():
                 self._do_if_waiting(untried.popleft())
-            yield _run(function, task) if isinstance(done.result(), Exception) else done.result()
+            yield _or_redone(done.result(), function, task)
 
     def _do_if_waiting(self, job: _Job) -> None:
         with self._changed:

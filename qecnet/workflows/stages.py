@@ -26,13 +26,14 @@ def at_once(scheme: Scheme, budget: bool, mapper: Mapper = map) -> Parts:
     return {VERDICT: partial(_Known(scheme, mapper).everything, budget)}
 
 
-def parts_of(scheme: Scheme, budget: bool, mapper: Mapper = map) -> Parts:
-    """The last part returns what `analysis.evaluate` does."""
+def parts_of(scheme: Scheme, budget: bool, mapper: Mapper = map, advice: bool = True) -> Parts:
+    """The last part returns what `analysis.evaluate` does; or without `advice`, the budget."""
     known = _Known(scheme, mapper)
     parts: Parts = {VERDICT: known.verdict, CHECKS: known.checks}
     if budget:
-        parts[CHECKS] = known.checks_before_budget
+        parts[CHECKS] = partial(known.checks_before_budget, advice)
         parts[BUDGET] = known.budget
+    if budget and advice:
         parts[SENSITIVITIES] = known.everything
         if grouped(scheme.protection.parameters(), "tone"):
             parts |= {SENSITIVITIES: known.sensitivities, CALIBRATION: known.everything}
@@ -67,9 +68,9 @@ class _Known:
     def checks(self) -> Data:
         return self._data if is_checked(self._data) else self._add(self._results.as_data(False))
 
-    def checks_before_budget(self) -> Data:
+    def checks_before_budget(self, advice: bool) -> Data:
         if self._mapper is not map:
-            begin_slow_parts(self._results)
+            begin_slow_parts(self._results, sensitivities=advice)
         return self.checks()
 
     def budget(self) -> Data:

@@ -76,7 +76,7 @@ def train(
     if pipeline.model.words_follow_drives:
         code = knobs
     screens = settings.training.starts > 1 and pipeline.initial is None and not (code and knobs)
-    with open_mapper(workers, most=None if screens else 2) as mapper, folder.claim():
+    with open_mapper(workers, only_checks=not screens) as mapper, folder.claim():
         # Only a helper compiles ahead, since those results are never asked for.
         mapper(operator.call, pipeline.model.knobs.kernels_ahead(pipeline.model.solver))
         pipeline.begin()

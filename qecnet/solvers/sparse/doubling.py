@@ -17,7 +17,7 @@ import numpy as np
 from qecnet.solvers.simd import LANES
 from qecnet.solvers.sparse import stepping
 from qecnet.solvers.sparse.beats import Beats
-from qecnet.solvers.sparse.generator import Block
+from qecnet.solvers.sparse.generator import Block, sector_matrices
 
 _LEAST_DEGREE, _MOST_DEGREE = 3, 40  # of the series, in all phases together
 _MOST_SAMPLES = 400
@@ -74,7 +74,7 @@ class Doubling:
 
     Attributes:
         period: that of the fastest beat.
-        step: the length of a Runge–Kutta step that meets the tolerance.
+        stepper: takes Runge–Kutta steps that meet the tolerance.
         is_possible: whether an affordable series is accurate enough.
     """
 
@@ -84,18 +84,19 @@ class Doubling:
         turns = np.random.default_rng(0).random((len(block.diagonal), LANES))
         self._probe, self._odd = np.exp(2j * np.pi * turns), _OFF_LATTICE[: len(self._others)]
         start, allowed = stepping.pack(self._probe.T), max(rate * self.period, 1e-14)
-        self._pilot = stepping.refined_run(block, start, self.period, allowed, False)
-        self.step = self.period / self._pilot.count
-        self._levels, self._bytes, self._can_double = list[_Level](), 0, True
+        pilot = stepping.refined_run(block, start, self.period, allowed, False)
+        self.stepper, self._count = pilot.stepper, pilot.count
+        self._levels, self._can_double = list[_Level](), True
         self.is_possible = self._begin()
+
+    @property
+    def _bytes(self) -> int:
+        return sum(each.nbytes for level in self._levels for each in level.series)
 
     def _one_period(self, phases: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """In the frame of the beats, from where the slower ones have these phases."""
-        stepper = self._pilot.stepper
-        turns = np.empty_like(stepper.amplitudes)
-        turns[stepper.entry_of] = np.exp(1j * self._beats.multiples[:, 1:] @ phases)
-        stepper = stepper._replace(amplitudes=stepper.amplitudes * turns)
-        ends = stepping.stepped(stepper, self._pilot.count, columns.T)
+        stepper = stepping.turned(self.stepper, self._beats.multiples[:, 1:] @ phases)
+        ends = stepping.stepped(stepper, self._count, columns.T)
         return ends.T * np.exp(-1j * self.period * self._beats.frame)[:, None]
 
     def _degree(self, sample: Callable[[np.ndarray], np.ndarray], least: int) -> int | None:
@@ -116,16 +117,16 @@ class Doubling:
     def _add(self, degree: int, samples: Iterable[np.ndarray]) -> None:
         grid = lattice(len(self._others), degree)
         self._levels.append(_Level(degree, grid, [grid.series(each) for each in samples]))
-        self._bytes += sum(each.nbytes for each in self._levels[-1].series)
 
     def _begin(self) -> bool:
         degree = self._degree(partial(self._one_period, columns=self._probe), _LEAST_DEGREE)
         if degree is not None:
-            sizes, phases = np.diff(self._edges), lattice(len(self._others), degree).phases
-            columns = np.vstack([np.eye(size, sizes.max()) for size in sizes])
-            samples = np.array([self._one_period(each, columns) for each in phases])
-            sectors = np.split(samples, self._edges[1:-1], axis=1)
-            self._add(degree, (each[..., : each.shape[1]] for each in sectors))
+            phases = lattice(len(self._others), degree).phases
+
+            def sampled(columns: np.ndarray) -> np.ndarray:
+                return np.array([self._one_period(each, columns) for each in phases])
+
+            self._add(degree, sector_matrices(sampled, self._edges))
         return degree is not None
 
     def _double(self) -> bool:

@@ -12,13 +12,12 @@ from qecnet.solvers.simd import LANES
 from qecnet.solvers.sparse import stepping
 from qecnet.solvers.sparse.beats import find_beats
 from qecnet.solvers.sparse.doubling import Doubling, lattice, period_of
-from qecnet.solvers.sparse.generator import SparseLindbladian
-from qecnet.solvers.sparse.sectors import as_matrices
+from qecnet.solvers.sparse.generator import LARGEST_SECTOR, SparseLindbladian
+from qecnet.solvers.sparse.sectors import scattered
 from qecnet.solvers.threads import one_blas_thread
 
 _MOST_BEATS = 3  # with more, the lattice of phases costs more than any stepping
 _USUAL_DEGREE = 6
-_LARGEST_SECTOR = 1500
 _MARGIN = 8  # how many times the horizon may grow before the propagators are made again
 _SAME_FREQUENCY = 1e-10  # rad/µs: the rounding of a tone's own frequency
 _ROUNDING = 1e-14  # of each period, and it builds up
@@ -52,7 +51,7 @@ class Flow:
             return None
         vectors = flat[:, part.selection.elements]
         path = torch.from_numpy(part.through(doubling, vectors, np.array(times)))
-        return as_matrices(path, part.selection, pattern.size)
+        return scattered(path, part.selection, pattern.size)
 
 
 class _Part:
@@ -64,7 +63,8 @@ class _Part:
         self._energies, self._block = block.diagonal.imag.numpy(), block.in_interaction_picture()
         self._made: Doubling | None = None
         self._rate, self._stepped = math.inf, 0.0
-        self._groups = np.diff(block.edges).max() / LANES * _OF_A_PERIOD
+        self._largest = np.diff(block.edges).max()
+        self._groups = self._largest / LANES * _OF_A_PERIOD
         # The time of stepping that costs as much as the propagators. At first it is a low guess.
         fastest = min(block.fastest_oscillation(), self._block.fastest_oscillation())
         self._worth_after = self._groups * math.pi / fastest if fastest > _SAME_FREQUENCY else 0.0
@@ -73,7 +73,7 @@ class _Part:
         if self._made and self._rate <= rate:
             return self._made
         self._stepped += span
-        if self._stepped < self._worth_after or self._groups > _LARGEST_SECTOR / 2:
+        if self._stepped < self._worth_after or self._largest > LARGEST_SECTOR:
             return None
         rate /= _MARGIN
         beats = find_beats(self._block, max(rate / 10, _SAME_FREQUENCY), _MOST_BEATS)
@@ -88,7 +88,6 @@ class _Part:
             self._worth_after = math.inf
             return None
         self._made, self._rate, self._stepped = made, rate, 0.0
-        self._stepper = stepping.stepper_of(self._block, made.step)
         return made
 
     def through(self, doubling: Doubling, vectors: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -96,8 +95,8 @@ class _Part:
         path, period = [vectors / turns[0]], doubling.period
 
         def stepped(vectors: np.ndarray, start: float, end: float) -> np.ndarray:
-            count = math.ceil((end - start) / doubling.step)
-            stepper = stepping.with_step(self._stepper, (end - start) / max(count, 1))
+            count = math.ceil((end - start) / doubling.stepper.step)
+            stepper = stepping.with_step(doubling.stepper, (end - start) / max(count, 1))
             return stepping.stepped(stepper, count, vectors, start)
 
         for start, end in itertools.pairwise(times):

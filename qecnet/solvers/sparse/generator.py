@@ -1,5 +1,6 @@
 """A Lindbladian given by its elements, and its matrix on some sectors."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ import torch
 from torch import Tensor
 
 from qecnet.solvers.sparse.pattern import Pattern, Selection
+
+LARGEST_SECTOR = 1500  # of which a propagator is made
 
 _POWER_STEPS = 8
 
@@ -103,6 +106,13 @@ class SparseLindbladian(NamedTuple):
             frequencies,
             selection.edges,
         )
+
+
+def sector_matrices(act: Callable[[np.ndarray], np.ndarray], edges: np.ndarray) -> list[np.ndarray]:
+    """A linear map's matrix on each sector. It acts on columns, and on all sectors at once."""
+    sizes = np.diff(edges)
+    images = act(np.vstack([np.eye(size, sizes.max()) for size in sizes]))
+    return [part[..., : part.shape[-2]].copy() for part in np.split(images, edges[1:-1], axis=-2)]
 
 
 def add_up(values: Tensor, places: np.ndarray, size: int) -> Tensor:

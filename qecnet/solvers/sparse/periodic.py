@@ -19,11 +19,10 @@ from qecnet.solvers.matrices import squarings
 from qecnet.solvers.simd import LANES
 from qecnet.solvers.sparse import stepping
 from qecnet.solvers.sparse.beats import find_beats
-from qecnet.solvers.sparse.generator import Block
+from qecnet.solvers.sparse.generator import LARGEST_SECTOR, Block, sector_matrices
 from qecnet.solvers.threads import one_blas_thread
 
 _MOST_STORED = 2**24  # numbers, for a gradient
-_LARGEST_SECTOR = 1500
 _ROUNDING = 1e-15  # of each period, and it builds up
 
 
@@ -36,7 +35,7 @@ class Period(NamedTuple):
 def find_period(block: Block, duration: float, tolerance: float) -> Period | None:
     """For a block in the interaction picture. None if no period would save time."""
     largest = np.diff(block.edges).max()
-    if largest > _LARGEST_SECTOR or duration * block.fastest_oscillation() < 2 * largest:
+    if largest > LARGEST_SECTOR or duration * block.fastest_oscillation() < 2 * largest:
         return None
     # A phase of a tenth of the tolerance is lost in it.
     if not (beats := find_beats(block, tolerance / duration / 10, most=1)):
@@ -85,12 +84,11 @@ class _Periods(torch.autograd.Function):
         share = max(tolerance / period.repeats, 1e-14)
         pilot = stepping.refined_run(block, stepping.pack(probe), period.time, share, False)
         ctx.spans = spans = [slice(*span) for span in itertools.pairwise(block.edges)]
-        ends = [
-            stepping.unpack(pilot.again(stepping.pack(group), keep=False).end, group.shape)
-            for group in _groups([np.eye(span.stop - span.start) for span in spans])
-        ]
-        columns = np.vstack(ends).T * np.exp(-1j * period.time * period.frame)[:, None]
-        matrices = [columns[span, : span.stop - span.start].copy() for span in spans]
+        turn = np.exp(-1j * period.time * period.frame)[:, None]
+        matrices = sector_matrices(
+            lambda columns: turn * stepping.stepped(pilot.stepper, pilot.count, columns.T).T,
+            block.edges,
+        )
         ctx.powers = [list(squarings(m, period.repeats.bit_length() - 1)) for m in matrices]
         ctx.pilot, ctx.period, ctx.start = pilot, period, vectors.numpy(force=True).T.copy()
         pairs = zip(ctx.powers, spans, strict=True)

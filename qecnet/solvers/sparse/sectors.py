@@ -41,7 +41,7 @@ def evolve_in_sectors(
         selection = pattern.select(sectors)
         vectors = start.flatten(1)[:, selection.elements]
         path = method(generator.block(selection), vectors, times, tolerance)
-        return as_matrices(path, selection, pattern.size)
+        return scattered(path, selection, pattern.size)
 
     def pull_back(cotangent: Tensor) -> Tensor | None:
         sizes = abs((cotangent + cotangent.mH).numpy(force=True)).max((0, 1)).ravel()
@@ -64,7 +64,7 @@ def evolve_in_sectors(
     return first_order(path, "a device's master equation", *lindbladian.tensors(), states)
 
 
-def as_matrices(path: Tensor, selection: Selection, size: int) -> Tensor:
+def scattered(path: Tensor, selection: Selection, size: int) -> Tensor:
     """From the selected elements (times, b, m) to Hermitian matrices (times, b, size, size)."""
     elements = torch.as_tensor(selection.elements, device=path.device)
     halved = path * torch.as_tensor(np.where(selection.mirrored, 1, 0.5), device=path.device)

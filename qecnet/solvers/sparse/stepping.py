@@ -8,7 +8,6 @@ The adaptive stepper in `varying` is no substitute: on a device it takes hundred
 """
 
 import math
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,8 +20,8 @@ from qecnet.solvers.derivatives import needs_gradient
 from qecnet.solvers.simd import LANES, aligned_cells
 from qecnet.solvers.sparse import kernels
 from qecnet.solvers.sparse.generator import Block
+from qecnet.solvers.tableau import STAGES, tableau
 
-_STAGES = 12
 _STABLE = 5.5  # the largest eigenvalue × step; the method is stable up to about 6
 _PHASE = 6.0  # of the fastest oscillation in one step, which gives an error near 1e-5
 _FINER = 1.25  # the ratio of the steps that are compared; their errors differ by 1.25⁸ = 6
@@ -41,7 +40,7 @@ def _first_count(block: Block, duration: float, tolerance: float) -> int:
 def operations(block: Block, times: np.ndarray, tolerance: float) -> float:
     """About how many complex multiplications `propagate` takes, for four vectors."""
     steps = (1 + _FINER) * _first_count(block.in_interaction_picture(), times[-1], tolerance)
-    return steps * _STAGES * LANES * (len(block.rows) + 4 * len(block.diagonal))
+    return steps * STAGES * LANES * (len(block.rows) + 4 * len(block.diagonal))
 
 
 def propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
@@ -78,7 +77,7 @@ def _sampled(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float)
     pilot = refined_run(block, start, times[-1], tolerance, False)
     each = math.ceil(pilot.count / len(times))
     stepper = with_step(pilot.stepper, times[-1] / (each * len(times)))
-    work, tape, path = _zero_cells(_STAGES + 1, len(start)), aligned_cells(2, len(start)), []
+    work, tape, path = _zero_cells(STAGES + 1, len(start)), aligned_cells(2, len(start)), []
     tape[0] = start
     for end in range(each, each * len(times) + 1, each):
         for first in range(end - each, end, _CHUNK):
@@ -95,7 +94,7 @@ class Run:
         self.count, self.stepper = count, stepper
         self._whole = keep and count * start.nbytes <= _TAPE_BYTES
         self._tapes: list[np.ndarray] = []
-        work, self.end = _zero_cells(_STAGES + 1, len(start)), start
+        work, self.end = _zero_cells(STAGES + 1, len(start)), start
         for first in range(0, count, _CHUNK):
             if keep and not self._whole:
                 self._tapes.append(self.end)
@@ -116,8 +115,8 @@ class Run:
 
     def reverse(self, cotangent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pull `cotangent` back in place. Returns the sums of `kernels.reverse`."""
-        sums = np.zeros(len(self.stepper.decay)), np.zeros((len(self.stepper.columns), 2), complex)
-        work = _zero_cells(2 * _STAGES + 1, len(cotangent))
+        sums = np.zeros(len(self.stepper.decay)), np.zeros((len(self.stepper.groups), 2), complex)
+        work = _zero_cells(2 * STAGES + 1, len(cotangent))
         for index, tape in reversed(list(enumerate(self._tapes))):
             whole = tape if self._whole else self._chunk(index * _CHUNK, tape, True, work)
             kernels.reverse(self.stepper, index * _CHUNK, whole, cotangent, work, sums)
@@ -183,13 +182,6 @@ def stepped(
     return np.vstack([unpack(Run(stepper, count, pack(x), False).end, x.shape) for x in groups])
 
 
-@cache
-def _tableau() -> tuple[np.ndarray, np.ndarray]:
-    from scipy.integrate import DOP853
-
-    return np.vstack([DOP853.A, DOP853.B]), DOP853.C
-
-
 def stepper_of(block: Block, step: float) -> kernels.Stepper:
     assert block.frequencies is not None
     every = block.frequencies.numpy(force=True)
@@ -199,17 +191,41 @@ def stepper_of(block: Block, step: float) -> kernels.Stepper:
     _, one, entry_of = np.unique(keys, return_index=True, return_inverse=True)
     amplitudes = np.zeros(len(one), complex)
     np.add.at(amplitudes, entry_of, terms)
+    places, entry_starts = np.unique(keys[one] // len(first), return_index=True)
+    entries = _unsigned(np.append(entry_starts, len(one))), amplitudes, _unsigned(groups[one])
     return kernels.Stepper(
         block.diagonal.real.numpy(force=True).copy(),
-        np.searchsorted(block.rows[one], np.arange(size + 1)).astype(np.uint32),
-        block.columns[one].astype(np.uint32),
-        amplitudes,
-        groups[one].astype(np.uint32),
+        _unsigned(np.searchsorted(places, size * np.arange(size + 1))),
+        _unsigned(places % size),
+        *entries,
         every[first],
         terms,
         entry_of,
+        *_distinct_values(*entries),
         *_timing(every[first], step),
     )
+
+
+def turned(stepper: kernels.Stepper, angles: np.ndarray) -> kernels.Stepper:
+    """With each of the block's terms turned by its angle. Those of one entry must agree."""
+    amplitudes = np.empty_like(stepper.amplitudes)
+    amplitudes[stepper.entry_of] = np.exp(1j * angles) * stepper.amplitudes[stepper.entry_of]
+    examples, value_of = _distinct_values(stepper.entry_starts, amplitudes, stepper.groups)
+    return stepper._replace(amplitudes=amplitudes, examples=examples, value_of=value_of)
+
+
+def _distinct_values(
+    entry_starts: np.ndarray, amplitudes: np.ndarray, groups: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `examples` and `value_of`. Elements that agree at random phases agree at all times."""
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random(groups.max(initial=0) + 1))
+    values = np.add.reduceat(amplitudes * phases[groups], entry_starts[:-1])
+    _, examples, value_of = np.unique(values, return_index=True, return_inverse=True)
+    return _unsigned(examples), _unsigned(value_of)
+
+
+def _unsigned(indices: np.ndarray) -> np.ndarray:
+    return indices.astype(np.uint32)
 
 
 def with_step(stepper: kernels.Stepper, step: float) -> kernels.Stepper:
@@ -221,8 +237,8 @@ def with_step(stepper: kernels.Stepper, step: float) -> kernels.Stepper:
 def _timing(
     frequencies: np.ndarray, step: float
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    weights, offsets = (step * each for each in _tableau())
-    return float(step), weights, offsets, np.exp(1j * np.outer(offsets, frequencies))
+    weights, offsets = (step * each for each in tableau())
+    return float(step), weights[: STAGES + 1], offsets, np.exp(1j * np.outer(offsets, frequencies))
 
 
 def _zero_cells(count: int, cells: int) -> np.ndarray:

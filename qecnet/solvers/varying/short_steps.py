@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from qecnet.solvers.adjoint import apply_lindbladian
-from qecnet.solvers.varying.stepping import tableau
+from qecnet.solvers.tableau import tableau
 
 MOST_STEPS = 8
 

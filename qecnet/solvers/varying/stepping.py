@@ -3,8 +3,9 @@
 The gradient is that of the steps themselves, so no state is evolved backwards in time.
 """
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from qecnet.errors import SolverError
 from qecnet.inputs import limits
 from qecnet.solvers.derivatives import needs_gradient
 from qecnet.solvers.sparse.generator import add_up
+from qecnet.solvers.tableau import tableau
 from qecnet.solvers.varying import kernels
 from qecnet.solvers.varying.expansion import Part
 from qecnet.solvers.varying.kernels import Legs
@@ -32,8 +34,9 @@ class Elements:
         n, is_real = parts[0].constant.shape[-1], not _may_matter(series.imag).any()
         conjugates = 0 if is_real else series.shape[-1]  # where those of the functions begin
         places, functions, amplitudes, first = [], [], [], 0
-        thin = [part.constant.numpy() for part in parts[1:] if _is_thin(part)]
-        parts = [parts[0], *(part for part in parts[1:] if not _is_thin(part))]
+        are_thin = [False, *map(_is_thin, parts[1:])]
+        thin = [part.constant.numpy() for part in compress(parts, are_thin)]
+        parts = list(compress(parts, np.logical_not(are_thin)))
         if thin:
             decay = np.sum([jump.conj().T @ jump for jump in thin], 0).ravel()
             places.append(np.flatnonzero(decay))
@@ -62,21 +65,16 @@ class Elements:
         self.amplitudes, which = add_up(torch.cat(amplitudes), summand, len(keys)), keys % len(used)
         distinct, element = np.unique(keys // len(used), return_inverse=True)
         starts = np.searchsorted(distinct, n * n * np.arange(len(parts) + 1))
-        self.indices: tuple[np.ndarray, ...] = (
-            starts,
-            distinct // n % n,
-            distinct % n,
-            element,
-            which,
-        )
-        self.indices += _pairs(thin, _padded(n))
+        *pairs, rates = _pairs(thin, _padded(n))
+        indices = starts, distinct // n % n, distinct % n, element, which, *pairs
+        self._equation = partial(kernels.Equation, *(i.astype(np.uint32) for i in indices), rates)
         # Products of large, dense matrices are quicker in BLAS, whatever Python adds.
         self.are_sparse = len(distinct) < (len(parts) + len(thin)) * n * max(64, n / 4)
 
     def run(self, states: Tensor, legs: Legs, tolerance: float) -> Tensor:
         """The Hermitian `states` after each wanted leg, with that error in each unit of time."""
         sources = states, self.series, self.amplitudes
-        return _Steps.apply(*sources, self.indices, legs, tolerance, needs_gradient(*sources))
+        return _Steps.apply(*sources, self._equation, legs, tolerance, needs_gradient(*sources))
 
 
 def _is_thin(jump: Part) -> bool:
@@ -115,12 +113,13 @@ class _Steps(torch.autograd.Function):
         states: Tensor,
         series: Tensor,
         amplitudes: Tensor,
-        indices: tuple[np.ndarray, ...],
+        equation_with: Callable[..., kernels.Equation],
         legs: Legs,
         tolerance: float,
         trained: bool,
     ) -> Tensor:
-        ctx.equation, ctx.series = _equation(indices, amplitudes), series.numpy(force=True).copy()
+        ctx.equation = equation_with(amplitudes.numpy(force=True).copy(), *tableau())
+        ctx.series = series.numpy(force=True).copy()
         legs = legs._replace(longest=legs.longest / STEPS_IN_A_PANEL[trained])
         ctx.legs, ctx.chunks, n = legs, [], states.shape[-1]
         x, clock, leg, path = _split(states), np.array([0, np.inf]), 0, []
@@ -154,19 +153,6 @@ class _Steps(torch.autograd.Function):
                     kernels.reverse(*equation, start, steps, cotangent, *sums)
         by_states = _joined(cotangents, by_path.shape[-1])
         return by_states, *map(torch.from_numpy, (by_series, by_amplitudes)), *[None] * 4
-
-
-@cache
-def tableau() -> tuple[np.ndarray, np.ndarray]:
-    """The `weights` and `offsets` of a `kernels.Equation`."""
-    from scipy.integrate import DOP853
-
-    return np.vstack([DOP853.A, DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1]]), DOP853.C.copy()
-
-
-def _equation(indices: tuple[np.ndarray, ...], amplitudes: Tensor) -> kernels.Equation:
-    numbers = [indices[-1], amplitudes.numpy(force=True).copy(), *tableau()]
-    return kernels.Equation._make([index.astype(np.uint32) for index in indices[:-1]] + numbers)
 
 
 def _probe(n: int) -> np.ndarray:
