@@ -2,14 +2,17 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
+from scipy.integrate import solve_ivp
 
 from qecnet import Device, Drive, Mode, Scheme, Shift, Tone, analysis
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.objectives import hermitian_states
 from qecnet.solvers import get_solver
-from qecnet.solvers.sparse import doubling, flow
+from qecnet.solvers.sparse import doubling, flow, stepping
 from qecnet.solvers.sparse.beats import find_beats
+from qecnet.solvers.sparse.generator import Block
 
 
 def scheme_with(errors, duration=10.0):
@@ -120,3 +123,26 @@ def test_one_backward_pass_gives_what_a_changed_device_lives():
             analysis.lifetime_us(scheme.with_values({key: own * x})) for x in (0.95, 1.05)
         )
         assert changes[key] == pytest.approx(more - less, rel=0.03, abs=1e-3 * lifetime)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_elements_that_share_a_value_are_told_apart_once_they_are_turned(seed):
+    rng, size, terms = np.random.default_rng(seed), 7, 40
+    keys = np.sort(rng.choice(size * size * 2, terms, replace=False))
+    rows, columns, tone = np.unravel_index(keys, (size, size, 2))
+    amplitudes, frequencies = rng.choice([0, 0.5, 1j], terms), np.array([3.0, -7.0])[tone]
+    decay, start = -rng.random(size), rng.normal(size=(1, size)) + 0j
+    tensors = torch.from_numpy(amplitudes), torch.from_numpy(frequencies)
+    block = Block(torch.from_numpy(decay + 0j), rows, columns, *tensors, np.array([0, size]))
+    stepper = stepping.stepper_of(block, 0.02)
+    assert len(stepper.examples) < len(stepper.columns)
+
+    for angles in np.zeros(terms), rng.choice([0.0, 1.0], terms):
+
+        def slope(time, x, angles=angles):
+            values = amplitudes * np.exp(1j * (frequencies * time + angles))
+            return decay * x + scipy.sparse.coo_array((values, (rows, columns)), (size, size)) @ x
+
+        exact = solve_ivp(slope, (0.3, 1.3), start[0], rtol=1e-10, atol=1e-12).y[:, -1]
+        found = stepping.stepped(stepping.turned(stepper, angles), 50, start, 0.3)
+        assert found[0] == pytest.approx(exact, abs=1e-8)

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
@@ -55,6 +56,8 @@ def test_helpers_change_no_result_even_if_they_fail(monkeypatch):
         assert list(mapper(fails_elsewhere, [os.getpid()] * 6)) == [1] * 6
         with pytest.raises(ZeroDivisionError):
             list(mapper(fails_elsewhere, [0] * 6))
+        lock = threading.Lock()  # it cannot be pickled
+        assert all(mapper(lambda _: time.sleep(0.01) or not lock.locked(), range(6)))
         assert all(mapper(dies_elsewhere, [os.getpid()] * 6))
     with sharing.one_thread():
         assert shared == analysis.evaluate(scheme)
@@ -67,6 +70,15 @@ def test_a_cluster_does_the_same():
     options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
     with distributed.Client(processes=False, **options) as client:
         assert workflows.evaluate(scheme, dask=client) == workflows.evaluate(scheme)
+
+
+@pytest.mark.parametrize(
+    ("cores", "sharing_all", "sharing_checks"), [(1, 1, 1), (4, 4, 2), (64, 8, 2)]
+)
+def test_the_default_is_a_process_for_each_core(monkeypatch, cores, sharing_all, sharing_checks):
+    monkeypatch.setattr("qecnet._process.count_cores", lambda: cores)
+    assert sharing.count_sharing(None, only_checks=False) == sharing_all
+    assert sharing.count_sharing(None, only_checks=True) == sharing_checks
 
 
 @pytest.mark.parametrize("workers", [0, -1, 1.5])

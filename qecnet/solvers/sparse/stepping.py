@@ -191,17 +191,21 @@ def stepper_of(block: Block, step: float) -> kernels.Stepper:
     _, one, entry_of = np.unique(keys, return_index=True, return_inverse=True)
     amplitudes = np.zeros(len(one), complex)
     np.add.at(amplitudes, entry_of, terms)
-    places, entry_starts = np.unique(keys[one] // len(first), return_index=True)
-    entries = _unsigned(np.append(entry_starts, len(one))), amplitudes, _unsigned(groups[one])
+    places, firsts = np.unique(keys[one] // len(first), return_index=True)
+    entry_starts = _unsigned(np.append(firsts, len(one)))
+    examples, value_of = _distinct_values(entry_starts, amplitudes, groups[one])
     return kernels.Stepper(
         block.diagonal.real.numpy(force=True).copy(),
         _unsigned(np.searchsorted(places, size * np.arange(size + 1))),
         _unsigned(places % size),
-        *entries,
+        entry_starts,
+        amplitudes,
+        _unsigned(groups[one]),
         every[first],
         terms,
         entry_of,
-        *_distinct_values(*entries),
+        examples,
+        value_of,
         *_timing(every[first], step),
     )
 

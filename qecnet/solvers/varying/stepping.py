@@ -67,7 +67,8 @@ class Elements:
         starts = np.searchsorted(distinct, n * n * np.arange(len(parts) + 1))
         *pairs, rates = _pairs(thin, _padded(n))
         indices = starts, distinct // n % n, distinct % n, element, which, *pairs
-        self._equation = partial(kernels.Equation, *(i.astype(np.uint32) for i in indices), rates)
+        fixed = [*(index.astype(np.uint32) for index in indices), rates]
+        self._equation = partial(kernels.Equation, *fixed)
         # Products of large, dense matrices are quicker in BLAS, whatever Python adds.
         self.are_sparse = len(distinct) < (len(parts) + len(thin)) * n * max(64, n / 4)
 
