@@ -140,6 +140,7 @@ def find_limits(scheme: Scheme, lifetime: float, mapper: Mapper = map) -> Calibr
     for index, weights in enumerate(sums):
         # A step along these weights moves their weighted sum by the square of their length.
         searches[index] = partial(tuning.limits, weights, allowed, reach, weights @ weights / HZ)
+    searches = dict(reversed(searches.items()))  # the longest first, so that no core is left idle
     found = dict(zip(searches, mapper(operator.call, searches.values()), strict=True))
 
     def limits(groups: dict[str, Any]) -> dict[str, Limits]:
