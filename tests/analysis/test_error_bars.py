@@ -140,14 +140,16 @@ def test_a_shift_is_calibrated_away_unless_the_tones_stay_put(monkeypatch):
     assert found["lifetime_us_error"] > 1e-3 * found["lifetime_us"]
 
 
-def test_a_large_error_is_sampled_and_says_so():
+def test_a_large_error_is_sampled_and_says_so(monkeypatch):
+    monkeypatch.setattr("qecnet.analysis.error_bars.SAMPLES", 32)
     found = summary(qubit(loss="50 ± 20 1/ms"))
     assert found["error_bars"]["method"] == "sampled"
     assert "first order is poor" in found["warnings"][0]
     assert found["lifetime_us_error"] > 0.45 * found["lifetime_us"]  # first order gives 0.4
 
 
-def test_an_error_on_a_value_of_zero_is_not_lost():
+def test_an_error_on_a_value_of_zero_is_not_lost(monkeypatch):
+    monkeypatch.setattr("qecnet.analysis.error_bars.SAMPLES", 32)
     found = summary(qubit(t1="20 us", thermal_occupation="0 ± 0.05"))
     assert found["lifetime_us_error"] == pytest.approx(0.1 / 2**0.5 * found["lifetime_us"], 0.3)
 

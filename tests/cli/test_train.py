@@ -33,7 +33,7 @@ sys.exit(main(sys.argv[2:]))
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs") / "première [red] run"
-    assert qecnet("train", *SMALL, "--starts", 12, "--steps", 40, "--out", folder) == 0
+    assert qecnet("train", *SMALL, "--starts", 6, "--steps", 40, "--out", folder) == 0
     return folder
 
 

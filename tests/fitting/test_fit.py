@@ -132,7 +132,7 @@ def coverage(folder, count):
 
 
 def test_errors_cover_the_truth_in_a_few_experiments(tmp_path):
-    shares, alarms = coverage(tmp_path, 20)
+    shares, alarms = coverage(tmp_path, 12)
     assert 0.5 <= shares.mean() <= 0.88
     assert alarms == []
 

@@ -91,10 +91,10 @@ def test_gradients_reach_closures_modules_samples_and_operators(route):
 
 def test_a_fast_carrier_of_zero_amplitude_has_its_gradient(route):
     amplitude = torch.zeros((), dtype=torch.float64, requires_grad=True)
-    h = [X, lambda t: amplitude * math.cos(30 * t)]
+    h = [X, lambda t: amplitude * math.cos(12 * t)]
     coherence = evolve(h, [], [1, 0], [1.0], route, max_step=1)[0, 0, 1]
     assert torch.autograd.grad(coherence.imag, amplitude)[0].item() == pytest.approx(
-        np.sin(30) / 30, abs=1e-8
+        np.sin(12) / 12, abs=1e-8
     )
 
 

@@ -129,8 +129,8 @@ def test_the_bare_qubit_is_recognised_in_any_storage_mode():
 
 def test_protected_starts_find_a_code_on_two_qutrits():
     problem = GuidedSearch(AQECModel(two_qutrits(), 10, "auto"), SearchSettings(), 0)
-    found = [run_task(problem, Task(f"start-{i}", 5, "protected")).fidelity for i in range(4)]
-    assert max(found) > 0.87  # break-even is 0.8607
+    found = (run_task(problem, Task(f"start-{i}", 5, "protected")).fidelity for i in range(4))
+    assert any(fidelity > 0.87 for fidelity in found)  # break-even is 0.8607
 
 
 def test_training_under_fresh_errors_helps_against_errors_that_it_never_saw():
