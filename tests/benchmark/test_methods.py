@@ -32,7 +32,7 @@ def test_dynamiqs_solves_the_same_device():
 def test_dynamiqs_solves_the_same_cycles():
     pytest.importorskip("dynamiqs")
     scheme = cycle.grid_code(cycles=2, levels=20)
-    theirs, ours = cycle.dynamiqs_gradient(scheme), cycle.gradient_of(scheme)()
+    theirs, ours = cycle.dynamiqs_gradient(scheme), cycle.gradient_of(scheme, tolerance=1e-8)()
     assert theirs()[0] == pytest.approx(ours[0], abs=1e-5)
     assert gradient_error(theirs, ours) < 1e-3
 
