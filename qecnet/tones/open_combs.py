@@ -36,6 +36,16 @@ class Retuning(NamedTuple):
     warning: str
 
 
+def calibration_warnings(protection: SteadyTones, lifetime: float) -> list[str]:
+    """Near a closure the loss swings with a tone's frequency, faster than a search samples it."""
+    if all(abs(mismatch) * lifetime < _NOTICEABLE for _, mismatch in protection.averaged.loops):
+        return []
+    return [
+        "the combs are open, so the lifetime rises and falls as a tone moves. An error within a "
+        "frequency's limit on the calibration sheet may cost more than the limit: close them first"
+    ]
+
+
 def retuning(scheme: Scheme, lifetime: float) -> Retuning | None:
     """Close each open loop by the one tone that does it best, and see what that gains."""
     knobs = grouped(scheme.protection.parameters(), "role").get("frequency", {})

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from qecnet.analysis import Results, flips
+from qecnet.analysis.calibration import CalibrationSheet
 from qecnet.devices import AveragedModel
 from qecnet.devices.tones import phasors, tone_rows, tone_warnings
 from qecnet.objectives import best_decoder
@@ -16,7 +17,7 @@ from qecnet.scheme import Scheme
 from qecnet.solvers import DEFAULT_TOLERANCE
 from qecnet.solvers.slow_qubit import SlowQubit
 from qecnet.tones.equation import master_equation
-from qecnet.tones.open_combs import Retuning, retuning
+from qecnet.tones.open_combs import Retuning, calibration_warnings, retuning
 from qecnet.tones.protection import SOLVERS_MAY_DIFFER, SteadyTones
 
 _BIASED = 5  # the longest decay time over the lifetime
@@ -90,6 +91,13 @@ class ToneResults(Results):
         found = retuning(self.scheme, lifetime) if lifetime else None
         self.warnings[:0] = [found.warning] if found else []
         return found
+
+    @cached_property
+    def calibration(self) -> CalibrationSheet | None:
+        """How far each tone may be off. With open combs it comes with a warning."""
+        if (sheet := super().calibration) and self.lifetime_us and not self.flips:
+            self.warnings += calibration_warnings(self._protection, self.lifetime_us)
+        return sheet
 
     def summary(self) -> dict[str, Any]:
         averaged, moves = self.training_model_fidelity, self.retuning

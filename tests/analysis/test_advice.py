@@ -163,3 +163,12 @@ def test_open_combs_are_named_with_a_cure_that_works():
     assert cured.lifetime_us == pytest.approx(cure["lifetime_us"], rel=1e-3)
     assert cured.lifetime_us > 1.5 * results.lifetime_us
     assert cured.summary()["retuning"] is None
+
+
+@pytest.mark.parametrize(("kerr", "is_open"), [(0.0, False), (-0.022 * MHZ, True)])
+def test_a_calibration_sheet_of_open_combs_comes_with_a_warning(monkeypatch, kerr, is_open):
+    monkeypatch.setattr("qecnet.analysis.evaluation.find_limits", lambda *_: "sheet")
+    results = analysis.assess(parity_scheme(parity_device(levels=4, t1=30.0, kerr=kerr), add=0.06))
+    assert not any("the combs are open" in text for text in results.warnings)
+    assert results.calibration == "sheet"
+    assert any("the combs are open" in text for text in results.warnings) == is_open
