@@ -129,18 +129,18 @@ def find_limits(scheme: Scheme, lifetime: float, mapper: Mapper = map) -> Calibr
     rates = expansion("strength", scaled, _RATE_STEP)
     sets = {name: (name,) for name, _ in tones}
     drives = {drive: tuple(n for n, own in tones if own == drive) for _, drive in tones if drive}
+    # Searches that move many tones take longest. They go first, so that no core is left idle.
     searches: dict[Any, Callable[[], Range]] = {}
-    for chosen in [*sets.values(), *drives.values()]:
+    sums = _stiff_directions(tuning.hessian, 2 * allowed / reach**2)
+    for index, weights in enumerate(sums):
+        # A step along these weights moves their weighted sum by the square of their length.
+        searches[index] = partial(tuning.limits, weights, allowed, reach, weights @ weights / HZ)
+    for chosen in [*drives.values(), *sets.values()]:
         detuned, stronger = (1.0 * np.isin(list(names), chosen) for names in roles.values())
         if detuned.any():
             searches[chosen, 0] = partial(tuning.limits, detuned, allowed, reach, 1 / HZ)
         if stronger.any():
             searches[chosen, 1] = partial(rates.limits, stronger, allowed, MOST_RATE_ERROR, 1)
-    sums = _stiff_directions(tuning.hessian, 2 * allowed / reach**2)
-    for index, weights in enumerate(sums):
-        # A step along these weights moves their weighted sum by the square of their length.
-        searches[index] = partial(tuning.limits, weights, allowed, reach, weights @ weights / HZ)
-    searches = dict(reversed(searches.items()))  # the longest first, so that no core is left idle
     found = dict(zip(searches, mapper(operator.call, searches.values()), strict=True))
 
     def limits(groups: dict[str, Any]) -> dict[str, Limits]:

@@ -53,7 +53,8 @@ def seconds(case: Case, gradient: bool) -> tuple[int, float, float]:
             else:
                 (cycle.gradient_of(scheme) if is_cycle else device.gradient_of(scheme, 1e-5))()
 
-    levels, length = map(min, (case.levels, case.length), (24, 4) if is_cycle else (7, 100))
-    solve(case._replace(levels=levels, length=length).build())  # loads the kernels
+    levels, length = (24, 4) if is_cycle else (7, 100)
+    small = case._replace(levels=min(case.levels, levels), length=min(case.length, length))
+    solve(small.build())  # loads the kernels
     scheme = case.build()
     return scheme.size, scheme.duration, timed(lambda: solve(scheme))[0]

@@ -133,15 +133,16 @@ class SteadyTones(DeviceProtection):
 
     def _tone_parameters(self, detuning: float = math.inf) -> dict[str, Parameter]:
         found = {}
-        for key, tone in self._keyed_tones().items():
-            reach: Any = tuple(detuning * np.array([-1, 1]) + tone.frequency)
+        played = zip(self._keyed_tones().items(), frequencies(self.tones).tolist(), strict=True)
+        for (key, tone), frequency in played:
+            reach = frequency - detuning, frequency + detuning
             knob = partial(Parameter, tone=(f"{tone.drive}[{key.split('.')[-1]}]", tone.drive))
             drive, size = self.device.drive(tone.drive), strength(self.device, tone)
             group = f"drives.{tone.drive}.{drive.strength_key}s"
             found[f"{key}.{drive.strength_key}"] = knob(
                 size, "rad/us", (0, drive.bound), "strength", group=group
             )
-            found[f"{key}.frequency"] = knob(tone.frequency, "rad/us", reach, "frequency")
+            found[f"{key}.frequency"] = knob(frequency, "rad/us", reach, "frequency")
             found[f"{key}.phase"] = knob(tone.phase, "rad", ANY_SIGN, "phase")
         return found
 

@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 import torch
@@ -35,3 +37,25 @@ def test_a_series_that_never_converges_raises(monkeypatch):
     h, jumps, duration = hard_systems()["standard"]
     with pytest.raises(SolverError, match="cannot reach the tolerance"):
         evolve(h, jumps, np.eye(6), [duration], "chebyshev")
+
+
+def chained():
+    """The gradient through twenty solves in a row, and the most bytes that their tapes held."""
+    rate = torch.tensor(3.0, dtype=torch.float64, requires_grad=True)
+    lower = torch.diag(torch.arange(1.0, 6, dtype=torch.float64).sqrt(), 1)
+    rho = torch.diag(torch.eye(6)[2])
+    for _ in range(20):
+        rho = evolve(rate * (lower + lower.T), [lower], rho, [0.1], "chebyshev")[0]
+    held = sum(tape._held.values())
+    return torch.autograd.grad(rho[0, 0].real, rate)[0].item(), held
+
+
+def test_a_long_chain_recomputes_what_it_cannot_keep(monkeypatch):
+    gc.collect()
+    monkeypatch.setattr(tape, "_spare_memory", [])
+    before = sum(tape._held.values())
+    gradient, held = chained()
+    monkeypatch.setattr(tape, "MAX_BYTES", before + (held - before) // 4)
+    again, less = chained()
+    assert before < less <= tape.MAX_BYTES
+    assert again == pytest.approx(gradient, rel=1e-12)

@@ -63,17 +63,19 @@ class _Part:
         self._energies, self._block = block.diagonal.imag.numpy(), block.in_interaction_picture()
         self._made: Doubling | None = None
         self._rate, self._stepped = math.inf, 0.0
-        self._largest = np.diff(block.edges).max()
-        self._groups = self._largest / LANES * _OF_A_PERIOD
+        largest = np.diff(block.edges).max()
+        self._groups = largest / LANES * _OF_A_PERIOD
         # The time of stepping that costs as much as the propagators. At first it is a low guess.
         fastest = min(block.fastest_oscillation(), self._block.fastest_oscillation())
         self._worth_after = self._groups * math.pi / fastest if fastest > _SAME_FREQUENCY else 0.0
+        if largest > LARGEST_SECTOR:
+            self._worth_after = math.inf
 
     def doubling(self, span: float, rate: float) -> Doubling | None:
         if self._made and self._rate <= rate:
             return self._made
         self._stepped += span
-        if self._stepped < self._worth_after or self._largest > LARGEST_SECTOR:
+        if self._stepped < self._worth_after:
             return None
         rate /= _MARGIN
         beats = find_beats(self._block, max(rate / 10, _SAME_FREQUENCY), _MOST_BEATS)

@@ -1,6 +1,6 @@
 """A Lindbladian given by its elements, and its matrix on some sectors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,10 +108,15 @@ class SparseLindbladian(NamedTuple):
         )
 
 
+def side_by_side(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """Each sector's columns in its own rows. Sectors do not mix, so one vector serves them all."""
+    width = max(part.shape[1] for part in columns)
+    return np.vstack([np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in columns])
+
+
 def sector_matrices(act: Callable[[np.ndarray], np.ndarray], edges: np.ndarray) -> list[np.ndarray]:
     """A linear map's matrix on each sector. It acts on columns, and on all sectors at once."""
-    sizes = np.diff(edges)
-    images = act(np.vstack([np.eye(size, sizes.max()) for size in sizes]))
+    images = act(side_by_side([np.eye(size) for size in np.diff(edges)]))
     return [part[..., : part.shape[-2]].copy() for part in np.split(images, edges[1:-1], axis=-2)]
 
 

@@ -19,7 +19,7 @@ from qecnet.solvers.matrices import squarings
 from qecnet.solvers.simd import LANES
 from qecnet.solvers.sparse import stepping
 from qecnet.solvers.sparse.beats import find_beats
-from qecnet.solvers.sparse.generator import LARGEST_SECTOR, Block, sector_matrices
+from qecnet.solvers.sparse.generator import LARGEST_SECTOR, Block, sector_matrices, side_by_side
 from qecnet.solvers.threads import one_blas_thread
 
 _MOST_STORED = 2**24  # numbers, for a gradient
@@ -61,10 +61,8 @@ def propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float
 
 
 def _groups(columns: Sequence[np.ndarray]) -> list[Tensor]:
-    """Each sector's columns, side by side with those of the others, a cell of vectors at a time."""
-    width = max(part.shape[1] for part in columns)
-    padded = [np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in columns]
-    return list(torch.from_numpy(np.vstack(padded).T + 0j).split(LANES))
+    """The sectors' columns as vectors, a cell of them at a time."""
+    return list(torch.from_numpy(side_by_side(columns).T + 0j).split(LANES))
 
 
 class _Periods(torch.autograd.Function):
@@ -115,8 +113,9 @@ class _Periods(torch.autograd.Function):
             for powers, span in sectors
         ]
         totals: Any = (0, 0, 0)
+        pilot = ctx.pilot
         for start, by_plain, by_timed in zip(*map(_groups, zip(*pairs, strict=True)), strict=True):
-            run = ctx.pilot.again(stepping.pack(start), keep=True)
+            run = stepping.Run(pilot.stepper, pilot.count, stepping.pack(start), keep=True)
             by_decay, by_entries = run.reverse(stepping.pack(by_plain))
             if ctx.needs_input_grad[3]:
                 by_entries[:, 1] += run.reverse(stepping.pack(by_timed))[1][:, 0]

@@ -103,9 +103,6 @@ class Run:
             if self._whole:
                 self._tapes.append(tape)
 
-    def again(self, start: np.ndarray, keep: bool) -> "Run":
-        return Run(self.stepper, self.count, start, keep)
-
     def _chunk(self, first: int, start: np.ndarray, whole: bool, work: np.ndarray) -> np.ndarray:
         steps = min(_CHUNK, self.count - first)
         tape = aligned_cells(steps + 1 if whole else 2, len(start))
