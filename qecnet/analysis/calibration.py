@@ -8,7 +8,7 @@ count from the tones as they are played, and the decoder is optimised for each.
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -108,8 +108,6 @@ def find_limits(scheme: Scheme, lifetime: float, mapper: Mapper = map) -> Calibr
     path = Trajectory(rippled).for_lifetime()
     sooner, later = (path.readable(share * lifetime) for share in (1 - SHARE, 1))
     later += path.dynamics.stride * (later == sooner)
-    fall = (path.envelope(sooner) - path.envelope(later)) * SHARE * lifetime / (later - sooner)
-    allowed = max(fall, 1e-9)
     roles: dict[str, dict[str, tuple[str, Parameter]]] = {"frequency": {}, "strength": {}}
     for (name, _), knobs in tones.items():
         for key, knob in knobs.items():
@@ -118,15 +116,20 @@ def find_limits(scheme: Scheme, lifetime: float, mapper: Mapper = map) -> Calibr
     strongest = max((np.abs(p.value).max() for _, p in roles["strength"].values()), default=1.0)
     reach = float(reach if math.isfinite(reach) else strongest)
 
-    height = path.envelope(sooner)
-
-    def expansion(role: str, changed: Callable[[Tensor, Tensor], Tensor], step: float) -> Expansion:
+    def begin(role: str, changed: Callable, step: float) -> Callable[[float], Expansion]:
         own = {key: np.array(p.value) for key, p in roles[role].values()}
-        errors = _Errors(smooth, rippled, sooner, height, own, changed)
-        return Expansion(errors.fidelity, errors.loss, len(own), step, mapper)
+        errors = _Errors(smooth, rippled, sooner, own, changed)
+        gradients = gradients_around(errors.fidelity, len(own), step, mapper)
+        return lambda height: Expansion(gradients, step, partial(errors.loss, height))
 
-    tuning = expansion("frequency", torch.add, _PHASE_STEP / lifetime)
-    rates = expansion("strength", scaled, _RATE_STEP)
+    # Other processes take the gradients while this one finds the crests.
+    begun = (
+        begin("frequency", torch.add, _PHASE_STEP / lifetime),
+        begin("strength", scaled, _RATE_STEP),
+    )
+    height = path.envelope(sooner)
+    allowed = max((height - path.envelope(later)) * SHARE * lifetime / (later - sooner), 1e-9)
+    tuning, rates = (finish(height) for finish in begun)
     sets = {name: (name,) for name, _ in tones}
     drives = {drive: tuple(n for n, own in tones if own == drive) for _, drive in tones if drive}
     # Searches that move many tones take longest. They go first, so that no core is left idle.
@@ -174,7 +177,6 @@ class _Errors(NamedTuple):
     smooth: Scheme
     rippled: Scheme
     time: float
-    height: float  # of the crests without errors
     own: dict[str, np.ndarray]
     changed: Callable[[Tensor, Tensor], Tensor]
 
@@ -185,9 +187,10 @@ class _Errors(NamedTuple):
     def fidelity(self, x: Tensor) -> Tensor:
         return fidelity_at(self.smooth, self.time, self._values(x))
 
-    def loss(self, x: Tensor) -> float:
+    def loss(self, height: float, x: Tensor) -> float:
+        """How far the crests lie below the `height` that they have without errors."""
         tried = Trajectory(self.rippled, values=self._values(x)).for_lifetime()
-        return self.height - tried.envelope(self.time)
+        return height - tried.envelope(self.time)
 
 
 def _gradient(function: Callable[[Tensor], Tensor], point: np.ndarray) -> np.ndarray:
@@ -196,19 +199,21 @@ def _gradient(function: Callable[[Tensor], Tensor], point: np.ndarray) -> np.nda
         return torch.autograd.grad(function(x), x)[0].numpy()
 
 
+def gradients_around(
+    function: Callable[[Tensor], Tensor], count: int, step: float, mapper: Mapper = map
+) -> Iterable[np.ndarray]:
+    """At a `step` from zero along each of `count` axes: first up each, then down."""
+    return mapper(partial(_gradient, function), step * np.vstack([np.eye(count), -np.eye(count)]))
+
+
 class Expansion:
-    """The Hessian of a smooth `function` near zero, which guides the search for a given `loss`."""
+    """The Hessian of a smooth function near zero, which guides the search for a given `loss`."""
 
     def __init__(
-        self,
-        function: Callable[[Tensor], Tensor],
-        loss: Callable[[Tensor], float],
-        count: int,
-        step: float,
-        mapper: Mapper = map,
+        self, gradients: Iterable[np.ndarray], step: float, loss: Callable[[Tensor], float]
     ) -> None:
-        self._loss, points = loss, step * np.vstack([np.eye(count), -np.eye(count)])
-        up, down = np.split(np.array(list(mapper(partial(_gradient, function), points))), 2)
+        """The `gradients` are from `gradients_around`, with the same `step`."""
+        self._loss, (up, down) = loss, np.split(np.array(list(gradients)), 2)
         self.gradient = (up + down).mean(0) / 2
         self.hessian = (up - down + (up - down).T) / (4 * step)
 

@@ -335,7 +335,7 @@ def assess_sharing(scheme: Scheme, mapper: Mapper) -> Results:
 
 
 def begin_slow_parts(results: Results, sensitivities: bool) -> None:
-    """So that other processes have work while this one finishes the checks."""
+    """So that other processes have work while this one finishes the verdict and the checks."""
     if sensitivities:
         results._begun["sensitivities"] = results._begin_sensitivities()
     results._begun["budget"] = results._begin_budget()

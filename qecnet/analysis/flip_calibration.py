@@ -21,6 +21,7 @@ from qecnet.analysis.calibration import (
     Expansion,
     Limits,
     Range,
+    gradients_around,
     scaled,
 )
 from qecnet.analysis.flips import held_qubit
@@ -71,5 +72,6 @@ def _limits(
     def at(x: Tensor) -> Tensor:
         return _logs(scheme, {key: change(value, x[0])})
 
-    found = Expansion(lambda x: at(x)[-1], lambda x: float((own - at(x)).max()), 1, _STEP * reach)
+    gradients = gradients_around(lambda x: at(x)[-1], 1, step := _STEP * reach)
+    found = Expansion(gradients, step, lambda x: float((own - at(x)).max()))
     return found.limits(np.ones(1), -math.log(1 - SHARE), reach, unit)

@@ -31,7 +31,7 @@ def parts_of(scheme: Scheme, budget: bool, mapper: Mapper = map, advice: bool = 
     known = _Known(scheme, mapper)
     parts: Parts = {VERDICT: known.verdict, CHECKS: known.checks}
     if budget:
-        parts[CHECKS] = partial(known.checks_before_budget, advice)
+        parts[VERDICT] = partial(known.verdict_before_budget, advice)
         parts[BUDGET] = known.budget
     if budget and advice:
         parts[SENSITIVITIES] = known.everything
@@ -65,13 +65,13 @@ class _Known:
             return self.checks()  # the verdict then rests on the curve
         return self._add(self._results.summary() | {"duration": self._scheme.duration})
 
-    def checks(self) -> Data:
-        return self._data if is_checked(self._data) else self._add(self._results.as_data(False))
-
-    def checks_before_budget(self, advice: bool) -> Data:
+    def verdict_before_budget(self, advice: bool) -> Data:
         if self._mapper is not map:
             begin_slow_parts(self._results, sensitivities=advice)
-        return self.checks()
+        return self.verdict()
+
+    def checks(self) -> Data:
+        return self._data if is_checked(self._data) else self._add(self._results.as_data(False))
 
     def budget(self) -> Data:
         return self._add({"budget": {k: v.as_data() for k, v in self._results.budget.items()}})
