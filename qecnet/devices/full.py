@@ -36,6 +36,7 @@ from qecnet.devices.stark import mode_shifts
 from qecnet.devices.tones import frequencies, line_width, phasors, transition_index
 from qecnet.protection.parameters import Values
 from qecnet.solvers.sparse import Pattern, SparseLindbladian
+from qecnet.solvers.sparse.elimination import above_gap
 from qecnet.solvers.terms import Terms, join
 from qecnet.systems import Dissipator
 
@@ -201,18 +202,38 @@ class FullModel:
         """The frame in which the tones are constant, or as nearly so as possible."""
         return CommonFrame(self.device, self.tones)
 
-    def work(self, duration: float) -> float:
+    @cached_property
+    def _is_far(self) -> np.ndarray:
+        """Mark the terms that are detuned far more than all others, as by an anharmonicity."""
+        return above_gap(self._couplings.terms.frequencies, slow_rate=self.device.linewidth)
+
+    @cached_property
+    def far_mixing(self) -> float:
+        """The fraction by which eliminating the far-detuned terms changes a rate; 0 without any.
+
+        It is the largest Σ (g/Δ)² over the far terms that leave one state, where g is a term's
+        strength and Δ its detuning. That is the population which they excite virtually.
+        """
+        far = self._couplings.terms.where(self._is_far)
+        amplitudes = phasors(self.device, self.tones)[self._couplings.tones[self._is_far]]
+        populations = abs(amplitudes * far.amplitudes / far.frequencies) ** 2
+        return float(np.bincount(far.columns, populations, self.device.size).max())
+
+    def work(self, duration: float, with_far_terms: bool = True) -> float:
         """Estimate the cost of solving this model.
 
         Args:
             duration: in µs.
+            with_far_terms: if False, the far-detuned terms are taken to be eliminated.
 
         Returns:
             The phase that the fastest term gains, which sets the number of steps, times the number
             of couplings between elements of ρ, which sets the cost of a step.
         """
-        largest_detuning = abs(self._couplings.terms.frequencies).max(initial=0)
-        fastest_rate = largest_detuning + self.device.linewidth
+        detunings = abs(self._couplings.terms.frequencies)
+        if not with_far_terms:
+            detunings = detunings[~self._is_far]
+        fastest_rate = detunings.max(initial=0) + self.device.linewidth
         return (1 + fastest_rate * duration) * len(self._pattern.entries.rows)
 
     def lindbladian(

@@ -244,6 +244,8 @@ class MasterEquation(Dynamics):
         view: for an equation that is solved in a rotating frame of its own, a function of time. It
             gives the factor on each element of ρ that leads back to the frame of the code.
         ripple: the period, in µs, with which the fidelity oscillates about its trend, if it does.
+        eliminates_far_terms: whether the terms of a device's equation that are detuned far more
+            than all others are eliminated adiabatically, where no gradient is needed.
 
     Example:
         An excited level decays as exp(−κt).
@@ -265,6 +267,7 @@ class MasterEquation(Dynamics):
     storage: tuple[int, ...] = (0,)
     view: Callable[[float], Tensor] | None = None
     ripple: float = 0.0
+    eliminates_far_terms: bool = False
 
     @staticmethod
     def of(scheme: _Scheme, solver: str = "auto", tolerance: float | None = None) -> Dynamics:
@@ -276,7 +279,7 @@ class MasterEquation(Dynamics):
         return len(self.slices) > 1
 
     def advance(self, states: Tensor, start: float, end: float, horizon: float) -> Tensor:
-        path = self._by_cached_propagators(states, [start, end], horizon)
+        path = self._by_flow(states, [start, end], horizon)
         if path is not None:
             return path[0]
         if end <= start:
@@ -303,7 +306,7 @@ class MasterEquation(Dynamics):
             return super().through(states, times, horizon)
 
         # One solve gives the states at all the times.
-        path = self._by_cached_propagators(states, times, horizon)
+        path = self._by_flow(states, times, horizon)
         if path is None:
             elapsed = np.subtract(times[1:], times[0])
             tolerance = self._tolerance_for(elapsed[-1], horizon)
@@ -326,7 +329,7 @@ class MasterEquation(Dynamics):
 
     @cached_property
     def _flow(self) -> Flow | None:
-        """A solver that keeps its propagators between calls, if this equation can use one.
+        """A solver that keeps its work between calls, if this equation can use one.
 
         It applies to a device's sparse, oscillating equation, when no gradient is needed.
         """
@@ -346,11 +349,9 @@ class MasterEquation(Dynamics):
         for tensor in tensors:
             if not tensor.is_cpu or tensor.requires_grad or not tensor.isfinite().all():
                 return None
-        return Flow(lindbladian)
+        return Flow(lindbladian, self.eliminates_far_terms)
 
-    def _by_cached_propagators(
-        self, states: Tensor, times: Sequence[float], horizon: float
-    ) -> Tensor | None:
+    def _by_flow(self, states: Tensor, times: Sequence[float], horizon: float) -> Tensor | None:
         """The states at all `times` but the first, or None if `_flow` cannot give them."""
         if not self._flow or times[-1] <= times[0]:
             return None

@@ -66,6 +66,7 @@ class ModelChoice(NamedTuple):
             the starting points of a search.
         in_own_frame: whether the states stay in the frame in which the equation is solved.
             Otherwise they are returned in the frame of the modes' frequencies.
+        eliminates_far_terms: whether the full model's far-detuned terms are eliminated.
     """
 
     model: AveragedModel | FullModel
@@ -73,6 +74,7 @@ class ModelChoice(NamedTuple):
     ripple: bool = False
     rough: bool = False
     in_own_frame: bool = False
+    eliminates_far_terms: bool = False
 
 
 def master_equation(
@@ -119,7 +121,14 @@ def master_equation(
         view = None
     device = model.device
     return MasterEquation(
-        [lindbladian], duration, solver, tolerance, device.storage, view, device.ripple_period
+        [lindbladian],
+        duration,
+        solver,
+        tolerance,
+        device.storage,
+        view,
+        device.ripple_period,
+        choice.eliminates_far_terms,
     )
 
 

@@ -7,6 +7,7 @@ Its main job is to choose which master equation of the device is solved:
   frame, where it is constant in time.
 - The averaged model (`qecnet.devices.averaged`) takes over where the full one would need hours and
   crosstalk is too weak to matter. A copy from `smoothed` uses it more readily.
+- Between the two, the full model's far-detuned terms are eliminated where they alone make it slow.
 - During training the knobs make the choice, and pass it in a `TrainedTones`.
 
 Methods without a docstring are described in `qecnet.protection.interface` and `abilities`.
@@ -80,8 +81,14 @@ TRAINED = "trained tones"  # the key of a `TrainedTones` among the values of `dy
 
 # Limits on the cost of the full model, in the units of `FullModel.work`.
 _MAX_FULL_MODEL_WORK = 2e9  # about a minute to evolve for one duration
+_MAX_SLOW_WORK = 5e8  # with more, a whole evaluation takes many minutes
 _MAX_QUICK_WORK = 2e7  # well under a second
 _MAX_GRADIENT_WORK = 5e8  # some seconds, if the tones have no common period
+
+# Limits on `FullModel.far_mixing`, for eliminating the far-detuned terms. The elements of ρ then
+# change by about a tenth of it.
+_FAR_MIXING_OVER_TOLERANCE = 10  # up to here the change is within the solver's tolerance
+_MAX_FAR_MIXING = 1e-3  # up to here it is accepted, with a warning, if they make the model slow
 
 _MAX_QUTIP_WORK = 4e6  # the fastest phase times the number of elements of ρ: a few seconds
 _SMOOTHED_TOLERANCE = 1e-5
@@ -242,12 +249,27 @@ class SteadyTones(DeviceProtection):
     def _model_for_many_solves(self, duration: float, ripple: bool) -> Literal["averaged", "full"]:
         if self._is_cat_like or not self.averaged.reliable:
             return "full"
-        # The ripple is more accurate in the full model, which is kept if it is cheap enough. With
-        # errors of the frequencies the averaged model oscillates too, and may be no quicker.
-        max_work = max(_MAX_QUICK_WORK, self.averaged.work(duration))
-        if ripple and self._full.work(duration) < max_work:
-            return "full"
-        return "averaged"
+        # With errors of the frequencies the averaged model oscillates too, and may be no quicker.
+        max_work = self.averaged.work(duration)
+        if ripple:  # this is more accurate in the full model, which is kept if it is cheap enough
+            max_work = max(max_work, _MAX_QUICK_WORK)
+        return "full" if self._full_work(duration) < max_work else "averaged"
+
+    def _eliminates_far_terms(self, duration: float) -> bool:
+        """Whether the full model's far-detuned terms are eliminated, and not followed."""
+        if not self.tones or self.is_still or not self._has_crosstalk:
+            return False
+        mixing = self._full.far_mixing
+        work = self._full.work(duration)
+        if not mixing or work < _MAX_QUICK_WORK:
+            return False
+        if mixing <= _FAR_MIXING_OVER_TOLERANCE * self.tolerance:
+            return True
+        allows_approximations = self.tolerance >= SteadyTones.tolerance
+        return allows_approximations and mixing <= _MAX_FAR_MIXING and work > _MAX_SLOW_WORK
+
+    def _full_work(self, duration: float) -> float:
+        return self._full.work(duration, with_far_terms=not self._eliminates_far_terms(duration))
 
     def has_quick_gradient(self, time: float) -> bool:
         return self._is_cat_like or self._full.work(time) < _MAX_GRADIENT_WORK
@@ -262,7 +284,7 @@ class SteadyTones(DeviceProtection):
         # In these cases the full model is cheap, or it is the only one that applies.
         if not self.tones or not self._has_crosstalk or self.is_still:
             return "full"
-        if self._full.work(duration) < _MAX_FULL_MODEL_WORK:
+        if self._full_work(duration) < _MAX_FULL_MODEL_WORK:
             return "full"
         # `mixing` is computed at the drives' bounds, so it says nothing of tones far above them.
         is_within_bounds = all(
@@ -280,12 +302,26 @@ class SteadyTones(DeviceProtection):
         if self.is_unresolved and not self.frame.exists:
             obstacle = self.frame.obstacle()
             return [f"{obstacle}. A decay time far beyond the lifetime is then unknown"]
-        if self._forced_model is not None or self.model_used(duration) == "full":
+        if self._forced_model is not None:
             return []
+        if self.model_used(duration) == "full":
+            return self._far_term_caveats(duration)
         return [
             "these results come from the averaged model, because the full one would take hours. "
             "Crosstalk is weak: a tone's rate on any other transition is at most "
             f"{self.averaged.mixing:.1%} of its detuning from that transition"
+        ]
+
+    def _far_term_caveats(self, duration: float) -> list[str]:
+        if not self._eliminates_far_terms(duration):
+            return []
+        mixing = self._full.far_mixing
+        if mixing <= _FAR_MIXING_OVER_TOLERANCE * self.tolerance:
+            return []
+        return [
+            "the tones' action on far-detuned transitions, such as a transmon's second, is taken "
+            "to second order, because following it would take very long. That changes each rate "
+            f"by a fraction of about {mixing:.0e}"
         ]
 
     # Dynamics
@@ -365,7 +401,11 @@ class SteadyTones(DeviceProtection):
             return ModelChoice(FullModel(self.device, self.tones, crosstalk=False))
         # `errors` are arbitrary changes of the frequencies, which may destroy the common frame.
         frame_survives = tensors.errors is None or self.frame.fits_any_frequencies
-        return ModelChoice(self._full, in_common_frame=self.is_still and frame_survives)
+        return ModelChoice(
+            self._full,
+            in_common_frame=self.is_still and frame_survives,
+            eliminates_far_terms=self._eliminates_far_terms(duration),
+        )
 
     def full_lindbladian(self, values: Values) -> SparseLindbladian:
         """The generator of the full model, with other `values` of some parameters."""
@@ -410,6 +450,8 @@ class SteadyTones(DeviceProtection):
         allowed_difference = SOLVERS_MAY_DIFFER
         if self.model_used(duration) == "averaged":
             allowed_difference += self.averaged.mixing**2  # the population excited virtually
+        elif self._eliminates_far_terms(duration):
+            allowed_difference += self._full.far_mixing
         return Reference("QuTiP", self.by_qutip(min(duration, affordable_time)), allowed_difference)
 
     # Conversions

@@ -114,7 +114,7 @@ def test_the_two_gains_never_share_a_row():
     assert rows["decay-rate gain"] == ["1.00", ""]
 
 
-def test_the_averaged_stand_in_is_right_and_says_that_it_is_used():
+def test_the_averaged_stand_in_is_right_and_says_that_it_is_used(monkeypatch):
     cavity = Mode("cavity", 5, 5000 * MHZ, kerr=-0.0015 * MHZ, t1=4000.0)
     ancilla = Mode("ancilla", 3, 4000 * MHZ, anharmonicity=-200 * MHZ, loss=0.1 * MHZ)
     drive = Drive("add", raises=["cavity", "ancilla"], max_rate=0.01 * MHZ, max_tones=2)
@@ -123,6 +123,10 @@ def test_the_averaged_stand_in_is_right_and_says_that_it_is_used():
     assert scheme.protection.model_used(3000.0) == "full"  # one tone has a frame
     assert analysis.fidelity_curve(scheme, [3000.0]) == pytest.approx([0.50764], abs=1e-5)
     scheme = scheme.replace(tones=[*scheme.tones, Tone("add", (2, 0), 0.0)])
+    assert scheme.protection.model_used(3000.0) == "full"  # without its far terms, it is quick
+    assert analysis.fidelity_curve(scheme, [3000.0]) == pytest.approx([0.50764], abs=1e-5)
+
+    monkeypatch.setattr("qecnet.tones.protection._MAX_FULL_MODEL_WORK", 1e8)
     with pytest.warns(UserWarning, match="averaged model"):
         assert analysis.fidelity_curve(scheme, [3000.0]) == pytest.approx([0.50764], abs=1e-5)
 

@@ -11,7 +11,7 @@ from qecnet.analysis.near_lifetime import fall_rate_near, fidelity_at
 from qecnet.analysis.trajectory import Trajectory
 from qecnet.objectives import hermitian_states
 from qecnet.solvers import get_solver
-from qecnet.solvers.sparse import doubling, flow, kernel_inputs, stepping
+from qecnet.solvers.sparse import doubling, flow, kernel_inputs, runs
 from qecnet.solvers.sparse.beats import find_beats
 from qecnet.solvers.sparse.generator import Block
 
@@ -147,5 +147,5 @@ def test_elements_that_share_a_value_are_told_apart_once_they_are_turned(seed):
             return decay * x + scipy.sparse.coo_array((values, (rows, columns)), (size, size)) @ x
 
         exact = solve_ivp(slope, (0.3, 1.3), start[0], rtol=1e-10, atol=1e-12).y[:, -1]
-        found = stepping.take_steps(kernel_inputs.with_phases(stepper, angles), 50, start, 0.3)
+        found = runs.take_steps(kernel_inputs.with_phases(stepper, angles), 50, start, 0.3)
         assert found[0] == pytest.approx(exact, abs=1e-8)

@@ -59,6 +59,18 @@ def times_i(builder: ir.IRBuilder, cell: Cell) -> Cell:
     return simd.negate(builder, simd.swap_parts(builder, cell), _REAL_PARTS)
 
 
+@primitive(CELL_TYPE)
+def add_elementwise(builder: ir.IRBuilder, total: Cell, left: Cell, right: Cell) -> Cell:
+    """total + left·right, float by float. This is not a product of complex numbers."""
+    return simd.fma(builder, left, right, total)
+
+
+@primitive(types.float64)
+def sum_of(builder: ir.IRBuilder, cell: Cell) -> ir.Value:
+    """The sum of the eight floats of a cell."""
+    return simd.sum_across(builder, cell)
+
+
 @primitive(types.float64)
 def real_overlap(builder: ir.IRBuilder, left: Cell, right: Cell) -> ir.Value:
     """Re Σ conj(left)·right, summed over the four vectors."""

@@ -31,10 +31,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qecnet.solvers.jit.simd import LANES
-from qecnet.solvers.sparse import stepping
 from qecnet.solvers.sparse.beats import Beats
 from qecnet.solvers.sparse.generator import Block, sector_matrices, sector_slices
 from qecnet.solvers.sparse.kernel_inputs import pack, with_phases
+from qecnet.solvers.sparse.runs import take_steps
+from qecnet.solvers.sparse.step_control import StepControl
 
 # The degree of a series is the largest Σ|k| among its harmonics k.
 _MIN_DEGREE = 3
@@ -142,7 +143,7 @@ class Doubling:
         random_turns = np.random.default_rng(0).random((len(block.diagonal), LANES))
         self._probe = np.exp(2j * np.pi * random_turns)
         tolerance = max(error_rate * self.period, _MIN_PERIOD_TOLERANCE)
-        trial = stepping.converged_run(block, pack(self._probe.T), self.period, tolerance)
+        trial = StepControl(block).single_run(pack(self._probe.T), self.period, tolerance)
         self.stepper = trial.stepper
         self._steps_per_period = trial.count  # the number that proved accurate enough
 
@@ -261,7 +262,7 @@ class Doubling:
         # The other columns turn the phases θ into a phase for each term.
         slow_multiples = self._beats.multiples[:, 1:]
         stepper = with_phases(self.stepper, slow_multiples @ phases)
-        ends = stepping.take_steps(stepper, self._steps_per_period, columns.T)
+        ends = take_steps(stepper, self._steps_per_period, columns.T)
         into_frame = np.exp(-1j * self.period * self._beats.frame)
         return ends.T * into_frame[:, None]
 

@@ -1,12 +1,12 @@
-"""Deciding when to replace stepping by stored propagators, for an equation that is solved often.
+"""An equation that is solved often and without gradients, by steps or by stored propagators.
 
-The search for a lifetime asks for the states of one equation at ever longer times, and needs no
-gradients. The propagators of `doubling` make long times cheap, but they are expensive to build, and
-we do not know in advance how far the search will go.
+The search for a lifetime asks for the states of one equation at ever longer times. The propagators
+of `doubling` make long times cheap, but they are expensive to build, and we do not know in advance
+how far the search will go.
 
-So a `Flow` leaves the work to the ordinary solver until that has cost as much as the propagators
-would, and only then builds them. The total cost is at most about twice that of the better choice.
-This is the usual answer to the ski-rental problem. `protection.dynamics` is the caller.
+So a `Flow` takes steps until they have cost as much as the propagators would, and only then builds
+those. The total cost is at most about twice that of the better choice. This is the usual answer to
+the ski-rental problem. `protection.dynamics` is the caller.
 
 A *sector* is a set of elements of ρ that 𝓛 couples only to each other. A *block* is the matrix of 𝓛
 on the sectors that the states occupy, which have m elements in all. Its *beats* are the frequencies
@@ -17,18 +17,22 @@ that no rotating frame removes, and they are integer combinations of a few *gene
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from qecnet.inputs import limits
 from qecnet.solvers.jit.simd import LANES
-from qecnet.solvers.sparse import stepping
 from qecnet.solvers.sparse.beats import find_beats
 from qecnet.solvers.sparse.doubling import Doubling, lattice, period_of
-from qecnet.solvers.sparse.generator import MAX_PROPAGATOR_SIZE, SparseLindbladian
+from qecnet.solvers.sparse.elimination import Elimination, eliminate_fast_terms
+from qecnet.solvers.sparse.generator import MAX_PROPAGATOR_SIZE, Block, SparseLindbladian
 from qecnet.solvers.sparse.kernel_inputs import with_step
+from qecnet.solvers.sparse.runs import take_steps
 from qecnet.solvers.sparse.sectors import to_matrices
+from qecnet.solvers.sparse.step_control import StepControl
 from qecnet.solvers.threads import one_blas_thread
 
 _MAX_GENERATORS = 3  # with more, the lattice of phases costs more than any stepping
@@ -37,15 +41,23 @@ _TYPICAL_DEGREE = 6  # of a propagator's Fourier series; used only to estimate i
 _ACCURACY_MARGIN = 8
 _FREQUENCY_ROUNDING = 1e-10  # rad/µs; the rounding error of a tone's frequency
 _ROUNDING_PER_PERIOD = 1e-14
-# The steps for a propagator have a tight tolerance, and cost this many times as much as others.
-_TIGHT_STEP_COST = 2
+_MIN_TOLERANCE = 1e-13  # steps cannot meet a smaller one in double precision
+# The steps for a propagator must suit any state, and serve for longer times. With the checks and
+# the squarings, they cost this many times as much as others.
+_TIGHT_STEP_COST = 4
 
 
 class Flow:
-    """Evolves states under one equation by stored propagators, once those are worth building."""
+    """Evolves states under one equation, and keeps what serves more than one call.
 
-    def __init__(self, lindbladian: SparseLindbladian) -> None:
+    Args:
+        lindbladian: the equation, which must oscillate.
+        eliminates_far_terms: whether to use the approximation of `elimination`, where it applies.
+    """
+
+    def __init__(self, lindbladian: SparseLindbladian, eliminates_far_terms: bool = False) -> None:
         self._lindbladian = lindbladian
+        self._eliminates_far_terms = eliminates_far_terms
         self._sector_flows: dict[tuple[int, ...], _SectorFlow] = {}
 
     @one_blas_thread()
@@ -58,8 +70,8 @@ class Flow:
             rate: the error that is allowed in each unit of time.
 
         Returns:
-            The states, shape (len(times) − 1, b, n, n). None means that the caller should use the
-            ordinary solver, and the cost of that is counted towards building the propagators.
+            The states, shape (len(times) − 1, b, n, n). None means that the states are zero or not
+            finite, which is for the ordinary solver to deal with.
         """
         pattern = self._lindbladian.pattern
         flat_states = states.numpy().reshape(len(states), -1)
@@ -68,35 +80,59 @@ class Flow:
         if not sectors or not np.isfinite(flat_states).all():
             return None
 
+        selection = pattern.select(sectors)
+        vectors = flat_states[:, selection.elements]
         if sectors not in self._sector_flows:
-            self._sector_flows[sectors] = _SectorFlow(self._lindbladian, sectors)
-        sector_flow = self._sector_flows[sectors]
-        doubling = sector_flow.propagators_if_worthwhile(times[-1] - times[0], rate)
-        if doubling is None:
-            return None
-
-        vectors = flat_states[:, sector_flow.selection.elements]
-        path = sector_flow.evolve(doubling, vectors, np.array(times))
-        return to_matrices(torch.from_numpy(path), sector_flow.selection, pattern.size)
+            block = self._lindbladian.block(selection)
+            self._sector_flows[sectors] = _SectorFlow(block, vectors, self._eliminates_far_terms)
+        path = self._sector_flows[sectors].evolve(vectors, np.array(times, float), rate)
+        return to_matrices(torch.from_numpy(path), selection, pattern.size)
 
 
 class _SectorFlow:
-    """The propagators for one set of sectors, and the account of whether they pay.
+    """The flow of one block: in its interaction picture, and without its far terms if allowed."""
 
-    Costs are measured as the simulated time through which ordinary steps would get for that cost.
-    """
-
-    def __init__(self, lindbladian: SparseLindbladian, sectors: tuple[int, ...]) -> None:
-        # `selection.elements` lists the m elements of these sectors, as indices into the flattened
-        # ρ.
-        self.selection = lindbladian.pattern.select(sectors)
-        block = lindbladian.block(self.selection)
+    def __init__(self, block: Block, vectors: np.ndarray, eliminates_far_terms: bool) -> None:
         self._element_frequencies = block.diagonal.imag.numpy()
         self._block = block.in_interaction_picture()
+        self._elimination: Elimination | None = None
+        if eliminates_far_terms:
+            self._elimination = eliminate_fast_terms(self._block, vectors)
 
+    @cached_property
+    def _exact(self) -> "_BlockFlow":
+        return _BlockFlow(self._block)
+
+    @cached_property
+    def _reduced(self) -> "_BlockFlow":
+        assert self._elimination is not None
+        return _BlockFlow(self._elimination.block)
+
+    def evolve(self, vectors: np.ndarray, times: np.ndarray, rate: float) -> np.ndarray:
+        """Vectors (b, m) of the first time at each later one, shape (len(times) − 1, b, m)."""
+        # These phases lead back from the interaction picture.
+        phases = np.exp(1j * times[:, None, None] * self._element_frequencies)
+        vectors = vectors / phases[0]
+        elimination = self._elimination
+        if elimination is None or not elimination.holds_for(vectors, times[0]):
+            return self._exact.evolve(vectors, times, rate) * phases[1:]
+
+        kept_path = self._reduced.evolve(vectors[:, elimination.is_kept], times, rate)
+        path = list(map(elimination.restore, kept_path, times[1:]))
+        return np.array(path) * phases[1:]
+
+
+class _BlockFlow:
+    """The steps and the propagators of a block in the interaction picture, and which of them pay.
+
+    Costs are measured as the simulated time through which steps would get for that cost.
+    """
+
+    def __init__(self, block: Block) -> None:
+        self._block = block
         self._doubling: Doubling | None = None
         self._error_rate = math.inf  # that of `_doubling`
-        self._time_stepped = 0.0  # by the ordinary solver, since `_doubling` was built
+        self._time_stepped = 0.0  # since `_doubling` was built
 
         # A *run* steps `LANES` = 4 vectors through one period. Building a propagator needs a vector
         # for each element of the largest sector. The count is weighted by the cost of tight steps.
@@ -104,10 +140,10 @@ class _SectorFlow:
         largest_sector = sector_sizes.max()
         self._runs_per_propagator = largest_sector / LANES * _TIGHT_STEP_COST
 
-        # The *break-even time* is the cost of the propagators. They are built once the ordinary
-        # solver has stepped that far, so an infinite value means never. Until the beats are known,
-        # it is a low guess, which takes half a cycle of the fastest oscillation as the period.
-        fastest = min(block.fastest_oscillation(), self._block.fastest_oscillation())
+        # The *break-even time* is the cost of the propagators. They are built once the steps have
+        # gone that far, so an infinite value means never. Until the beats are known, it is a low
+        # guess, which takes half a cycle of the fastest oscillation as the period.
+        fastest = block.fastest_oscillation()
         if largest_sector > MAX_PROPAGATOR_SIZE:
             self._break_even_time = math.inf
         elif fastest > _FREQUENCY_ROUNDING:
@@ -115,7 +151,25 @@ class _SectorFlow:
         else:
             self._break_even_time = 0.0
 
-    def propagators_if_worthwhile(self, duration: float, error_rate: float) -> Doubling | None:
+    @cached_property
+    def _steps(self) -> StepControl:
+        return StepControl(self._block)
+
+    def evolve(self, vectors: np.ndarray, times: np.ndarray, error_rate: float) -> np.ndarray:
+        """Vectors (b, m) of the first time at each later one, shape (len(times) − 1, b, m)."""
+        duration = times[-1] - times[0]
+        doubling = self._propagators_if_worthwhile(duration, error_rate)
+        if doubling is None:
+            limits.check_work(self._block.fastest_oscillation(), self._block.norm(), duration)
+            return self._steps.evolve(vectors, times, max(error_rate * duration, _MIN_TOLERANCE))
+
+        path = []
+        for start, end in itertools.pairwise(times):
+            vectors = _evolve_interval(doubling, vectors, start, end)
+            path.append(vectors)
+        return np.array(path)
+
+    def _propagators_if_worthwhile(self, duration: float, error_rate: float) -> Doubling | None:
         """Propagators with at most that error rate; None if this `duration` should be stepped."""
         if self._doubling is not None and self._error_rate <= error_rate:
             return self._doubling
@@ -158,17 +212,6 @@ class _SectorFlow:
         """Never try to build propagators again."""
         self._break_even_time = math.inf
 
-    def evolve(self, doubling: Doubling, vectors: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Vectors (b, m) of the first time at each later one, shape (len(times) − 1, b, m)."""
-        # These phases lead back from the interaction picture, in which the propagators work.
-        phases = np.exp(1j * times[:, None, None] * self._element_frequencies)
-        vectors = vectors / phases[0]
-        path = []
-        for start, end in itertools.pairwise(times):
-            vectors = _evolve_interval(doubling, vectors, start, end)
-            path.append(vectors)
-        return np.array(path) * phases[1:]
-
 
 def _evolve_interval(
     doubling: Doubling, vectors: np.ndarray, start: float, end: float
@@ -187,4 +230,4 @@ def _step(doubling: Doubling, vectors: np.ndarray, start: float, end: float) -> 
     """Evolve by Runge–Kutta steps that are no longer than those of the propagators."""
     count = math.ceil((end - start) / doubling.stepper.step)
     stepper = with_step(doubling.stepper, (end - start) / max(count, 1))
-    return stepping.take_steps(stepper, count, vectors, start)
+    return take_steps(stepper, count, vectors, start)

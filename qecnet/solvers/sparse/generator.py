@@ -58,6 +58,22 @@ class Block(NamedTuple):
             frequencies = frequencies + self.frequencies
         return self._replace(diagonal=self.diagonal.real + 0j, frequencies=frequencies)
 
+    def adjoint_from(self, end_time: float) -> "Block":
+        """The equation dy/ds = A†(end_time − s)·y, which carries a gradient back from that time."""
+        amplitudes = self.amplitudes
+        if self.frequencies is not None:
+            amplitudes = amplitudes * torch.exp(1j * end_time * self.frequencies)
+        # Conjugating a term and reversing time each flip the sign of its frequency, so that stays.
+        order = np.argsort(self.columns, kind="stable")
+        return Block(
+            diagonal=self.diagonal.conj().resolve_conj(),
+            rows=self.columns[order],
+            columns=self.rows[order],
+            amplitudes=amplitudes[order].conj().resolve_conj(),
+            frequencies=None if self.frequencies is None else self.frequencies[order],
+            edges=self.edges,
+        )
+
     def phases(self, times: np.ndarray) -> Tensor:
         """The factors that lead back from the interaction picture, shape (len(`times`), 1, m)."""
         instants = torch.as_tensor(times, device=self.diagonal.device)

@@ -20,7 +20,7 @@ from torch import Tensor
 from qecnet.solvers.jit.simd import LANES, aligned_cells
 from qecnet.solvers.sparse.cells import CELLS_PER_PASS
 from qecnet.solvers.sparse.generator import Block
-from qecnet.solvers.sparse.kernels import Stepper
+from qecnet.solvers.sparse.kernels import STAGE_GROUPS, Stepper
 from qecnet.solvers.tableau import RESULT_ROW, tableau
 
 _FREQUENCY_DECIMALS = 10  # frequencies that agree to so many decimals count as one
@@ -125,12 +125,13 @@ def _scaled_tableau(
     """The fields `weights`, `offsets` and `stage_phases` of a stepper.
 
     They are the Runge–Kutta coefficients times the step, the time of each stage within the step,
-    and exp(i·frequency·time) for each stage and frequency.
+    and exp(i·frequency·time) by stage, as `kernels` describes.
     """
     # The rows after `RESULT_ROW` estimate the error, and are not needed here.
     weights = step * tableau().weights[: RESULT_ROW + 1]
     offsets = step * tableau().offsets
-    stage_phases = np.exp(1j * np.outer(offsets, frequencies))
+    angles = offsets.reshape(STAGE_GROUPS, 1, LANES) * frequencies[:, None]
+    stage_phases = np.concatenate([np.cos(angles), np.sin(angles)], axis=2)
     return weights, offsets, stage_phases
 
 

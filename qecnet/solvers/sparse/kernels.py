@@ -12,6 +12,10 @@ A `Block` holds A, for m elements of ρ, as a constant diagonal and a list of *t
 couples two elements. A step has several *stages*. The *input* of a stage is the state plus a
 weighted sum of the earlier slopes, and its *slope* is A times that input.
 
+The phases and the values of the couplings at the twelve stages of a step are computed together.
+They are stored *by stage*, in arrays of shape (3, count, 8): the cell [k, i] holds number i at the
+stages 4k to 4k + 3.
+
 `combine(base, weights, arrays, scale, out)` sets out = scale·base + Σ weights[s]·arrays[s].
 `add_scaled(total, factor, cell)` gives total + factor·cell, and `real_overlap(a, b)` gives Re Σ
 conj(a)·b over the four vectors. The gradient *for* x is the gradient of the loss with respect to x.
@@ -21,19 +25,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qecnet.solvers.jit.simd import helper, kernel
+from qecnet.solvers.jit.simd import LANES, aligned_cells, helper, kernel
 from qecnet.solvers.sparse.cells import (
+    add_elementwise,
+    add_product,
     add_scaled,
     combine,
     load,
     real_overlap,
     store,
+    sum_of,
     times_i,
     zero,
 )
 
 # Adding this keeps an index unsigned, which spares Numba's test for negative indices.
 _ONE = np.uint32(1)
+
+STAGE_GROUPS = 3  # of four stages each; the loops below are written out for this number
 
 
 class Stepper(NamedTuple):
@@ -67,7 +76,7 @@ class Stepper(NamedTuple):
     step: float
     weights: np.ndarray  # the tableau times the step; its last row gives the result of the step
     offsets: np.ndarray  # the time of each stage since the start of the step
-    stage_phases: np.ndarray  # exp(i·frequency·offset), shape (stages, frequencies)
+    stage_phases: np.ndarray  # exp(i·frequency·offset), by stage
 
 
 class GradientSums(NamedTuple):
@@ -86,9 +95,9 @@ class GradientSums(NamedTuple):
 
 @kernel
 def advance(
-    stepper: Stepper, first_step: int, count: int, tape: np.ndarray, work: np.ndarray
+    stepper: Stepper, start_time: float, count: int, tape: np.ndarray, work: np.ndarray
 ) -> None:
-    """Take `count` steps from the state in tape[0], which belongs to the time first_step·step.
+    """Take `count` steps from the state in tape[0], which belongs to the `start_time`.
 
     The state after k steps goes to tape[k % len(tape)]. So a tape of count + 1 states records them
     all, and a tape of two keeps only the last. `work` is space for stages + 1 packed arrays.
@@ -96,10 +105,10 @@ def advance(
     stages = len(stepper.offsets)
     slopes = work[:stages]
     stage_input = work[stages : stages + 1]  # a stack of one, which every stage overwrites
-    start_phases = np.exp(1j * first_step * stepper.step * stepper.frequencies)
+    start_phases = np.exp(1j * start_time * stepper.frequencies)
     phases_per_step = np.exp(1j * stepper.step * stepper.frequencies)
-    phases = np.empty_like(stepper.stage_phases)
-    values = np.empty((stages, len(stepper.representatives)), np.complex128)
+    phases = aligned_cells(STAGE_GROUPS, len(stepper.frequencies))
+    values = aligned_cells(STAGE_GROUPS, len(stepper.representatives))
     for k in range(count):
         x = tape[k % len(tape)]
         _evaluate_couplings(stepper, start_phases, phases, values)
@@ -112,7 +121,7 @@ def advance(
 @kernel
 def reverse(
     stepper: Stepper,
-    first_step: int,
+    start_time: float,
     tape: np.ndarray,
     grad_state: np.ndarray,
     work: np.ndarray,
@@ -130,11 +139,13 @@ def reverse(
     weights_by_slope = stepper.weights.T.copy()  # row s has the weights with which slope s is used
     ones = np.ones(stages)
 
-    last_step = first_step + len(tape) - 1
-    start_phases = np.exp(1j * last_step * stepper.step * stepper.frequencies)
+    end_time = start_time + (len(tape) - 1) * stepper.step
+    start_phases = np.exp(1j * end_time * stepper.frequencies)
     phases_per_step_back = np.exp(-1j * stepper.step * stepper.frequencies)
-    phases = np.empty_like(stepper.stage_phases)
-    values = np.empty((stages, len(stepper.representatives)), np.complex128)
+    phases = aligned_cells(STAGE_GROUPS, len(stepper.frequencies))
+    values = aligned_cells(STAGE_GROUPS, len(stepper.representatives))
+    grad_values = aligned_cells(STAGE_GROUPS, len(stepper.columns))  # one for each coupling
+    stage_times = aligned_cells(1, STAGE_GROUPS)[0]
 
     for k in range(len(tape) - 2, -1, -1):
         # The tape holds only the state before each step, so the stages are computed again.
@@ -148,17 +159,21 @@ def reverse(
             # So its gradient is the weighted sum of their gradients.
             later_weights = weights_by_slope[stage, stage + 1 : stages]
             combine(grad_state, later_weights, grad_inputs[stage + 1 :], result_weight, grad_slope)
-            time = (first_step + k) * stepper.step + stepper.offsets[stage]
+            group, lane = divmod(stage, LANES)
             _apply_matrix_reverse(
                 stepper,
-                phases[stage],
-                values[stage],
-                time,
+                values[group],
+                lane,
                 stage_inputs[stage],
                 grad_slope,
                 grad_inputs[stage],
-                sums,
+                grad_values[group],
+                sums.decay,
             )
+            time = start_time + k * stepper.step + stepper.offsets[stage]
+            stage_times[group, lane] = time
+            stage_times[group, lane + LANES] = time
+        _evaluate_couplings_reverse(stepper, phases, stage_times, grad_values, sums.entries)
         # The state enters the result and the input of every stage, each time with weight one.
         combine(grad_state, ones, grad_inputs, 1.0, grad_state)
 
@@ -167,22 +182,72 @@ def reverse(
 def _evaluate_couplings(
     stepper: Stepper, start_phases: np.ndarray, phases: np.ndarray, values: np.ndarray
 ) -> None:
-    """Fill `phases` (stages, frequencies) and `values` (stages, distinct values) for one step.
+    """Fill the `phases` of the frequencies and the distinct `values` of one step, by stage.
 
     `start_phases` holds exp(i·frequency·t) at the start of the step.
     """
+    phase_count = len(start_phases)
+    for group in range(STAGE_GROUPS):
+        for index in range(phase_count):
+            at = group * phase_count + index  # `load` counts cells through the whole array
+            since_start = load(stepper.stage_phases, at)
+            now = add_product(zero(), start_phases[index], since_start, times_i(since_start))
+            store(phases, at, now)
+
     entry_starts = stepper.entry_starts
-    for stage in range(len(stepper.offsets)):
-        phases_since_start = stepper.stage_phases[stage]
-        phases_now = phases[stage]
-        values_now = values[stage]
-        for index in range(len(start_phases)):
-            phases_now[index] = phases_since_start[index] * start_phases[index]
-        for index, coupling in enumerate(stepper.representatives):
-            total = 0j
-            for entry in range(entry_starts[coupling], entry_starts[coupling + _ONE]):
-                total += stepper.amplitudes[entry] * phases_now[stepper.frequency_of[entry]]
-            values_now[index] = total
+    value_count = len(stepper.representatives)
+    for index, coupling in enumerate(stepper.representatives):
+        # The sums Σ Re(amplitude)·phase and Σ Im(amplitude)·phase, for each group of stages.
+        real0 = real1 = real2 = zero()
+        imag0 = imag1 = imag2 = zero()
+        for entry in range(entry_starts[coupling], entry_starts[coupling + _ONE]):
+            amplitude = stepper.amplitudes[entry]
+            at = stepper.frequency_of[entry]
+            phase0 = load(phases, at)
+            phase1 = load(phases, at + phase_count)
+            phase2 = load(phases, at + 2 * phase_count)
+            real0 = add_scaled(real0, amplitude.real, phase0)
+            real1 = add_scaled(real1, amplitude.real, phase1)
+            real2 = add_scaled(real2, amplitude.real, phase2)
+            imag0 = add_scaled(imag0, amplitude.imag, phase0)
+            imag1 = add_scaled(imag1, amplitude.imag, phase1)
+            imag2 = add_scaled(imag2, amplitude.imag, phase2)
+        store(values, index, add_scaled(real0, 1.0, times_i(imag0)))
+        store(values, index + value_count, add_scaled(real1, 1.0, times_i(imag1)))
+        store(values, index + 2 * value_count, add_scaled(real2, 1.0, times_i(imag2)))
+
+
+@helper
+def _evaluate_couplings_reverse(
+    stepper: Stepper,
+    phases: np.ndarray,
+    stage_times: np.ndarray,
+    grad_values: np.ndarray,
+    grad_entries: np.ndarray,
+) -> None:
+    """The reverse of `_evaluate_couplings`: add one step's part to `GradientSums.entries`.
+
+    A value is Σ amplitude·phase, so the gradient for an amplitude is Σ conj(phase)·grad_value over
+    the stages. Its imaginary part follows from Im z = Re(−i·z).
+    """
+    entry_starts = stepper.entry_starts
+    phase_count = len(stepper.frequencies)
+    coupling_count = len(stepper.columns)
+    for coupling in range(coupling_count):
+        for entry in range(entry_starts[coupling], entry_starts[coupling + 1]):
+            real = imag = timed_real = timed_imag = zero()
+            for group in range(STAGE_GROUPS):
+                grad_value = load(grad_values, group * coupling_count + coupling)
+                phase = load(phases, group * phase_count + stepper.frequency_of[entry])
+                real_part = add_elementwise(zero(), phase, grad_value)
+                imag_part = add_elementwise(zero(), times_i(phase), grad_value)
+                real = add_scaled(real, 1.0, real_part)
+                imag = add_scaled(imag, 1.0, imag_part)
+                times = load(stage_times, group)
+                timed_real = add_elementwise(timed_real, times, real_part)
+                timed_imag = add_elementwise(timed_imag, times, imag_part)
+            grad_entries[entry, 0] += complex(sum_of(real), sum_of(imag))
+            grad_entries[entry, 1] += complex(sum_of(timed_real), sum_of(timed_imag))
 
 
 @helper
@@ -197,37 +262,45 @@ def _compute_slopes(
     for stage in range(len(stepper.offsets)):
         stage_input = stage_inputs[stage % len(stage_inputs)]
         combine(x, stepper.weights[stage, :stage], slopes, 1.0, stage_input)
-        _apply_matrix(stepper, values[stage], stage_input, slopes[stage])
+        group, lane = divmod(stage, LANES)
+        _apply_matrix(stepper, values[group], lane, stage_input, slopes[stage])
 
 
 @helper
-def _apply_matrix(stepper: Stepper, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """out = A·x, where the couplings of A have these `values`."""
+def _apply_matrix(
+    stepper: Stepper, values: np.ndarray, lane: int, x: np.ndarray, out: np.ndarray
+) -> None:
+    """out = A·x, where the couplings of A have the values in one `lane` of these cells."""
+    real_lane = np.uint64(lane)
+    imag_lane = np.uint64(lane + LANES)
     for row in range(len(stepper.decay)):
         real_sum = add_scaled(zero(), stepper.decay[row], load(x, row))  # Σ Re(A)·x
         imag_sum = zero()  # Σ Im(A)·x
         for coupling in range(stepper.row_starts[row], stepper.row_starts[row + 1]):
-            value = values[stepper.value_of[coupling]]
+            index = stepper.value_of[coupling]
             cell = load(x, stepper.columns[coupling])
-            real_sum = add_scaled(real_sum, value.real, cell)
-            imag_sum = add_scaled(imag_sum, value.imag, cell)
+            real_sum = add_scaled(real_sum, values[index, real_lane], cell)
+            imag_sum = add_scaled(imag_sum, values[index, imag_lane], cell)
         store(out, row, add_scaled(real_sum, 1.0, times_i(imag_sum)))
 
 
 @helper
 def _apply_matrix_reverse(
     stepper: Stepper,
-    phases: np.ndarray,
     values: np.ndarray,
-    time: float,
+    lane: int,
     x: np.ndarray,
     grad_out: np.ndarray,
     grad_x: np.ndarray,
-    sums: GradientSums,
+    grad_values: np.ndarray,
+    grad_decay: np.ndarray,
 ) -> None:
-    """The reverse of `_apply_matrix`: set grad_x = A†·grad_out, and add A's gradient to `sums`."""
-    grad_decay, grad_entries = sums
-    entry_starts = stepper.entry_starts
+    """The reverse of `_apply_matrix`, which gives grad_x = A†·grad_out.
+
+    It also sets each coupling's gradient in that `lane` of `grad_values`, and adds to `grad_decay`.
+    """
+    real_lane = np.uint64(lane)
+    imag_lane = np.uint64(lane + LANES)
 
     # The diagonal comes first, in a pass of its own, because it overwrites grad_x.
     for row in range(len(stepper.decay)):
@@ -240,24 +313,17 @@ def _apply_matrix_reverse(
         grad_cell = load(grad_out, row)
         minus_i_grad = add_scaled(zero(), -1.0, times_i(grad_cell))
         for coupling in range(stepper.row_starts[row], stepper.row_starts[row + 1]):
-            value = values[stepper.value_of[coupling]]
+            index = stepper.value_of[coupling]
             column = stepper.columns[coupling]
-            x_cell = load(x, column)
 
             # grad_x[column] += conj(value)·grad_out[row]
-            total = add_scaled(load(grad_x, column), value.real, grad_cell)
-            store(grad_x, column, add_scaled(total, value.imag, minus_i_grad))
+            total = add_scaled(load(grad_x, column), values[index, real_lane], grad_cell)
+            store(grad_x, column, add_scaled(total, values[index, imag_lane], minus_i_grad))
 
-            # grad_value = Σ conj(x[column])·grad_out[row], over the four vectors. Its imaginary
-            # part follows from Im z = Re(−i·z).
-            grad_value = complex(
-                real_overlap(x_cell, grad_cell), real_overlap(x_cell, minus_i_grad)
-            )
-            for entry in range(entry_starts[coupling], entry_starts[coupling + _ONE]):
-                # value = Σ amplitude·phase, and a complex gradient takes the conjugate factor.
-                gradient = grad_value * phases[stepper.frequency_of[entry]].conjugate()
-                grad_entries[entry, 0] += gradient
-                grad_entries[entry, 1] += complex(time * gradient.real, time * gradient.imag)
+            # grad_value = Σ conj(x[column])·grad_out[row], over the four vectors.
+            x_cell = load(x, column)
+            grad_values[coupling, real_lane] = real_overlap(x_cell, grad_cell)
+            grad_values[coupling, imag_lane] = real_overlap(x_cell, minus_i_grad)
 
 
 @kernel

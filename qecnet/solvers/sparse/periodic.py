@@ -34,7 +34,7 @@ from torch import Tensor
 from qecnet.solvers.derivatives import needs_gradient
 from qecnet.solvers.jit.simd import LANES
 from qecnet.solvers.matrix_powers import apply_all_powers, apply_powers, binary_powers
-from qecnet.solvers.sparse import stepping
+from qecnet.solvers.sparse import runs, stepping
 from qecnet.solvers.sparse.beats import find_beats
 from qecnet.solvers.sparse.generator import (
     MAX_PROPAGATOR_SIZE,
@@ -44,6 +44,7 @@ from qecnet.solvers.sparse.generator import (
     stack_sectors,
 )
 from qecnet.solvers.sparse.kernel_inputs import pack
+from qecnet.solvers.sparse.step_control import StepControl
 from qecnet.solvers.threads import one_blas_thread
 
 _MAX_STORED_NUMBERS = 2**24  # a gradient needs the vectors at the start of every period
@@ -132,7 +133,7 @@ class _Saved(NamedTuple):
 
     sectors: list[_Sector]
     period: Period
-    trial: stepping.Run  # a run through one period, whose steps were found to be short enough
+    trial: runs.Run  # a run through one period, whose steps were found to be short enough
     start: np.ndarray  # the vectors as columns, shape (m, b)
     end_phases: np.ndarray  # these lead out of the rotating frame after the last period
     tolerance: float
@@ -160,7 +161,7 @@ class _WholePeriods(torch.autograd.Function):
         # Random vectors excite every mode, so steps that suit them suit the whole propagator.
         probe = np.random.default_rng(0).normal(size=(LANES, 2 * len(decay))).view(complex)
         period_tolerance = max(tolerance / period.repeats, _MIN_PERIOD_TOLERANCE)
-        trial = stepping.converged_run(block, pack(probe), period.time, period_tolerance)
+        trial = StepControl(block).single_run(pack(probe), period.time, period_tolerance)
         sectors = _sector_propagators(block, period, trial)
 
         start = vectors.numpy(force=True).T.copy()
@@ -196,12 +197,12 @@ class _WholePeriods(torch.autograd.Function):
         return grad_vectors, grad_decay, grad_amplitudes, grad_frequencies, None, None, None
 
 
-def _sector_propagators(block: Block, period: Period, trial: stepping.Run) -> list[_Sector]:
+def _sector_propagators(block: Block, period: Period, trial: runs.Run) -> list[_Sector]:
     """Each sector's propagator in the rotating frame, computed with the steps of the `trial`."""
     into_frame = np.exp(-1j * period.time * period.frame)[:, None]
 
     def one_period(columns: np.ndarray) -> np.ndarray:
-        return into_frame * stepping.take_steps(trial.stepper, trial.count, columns.T).T
+        return into_frame * runs.take_steps(trial.stepper, trial.count, columns.T).T
 
     matrices = sector_matrices(one_period, block.edges)
     sectors = []
@@ -231,7 +232,7 @@ class _SinglePeriod(NamedTuple):
 
 def _block_gradients(
     saved: _Saved, grad_end: np.ndarray, needs_frequencies: bool
-) -> stepping.BlockGradients:
+) -> runs.BlockGradients:
     """The gradients for the block, from the gradient (m, b) for the end in the rotating frame."""
     problems = [_reduce_to_single_period(saved, sector, grad_end) for sector in saved.sectors]
     starts = _packed_groups([problem.starts for problem in problems])
@@ -239,24 +240,19 @@ def _block_gradients(
     timed_grad_ends = _packed_groups([problem.timed_grad_ends for problem in problems])
 
     stepper = saved.trial.stepper
-    term_count = len(stepper.term_amplitudes)
-    grad_decay = np.zeros(len(stepper.decay))
-    grad_amplitudes = np.zeros(term_count, complex)
-    grad_frequencies = np.zeros(term_count)
+    sums = runs.zero_sums(stepper)
+    timed_sums = runs.zero_sums(stepper)
     for start, grad, timed_grad in zip(starts, grad_ends, timed_grad_ends, strict=True):
-        run = stepping.Run(stepper, saved.trial.count, start, reversible=True)
-        sums = run.reverse(grad)
+        run = runs.Run(stepper, saved.trial.count, start, tape_bytes=runs.MAX_TAPE_BYTES)
+        run.reverse(grad, sums)
         if needs_frequencies:
-            # The frequencies need the gradient for the amplitudes, weighted by the time. Column 0
-            # of `entries` is that gradient, and column 1 is weighted only by the time within a
-            # period. The part from the time at which each period starts is column 0 of a second
-            # pass, whose input already has that weight.
-            sums.entries[:, 1] += run.reverse(timed_grad).entries[:, 0]
-        gradients = run.gradients(sums)
-        grad_decay += gradients.decay
-        grad_amplitudes += gradients.amplitudes
-        grad_frequencies += gradients.frequencies
-    return stepping.BlockGradients(grad_decay, grad_amplitudes, grad_frequencies)
+            run.reverse(timed_grad, timed_sums)
+    # The frequencies need the gradient for the amplitudes, weighted by the time. Column 0 of
+    # `entries` is that gradient, and column 1 is weighted only by the time within a period. The
+    # part from the time at which each period starts is column 0 of the second pass, whose input
+    # already has that weight.
+    sums.entries[:, 1] += timed_sums.entries[:, 0]
+    return runs.block_gradients(stepper, sums)
 
 
 def _reduce_to_single_period(saved: _Saved, sector: _Sector, grad_end: np.ndarray) -> _SinglePeriod:

@@ -112,6 +112,7 @@ def to_matrices(path: Tensor, selection: Selection, size: int) -> Tensor:
     return flat.unflatten(2, (size, size))
 
 
+@torch.no_grad()
 def _gradient_in_empty_sectors(
     method: Method,
     lindbladian: SparseLindbladian,
@@ -131,27 +132,23 @@ def _gradient_in_empty_sectors(
     if not unsolved:
         return None
 
-    with torch.enable_grad():
-        # The evolution is linear, so its gradient is the same for any start. A random start makes
-        # the method choose steps that resolve these sectors, which a start of zero would not.
-        noise = np.random.default_rng(0).normal(size=states.shape) / pattern.size
-        probe = torch.as_tensor(noise).to(states).requires_grad_()
-        path = _evolve(method, _detached(lindbladian), unsolved, probe, times, tolerance)
-        (grad_states,) = torch.autograd.grad(path, probe, grad_path)
-    return grad_states
+    # The evolution is linear, so its gradient needs no states: it follows the adjoint equation.
+    selection = pattern.select(unsolved)
+    block = lindbladian.block(selection)
+    # This is the gradient of `to_matrices`.
+    weights = torch.as_tensor(np.where(selection.mirrored, 1, 0.5), device=states.device)
+    grad_vectors = (grad_path + grad_path.mH).flatten(2)[..., selection.elements] * weights
+    gradient = torch.zeros_like(grad_vectors[0])
+    intervals = np.diff(times, prepend=0.0)
+    for index in reversed(range(len(times))):
+        adjoint = block.adjoint_from(times[index])
+        share = intervals[index] / times[-1]
+        gradient = gradient + grad_vectors[index]
+        (gradient,) = method(adjoint, gradient, intervals[[index]], tolerance * share)
 
-
-def _detached(lindbladian: SparseLindbladian) -> SparseLindbladian:
-    frequencies = lindbladian.frequencies
-    if frequencies is not None:
-        frequencies = frequencies.detach()
-    return SparseLindbladian(
-        lindbladian.pattern,
-        lindbladian.energies.detach(),
-        lindbladian.amplitudes.detach(),
-        frequencies,
-        lindbladian.jumps.detach(),
-    )
+    grad_states = torch.zeros_like(states).flatten(1)
+    grad_states[:, selection.elements] = gradient
+    return grad_states.view(states.shape)
 
 
 class _EmptySectors(torch.autograd.Function):
