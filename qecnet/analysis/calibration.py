@@ -7,10 +7,10 @@ of the tones is at its limit when the envelope falls to its value at τ already 
 
 The limit is the smallest such error. Beyond it the lifetime may rise again.
 
-The fidelity is expanded to second order in the tones' frequencies, and separately in their rates.
-The eigenvectors of the first Hessian are the combinations of frequencies that matter most. Both
-expansions give first estimates of the limits, which `error_limits.py` refines. All errors count
-from the tones as they are played, and the decoder is optimised anew for each error.
+The fidelity is expanded to second order in the tones' frequencies. The eigenvectors of that Hessian
+are the combinations of frequencies that matter most, and `error_limits.py` finds the limits along
+them and for each tone. All errors count from the tones as they are played, and the decoder is
+optimised anew for each error.
 
 A *knob* is one setting of a tone: its frequency, or its strength, which is here called its *rate*.
 The *ripple* is the fast oscillation of the fidelity under its envelope. A *mapper* is a function
@@ -22,7 +22,7 @@ A scheme with bit-flip and phase-flip times gets its sheet from `flip_calibratio
 
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -30,10 +30,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qecnet.analysis.error_limits import Expansion, Range, gradients_around
+from qecnet.analysis.error_limits import Expansion, LimitFinder, Range
 from qecnet.analysis.first_crossing import Fringes
 from qecnet.analysis.near_lifetime import (
-    fidelity_at,
     interpolated_envelope,
     lifetime_path,
     quick_model,
@@ -50,9 +49,10 @@ from qecnet.units import HZ
 LIFETIME_SHARE = 0.05  # what an error at its limit costs
 MAX_RATE_ERROR = 0.5  # the largest relative error of a rate that is tried
 
-# The steps of the finite differences.
-_PHASE_STEP = 0.2  # in rad: the phase that the step in frequency accumulates over the lifetime
+# The finite differences.
+_PHASE_STEP = 0.06  # in rad: the phase that the step in frequency accumulates over the lifetime
 _RATE_STEP = 0.05  # relative
+_HESSIAN_TOLERANCE = 1e-6  # of the solver; a second difference is far smaller than a loss
 
 _MAX_COMBINATIONS = 6
 _MAX_LIMIT_RATIO = 10  # a combination is listed if its limit is within this factor of the tightest
@@ -92,19 +92,14 @@ def find_limits(scheme: Scheme, lifetime: float, mapper: Mapper = map) -> Calibr
     tones = knobs_by_tone(scheme.protection.parameters())
     if not tones:
         return None
-    # Two approximations of the scheme: one for the gradients, and one for the loss.
+    # Two approximations of the scheme: one for the Hessian, and one for the loss.
     smooth = quick_model(scheme, lifetime, keep_ripple=False)
     rippled = quick_model(scheme, lifetime, keep_ripple=True)
     early_time = (1 - LIFETIME_SHARE) * lifetime
     frequencies = _Errors(_knobs_with_role(rippled, tones, "frequency"), torch.add)
     rates = _Errors(_knobs_with_role(rippled, tones, "strength"), apply_relative_error)
 
-    frequency_step = _PHASE_STEP / lifetime
-    pending_gradients = [
-        frequencies.gradients(smooth, early_time, frequency_step, mapper),
-        rates.gradients(smooth, early_time, _RATE_STEP, mapper),
-    ]
-    frequency_gradients, rate_gradients = [list(pending) for pending in pending_gradients]
+    expansion = frequencies.expansion(smooth, early_time, _PHASE_STEP / lifetime, mapper)
     fringes = _fringes(scheme, frequencies.knobs, early_time)
 
     def searcher_in(model: Scheme) -> _LimitSearcher:
@@ -116,8 +111,9 @@ def find_limits(scheme: Scheme, lifetime: float, mapper: Mapper = map) -> Calibr
             model=_model_used(model),
             frequency_tones=list(frequencies.knobs),
             rate_tones=list(rates.knobs),
-            in_frequencies=Expansion(frequency_gradients, frequency_step, frequency_loss, fringes),
-            in_rates=Expansion(rate_gradients, _RATE_STEP, rate_loss),
+            frequency_hessian=expansion.hessian,
+            in_frequencies=LimitFinder(frequency_loss, expansion, fringes),
+            in_rates=LimitFinder(rate_loss, _RATE_STEP),
             allowed_loss=max(envelope - interpolated_envelope(path, lifetime), 1e-9),
             max_detuning=_max_detuning(frequencies.knobs, rates.knobs),
         )
@@ -213,28 +209,34 @@ class _Errors(NamedTuple):
 
     def loss(self, model: Scheme, time: float, error_free_envelope: float, errors: Tensor) -> float:
         """How far these errors lower the envelope of the fidelity at that `time`."""
-        path = lifetime_path(model, self.values_with(errors))
+        values = self.values_with(errors)
+        if all(np.array_equal(values[key], knob.value) for key, knob in self.knobs.values()):
+            return 0.0  # a relative error does nothing to a knob that is zero
+        path = lifetime_path(model, values)
         return error_free_envelope - interpolated_envelope(path, time)
 
-    def gradients(
-        self, model: Scheme, time: float, step: float, mapper: Mapper
-    ) -> Iterable[np.ndarray]:
-        """The fidelity's gradients for an `Expansion`, which the `mapper` may compute later."""
+    def expansion(self, model: Scheme, time: float, step: float, mapper: Mapper) -> Expansion:
+        """The derivatives of the fidelity at that `time`, by finite differences of that `step`.
+
+        They come from values alone, which may use quicker methods than gradients can.
+        """
         readable_time = Trajectory(model).readable(time)
         fidelity = partial(self._fidelity, model, readable_time)
-        return gradients_around(fidelity, len(self.knobs), step, mapper)
+        return Expansion.from_values(fidelity, len(self.knobs), step, mapper)
 
-    def _fidelity(self, model: Scheme, time: float, errors: Tensor) -> Tensor:
-        return fidelity_at(model, time, self.values_with(errors))
+    def _fidelity(self, model: Scheme, time: float, errors: Tensor) -> float:
+        path = Trajectory(model, tolerance=_HESSIAN_TOLERANCE, values=self.values_with(errors))
+        return path.for_lifetime().fidelity(time)
 
 
 class _LimitSearcher(NamedTuple):
-    """Searches for all the limits of a sheet, given the two expansions.
+    """Searches for all the limits of a sheet.
 
     Attributes:
         model: the name of the model that gives the loss.
-        frequency_tones, rate_tones: the tone that each variable of an expansion belongs to.
-        in_frequencies, in_rates: the expansions of the fidelity in those variables.
+        frequency_tones, rate_tones: the tone that each entry of the errors belongs to.
+        frequency_hessian: the second derivatives of the fidelity.
+        in_frequencies, in_rates: these find the limits of the two kinds of error.
         allowed_loss: of the envelope, at a limit.
         max_detuning: the largest error of a frequency that is tried, in rad/µs.
     """
@@ -242,8 +244,9 @@ class _LimitSearcher(NamedTuple):
     model: str
     frequency_tones: list[str]
     rate_tones: list[str]
-    in_frequencies: Expansion
-    in_rates: Expansion
+    frequency_hessian: np.ndarray
+    in_frequencies: LimitFinder
+    in_rates: LimitFinder
     allowed_loss: float
     max_detuning: float
 
@@ -325,7 +328,9 @@ class _LimitSearcher(NamedTuple):
 
         Each is an eigenvector of the Hessian, scaled so that its largest weight is 1.
         """
-        curvatures, eigenvectors = np.linalg.eigh(-self.in_frequencies.hessian)
+        if not self.frequency_tones:
+            return []
+        curvatures, eigenvectors = np.linalg.eigh(-self.frequency_hessian)
         # A limit is about √(2·allowed_loss/curvature). Keep a direction if its limit is within
         # reach, and not far looser than the tightest. `eigh` puts the largest curvature last.
         curvature_at_reach = 2 * self.allowed_loss / self.max_detuning**2

@@ -17,8 +17,7 @@ step.
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +30,7 @@ _MAX_HIDDEN_PEAK = 1.1  # how high the loss may be between two samples
 # The loss grows with the first or the second power of the step. Raised to this power, it is nearly
 # linear in both cases, which lets the search converge in few evaluations.
 _LINEARISING_POWER = 0.6
-_MIN_GROWTH = 1.03  # of the step, from one sample to the next
+_MIN_GROWTH = 1.01  # of the step, from one sample to the next
 _MAX_GROWTH = 2
 _MAX_STRIDE = 1 / 3  # between two samples, as a fraction of the reach
 _STRIDE_SHRINKAGE = 0.8
@@ -82,7 +81,11 @@ NO_FRINGES = Fringes(np.zeros(0), np.zeros(0), size=0.0)
 
 
 def first_crossing(
-    loss: Callable[[float], float], guess: float, reach: float, fringes: Fringes = NO_FRINGES
+    loss: Callable[[float], float],
+    guess: float,
+    reach: float,
+    fringes: Fringes = NO_FRINGES,
+    known: Mapping[float, float] | None = None,
 ) -> float | None:
     """The smallest step at which the `loss` is 1, or None if there is none up to the `reach`.
 
@@ -91,19 +94,34 @@ def first_crossing(
         guess: a first estimate of the result, which may be far too large.
         reach: the largest step that is tried.
         fringes: along that step.
+        known: the loss at any steps at which it has been found already.
     """
-    return _Walk(loss, reach, fringes).run(guess)
+    return _Walk(loss, reach, fringes, known or {}).run(guess)
 
 
 class _Walk:
-    def __init__(self, loss: Callable[[float], float], reach: float, fringes: Fringes) -> None:
-        self._loss = cache(lambda step: loss(step) if step else 0.0)
+    def __init__(
+        self,
+        loss: Callable[[float], float],
+        reach: float,
+        fringes: Fringes,
+        known: Mapping[float, float],
+    ) -> None:
+        self._evaluate = loss
+        self._losses = {0.0: 0.0, **known}
         self._reach = reach
         self._fringes = fringes
 
+    def _loss(self, step: float) -> float:
+        if step not in self._losses:
+            self._losses[step] = self._evaluate(step)
+        return self._losses[step]
+
     def run(self, guess: float) -> float | None:
         start = 0.0  # the loss stays below 1 up to here
-        ends = [self._next_sample(start, guess)]  # of the intervals ahead, the nearest last
+        known_steps = [step for step in self._losses if 0 < step <= self._reach]
+        # The ends of the intervals ahead, the nearest last.
+        ends = sorted({self._next_sample(start, guess), *known_steps}, reverse=True)
         while True:
             end = ends[-1]
             if self._may_hide_a_crossing(start, end):
@@ -114,9 +132,11 @@ class _Walk:
             elif end >= self._reach:
                 return None
             else:
+                previous = start
                 start = ends.pop()
                 if not ends:
-                    ends.append(self._next_sample(start, self._extrapolated_crossing(start)))
+                    aim = self._extrapolated_crossing(previous, start)
+                    ends.append(self._next_sample(start, aim))
 
     def _residual(self, step: float) -> float:
         """Nearly linear in the step: −1 without an error, and 0 at the crossing."""
@@ -125,13 +145,17 @@ class _Walk:
             return 0.0
         return math.copysign(abs(loss) ** _LINEARISING_POWER, loss) - 1
 
-    def _extrapolated_crossing(self, step: float) -> float:
-        growth = 1 / max(1 + self._residual(step), 1e-9)
-        return step * float(np.clip(growth, _MIN_GROWTH, _MAX_GROWTH))
+    def _extrapolated_crossing(self, previous: float, step: float) -> float:
+        """Where the secant through two samples crosses, within the limits on the growth."""
+        slope = (self._residual(step) - self._residual(previous)) / (step - previous)
+        crossing = step - self._residual(step) / slope if slope > 0 else math.inf
+        return float(np.clip(crossing, _MIN_GROWTH * step, _MAX_GROWTH * step))
 
     def _next_sample(self, start: float, aim: float) -> float:
         """The step towards an `aim` whose interval would pass if the loss stayed as it is."""
-        end = min(aim, start + _MAX_STRIDE * self._reach, self._reach)
+        end = min(aim, start + _MAX_STRIDE * self._reach)
+        if end > (1 - _MIN_WIDTH) * self._reach:  # rounding must not leave a sliver to be tried
+            end = self._reach
         loss = self._loss(start)
         while self._fringes.highest_loss(start, end, loss, loss) > _MAX_HIDDEN_PEAK:
             end = start + _STRIDE_SHRINKAGE * (end - start)

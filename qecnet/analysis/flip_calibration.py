@@ -28,7 +28,7 @@ from qecnet.analysis.calibration import (
     apply_relative_error,
     run_searches,
 )
-from qecnet.analysis.error_limits import Expansion, Range, gradients_around
+from qecnet.analysis.error_limits import Expansion, LimitFinder, Range, gradients_around
 from qecnet.analysis.flips import held_qubit
 from qecnet.parallel.interface import Mapper
 from qecnet.protection.parameters import knobs_by_tone, real_tensor, with_role
@@ -107,6 +107,6 @@ def _limits_of_parameter(
     # three times is shortened most.
     step = _DIFFERENCE_STEP * reach
     gradients = gradients_around(log_bit_flip_time, count=1, step=step)
-    expansion = Expansion(gradients, step, largest_loss)
+    finder = LimitFinder(largest_loss, Expansion.from_gradients(gradients, step))
     allowed_loss = -math.log(1 - LIFETIME_SHARE)
-    return expansion.limits(np.ones(1), allowed_loss, reach, unit)
+    return finder.limits(np.ones(1), allowed_loss, reach, unit)

@@ -180,7 +180,7 @@ class _LifetimeSearch:
 
     def _fidelity_or_envelope(self, time: float) -> float:
         """The envelope is costly, and is not needed while F itself is above the threshold."""
-        fidelity = self.path.fidelity(time)
+        fidelity = self.path.sample(time)
         self.seen[time] = fidelity
         if fidelity > self.threshold:
             return fidelity
@@ -189,7 +189,7 @@ class _LifetimeSearch:
     def _residual(self, time: float) -> float:
         """The function whose root is the lifetime. It is t/τ − 1 for an exponential decay."""
         envelope = self.path.envelope(time)
-        self.seen[time] = self.path.fidelity(time)
+        self.seen[time] = self.path.sample(time)
         return self._lifetimes_elapsed(envelope) - 1
 
     def _find_root(self, low: float, high: float) -> float:
@@ -227,7 +227,7 @@ def revival_warnings(path: Trajectory, lifetime: Lifetime, whose: str = "the") -
     if not lifetime.is_uneven:
         return []
     times = np.unique([path.readable(lifetime.time * factor) for factor in _REVIVAL_TIMES])
-    fidelities = np.array([path.fidelity(time) for time in times])
+    fidelities = np.array([path.sample(time) for time in times])
 
     # Find the largest rise above an earlier minimum, and compare it with the ripple there.
     peak = (fidelities - np.minimum.accumulate(fidelities)).argmax()

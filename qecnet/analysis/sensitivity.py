@@ -34,13 +34,14 @@ def amplitude_sensitivity(scheme: Scheme, errors: Iterable[float]) -> np.ndarray
         >>> values.round(4).tolist()
         [1.0, 0.8468]
     """
+    return np.array([scheme_fidelity(with_amplitude_error(scheme, error)) for error in errors])
+
+
+def with_amplitude_error(scheme: Scheme, error: float) -> Scheme:
+    """The scheme with all its drive amplitudes off by that fraction."""
     strengths = with_role(scheme.protection.parameters(), "strength")
-    fidelities = []
-    for error in errors:
-        factor = 1 + np.asarray(error)
-        values = {key: strength.value * factor for key, strength in strengths.items()}
-        fidelities.append(scheme_fidelity(scheme.with_values(values)))
-    return np.array(fidelities)
+    factor = 1 + np.asarray(error)
+    return scheme.with_values({key: each.value * factor for key, each in strengths.items()})
 
 
 def scatter_fidelity(scheme: Scheme, spread: float, samples: int = 32, seed: int = 0) -> np.ndarray:

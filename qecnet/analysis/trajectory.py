@@ -28,8 +28,8 @@ from qecnet.protection.state_cache import StateCache, StatePath
 from qecnet.scheme import Scheme
 
 _NARROW_FRACTION = 0.02  # the span of `narrow_ripple`, as a fraction of the time
-# How far below the best decoder's fidelity a sample of a ripple may be. It is usually far closer.
-_RIPPLE_DECODER_GAP = 1e-6
+# How far below the best decoder's fidelity a sample of a curve may be. It is usually far closer.
+_SAMPLE_DECODER_GAP = 1e-6
 
 _CacheKey = tuple[float, Objective]  # a time, and the fidelity that was measured then
 
@@ -75,6 +75,7 @@ class Trajectory:
             self.states = StateCache(self.dynamics, initial_states, self._period_map)
         self._decode = decoding_of(scheme)
         self._fidelities: dict[_CacheKey, float] = {}
+        self._samples: dict[_CacheKey, float] = {}
         self._envelopes: dict[_CacheKey, _Envelope] = {}
         self._ripples: dict[_CacheKey, np.ndarray] = {}
 
@@ -90,6 +91,7 @@ class Trajectory:
         twin = copy.copy(self)
         twin.states = states
         twin._fidelities = {}
+        twin._samples = {}
         twin._envelopes = {}
         twin._ripples = {}
         return twin
@@ -116,15 +118,24 @@ class Trajectory:
             self._fidelities[key] = float(self.measure(self.at(time)))
         return self._fidelities[key]
 
+    def sample(self, time: float) -> float:
+        """The `fidelity` as a point of a curve or of a root search, with a quicker decoder."""
+        key = (time, self.measure)
+        if key not in self._samples:
+            if self.measure is not decoded_fidelity:
+                return self.fidelity(time)
+            self._samples[key] = float(self.fidelities([time])[0])
+        return self._samples[key]
+
     def fidelities(self, times: list[float]) -> np.ndarray:
         """The fidelity at increasing times that lie close together, faster than one by one."""
         path = self.states.through(times)
 
         # The best decoders of all the times are found together, which is faster. They need only the
         # `stored` states, in which all but the storage modes are traced out.
-        if self.measure is decoded_fidelity and len(times) > 1:
+        if self.measure is decoded_fidelity:
             stored = self.dynamics.stored(self._code, path, self.scheme.dims, times)
-            return decoded_fidelities(stored, _RIPPLE_DECODER_GAP)
+            return decoded_fidelities(stored, _SAMPLE_DECODER_GAP)
 
         values = []
         for states, time in zip(path, times, strict=False):
@@ -160,7 +171,7 @@ class Trajectory:
         # These times span one period of the ripple. Without a ripple, there is only `time` itself.
         later_times = np.array(self.dynamics.readout_times(time))
         if len(later_times) < 3:  # too few samples to hold a crest
-            return _Envelope(self.fidelity(time), time)
+            return _Envelope(self.sample(time), time)
         key = (time, self.measure)
         if key not in self._envelopes:
             self._envelopes[key] = self._find_envelope(time, later_times)
@@ -178,10 +189,10 @@ class Trajectory:
         times = np.concatenate([earlier_times, later_times])
         fidelities = self.fidelities(times.tolist())
 
-        # The samples from `time` on also fill the caches of `fidelity` and `ripple`.
+        # The samples from `time` on also fill the caches of `sample` and `ripple`.
         now = len(earlier_times)
         fidelity_now = float(fidelities[now])
-        self._fidelities.setdefault((time, self.measure), fidelity_now)
+        self._samples.setdefault((time, self.measure), fidelity_now)
         self._ripples.setdefault((time, self.measure), fidelities[now:])
 
         # An exponential decay of F towards 1/d is a straight line in log(F − 1/d).

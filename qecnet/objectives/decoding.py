@@ -38,6 +38,11 @@ _ITERATIONS_BETWEEN_CHECKS = 4  # of the gap, which costs an eigendecomposition
 _FIRST_CHECK_OF_BATCH = 12  # the slowest member of a batch seldom converges in fewer iterations
 _ROUNDING_ERROR = 1e-15  # of the fidelity
 _MIN_EIGENVALUE_RATIO = 1e-9  # of a Gram matrix that counts as well conditioned
+# For a value alone, the first iterations take a Gram matrix even if it is not. Its eigenvalues
+# below this fraction of the largest are mostly rounding, and are raised to it.
+_ROUGH_EIGENVALUE_RATIO = 1e-14
+_ROUGH_ITERATIONS = 24
+_EMPTY_POPULATION = 1e-20  # a level with less changes the fidelity by at most about 1e-10
 
 
 class Decoder(NamedTuple):
@@ -90,6 +95,12 @@ def _fidelity_after_best_decoder(stored: Tensor) -> Tensor:
 
     # At a maximum, the decoder's own change does not enter the first derivative (the envelope
     # theorem). So the decoder is found in NumPy and treated as a constant.
+    # It may do anything with empty levels. Leaving them out keeps that choice out of the gradient.
+    is_occupied = np.einsum("iiaa->a", values).real > _EMPTY_POPULATION
+    if is_occupied.any() and not is_occupied.all():
+        levels = np.flatnonzero(is_occupied)
+        values = values[:, :, levels[:, None], levels]
+        stored = stored[:, :, levels[:, None], levels]
     (decoder,) = _find_decoders(values[None], _DEFAULT_GAP)
     kraus = torch.from_numpy(decoder.kraus).to(stored)
     word_count = len(stored)
@@ -132,19 +143,27 @@ def decoded_fidelities(stored: Tensor, tolerance: float) -> np.ndarray:
         stored: `Evolution.stored` of each member, shape (b, d, d, m, m).
         tolerance: the largest gap that is accepted.
     """
-    decoders = _find_decoders(stored.numpy(force=True), tolerance)
+    decoders = _find_decoders(stored.numpy(force=True), tolerance, _ROUGH_ITERATIONS)
     return np.array([decoder.fidelity for decoder in decoders])
 
 
 @one_blas_thread()
-def _find_decoders(stored: np.ndarray, tolerance: float) -> list[Decoder]:
-    """The best decoder for each member of a batch of operators σᵢⱼ, shape (b, d, d, m, m)."""
+def _find_decoders(
+    stored: np.ndarray, tolerance: float, rough_iterations: int = 0
+) -> list[Decoder]:
+    """The best decoder for each member of a batch of operators σᵢⱼ, shape (b, d, d, m, m).
+
+    A decoder that is found within the `rough_iterations` may discard states that are nearly empty.
+    Its fidelity and its gap hold all the same.
+    """
     batch, word_count, _, levels, _ = stored.shape
     # A row of C, and likewise a column, is a pair (storage state, logical state).
     choi = stored.transpose(0, 3, 1, 4, 2).reshape(batch, word_count * levels, -1) / word_count**2
     choi = _hermitian_part(choi)
 
-    factor, gaps = _power_iteration(_shifted_to_positive(choi), word_count, tolerance)
+    factor, gaps = _power_iteration(
+        _shifted_to_positive(choi), word_count, tolerance, rough_iterations
+    )
 
     # The fidelity is Σ v†Cv over the columns v of V, and also Σ ⟨i|K σᵢⱼ K†|j⟩/d² over the Kraus
     # operators K. So each K is the conjugate of one column, arranged as (logical, storage).
@@ -171,7 +190,7 @@ def _shifted_to_positive(choi: np.ndarray) -> np.ndarray:
 
 
 def _power_iteration(
-    choi: np.ndarray, word_count: int, tolerance: float
+    choi: np.ndarray, word_count: int, tolerance: float, rough_iterations: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Maximise Tr[V†CV] for a batch of positive Choi matrices C, shape (b, md, md).
 
@@ -191,7 +210,8 @@ def _power_iteration(
         momentum = steps_since_restart / (steps_since_restart + 3)  # Nesterov's schedule
         extrapolated = product + momentum[:, None, None] * (product - previous_product)
         # The constraint says that V has orthonormal rows, once it is reshaped to m rows.
-        factor = _nearest_isometries(extrapolated.reshape(batch, levels, -1)).reshape(choi.shape)
+        rows = extrapolated.reshape(batch, levels, -1)
+        factor = _nearest_isometries(rows, iteration <= rough_iterations).reshape(choi.shape)
         previous_product = product
         product = choi @ factor
 
@@ -208,14 +228,19 @@ def _power_iteration(
     return factor, gaps
 
 
-def _nearest_isometries(matrices: np.ndarray) -> np.ndarray:
-    """For each wide matrix A of a batch, the nearest one with orthonormal rows, (AA†)^(−1/2) A."""
-    # For a batch, the Gram matrices AA† take a third of the time of an SVD. But they square the
-    # condition number, so they are used only when all of them are well conditioned.
-    if len(matrices) > 1:
+def _nearest_isometries(matrices: np.ndarray, may_be_rough: bool) -> np.ndarray:
+    """For each wide matrix A of a batch, the nearest one with orthonormal rows, (AA†)^(−1/2) A.
+
+    In a rough one, the rows that belong to tiny singular values are shorter.
+    """
+    # The Gram matrices AA† take a third of the time of an SVD, but square the condition number.
+    if may_be_rough or len(matrices) > 1:
         eigenvalues, vectors = np.linalg.eigh(matrices @ matrices.conj().mT)
-        if (eigenvalues[:, 0] > _MIN_EIGENVALUE_RATIO * eigenvalues[:, -1]).all():
-            inverse_root = (vectors / np.sqrt(eigenvalues[:, None])) @ vectors.conj().mT
+        largest = eigenvalues[:, -1:]
+        min_ratio = -math.inf if may_be_rough else _MIN_EIGENVALUE_RATIO
+        if largest.min() > 0 and (eigenvalues / largest).min() > min_ratio:
+            raised = np.maximum(eigenvalues, _ROUGH_EIGENVALUE_RATIO * largest)
+            inverse_root = (vectors / np.sqrt(raised[:, None])) @ vectors.conj().mT
             return inverse_root @ matrices
     left, _, right = np.linalg.svd(matrices, full_matrices=False)
     return left @ right

@@ -13,6 +13,8 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from qecnet.analysis import amplitude_sensitivity, bloch_fidelity, break_even_curve
+from qecnet.analysis.sensitivity import with_amplitude_error
+from qecnet.analysis.trajectory import Trajectory
 from qecnet.objectives.lifetime import fidelity_of
 from qecnet.plots.data import record
 from qecnet.plots.sampling import VISIBLE, sample_curve
@@ -23,6 +25,7 @@ from qecnet.units import show_column
 LONG_TIME = 20  # how many durations a plot of ideal drives spans, such as 10 µs for 0.5 µs
 
 _DEFAULT_LABEL = "scheme"
+_DRAWN_TOLERANCE = 1e-5
 _MAX_AMPLITUDE_ERROR = 0.3
 
 
@@ -242,9 +245,18 @@ def plot_sensitivity(scheme: Scheme, ax: Axes | None = None) -> Axes:
     has_ideal_drives = scheme.protection.is_explicit
     point_count = 25 if has_ideal_drives else 7  # a device is slower to solve
     errors = np.linspace(-_MAX_AMPLITUDE_ERROR, _MAX_AMPLITUDE_ERROR, point_count)
-    fidelities = amplitude_sensitivity(scheme, errors)
+    if has_ideal_drives:
+        fidelities = amplitude_sensitivity(scheme, errors)
+    else:
+        fidelities = np.array([_drawn_fidelity(with_amplitude_error(scheme, x)) for x in errors])
     ax.plot(100 * errors, fidelities, color=colour(0))
     record(ax, amplitude_error=errors, fidelity=fidelities)
     ax.set(xlabel="error of all amplitudes (%)", ylabel=f"fidelity at {scheme.duration:g} µs")
     ax.ticklabel_format(axis="y", useOffset=False)
     return ax
+
+
+def _drawn_fidelity(scheme: Scheme) -> float:
+    """The fidelity at the scheme's duration, far more accurate than a figure can show."""
+    tolerance = max(_DRAWN_TOLERANCE, scheme.protection.tolerance)
+    return Trajectory(scheme, tolerance=tolerance).sample(scheme.duration)

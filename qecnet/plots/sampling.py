@@ -141,12 +141,12 @@ class _Evaluator:
         if self.ripple_period and time > 0:
             time, fidelity, trough = self._next_peak(time)
         else:
-            fidelity = self._trajectory.fidelity(time)
+            fidelity = self._trajectory.sample(time)
             trough = fidelity
         for_lifetime = fidelity
         if self._lifetime_trajectory is not None:
-            for_lifetime = self._lifetime_trajectory.fidelity(time)
-        break_even = max((each.fidelity(time) for each in self._unprotected), default=0.0)
+            for_lifetime = self._lifetime_trajectory.sample(time)
+        break_even = max((each.sample(time) for each in self._unprotected), default=0.0)
         return _Point(time, fidelity, trough, for_lifetime, break_even)
 
     def _next_peak(self, start: float) -> tuple[float, float, float]:
