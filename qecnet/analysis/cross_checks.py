@@ -96,7 +96,7 @@ def cross_check(
 
 @torch.no_grad()
 def cross_check_training(model: AQECModel) -> CrossCheck | None:
-    """Check a trained model with the solver "adjoint". If that is too slow, check its scheme."""
+    """Check a trained model with another solver. If that is too slow, check its scheme."""
     scheme = model.to_scheme()
     # The fidelity that is reported for this objective, which need not be a fidelity itself.
     measure = needs_of(model.objective).reported
@@ -114,8 +114,9 @@ def cross_check_training(model: AQECModel) -> CrossCheck | None:
         return float(value_under(dynamics, scheme, measure))
 
     ours = fidelity_by(solver, model.tolerance)
-    theirs = fidelity_by("adjoint", min(model.tolerance, scheme.protection.tolerance))
-    method = "adjoint" + (_WITHOUT_DRIFT if scheme.all_drifts() else "")
+    other_solver = knobs.checking_solver(solver)
+    theirs = fidelity_by(other_solver, min(model.tolerance, scheme.protection.tolerance))
+    method = other_solver + (_WITHOUT_DRIFT if scheme.all_drifts() else "")
     # `check_margin` is the number of tolerances by which two solvers may differ.
     allowed = max(_MIN_ALLOWED_DIFFERENCE, knobs.check_margin * model.tolerance)
     return CrossCheck(method, time, theirs, theirs - ours, allowed)

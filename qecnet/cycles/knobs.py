@@ -20,7 +20,7 @@ import numpy as np
 
 from qecnet.cycles import transfer
 from qecnet.cycles.cycle import Cycle
-from qecnet.cycles.maps import estimated_seconds
+from qecnet.cycles.maps import CycleMap, Method, estimated_seconds
 from qecnet.cycles.parameters import DETUNING_PREFIX, StepKey, cycle_parameters, with_values
 from qecnet.cycles.penalties import truncated_modes
 from qecnet.cycles.positions import step_at
@@ -190,6 +190,12 @@ class CycleKnobs(Knobs):
             step=_GRADIENT_COST * simulated_cycles * seconds_per_cycle,
             check=_CYCLES_IN_FINAL_CHECKS * seconds_per_cycle,
         )
+
+    def checking_solver(self, solver: str) -> str:
+        """Return "chebyshev", which is far quicker than "adjoint", unless the `solver` uses it."""
+        method = Method(solver, RepeatedCycle.tolerance, verifies=False)
+        cycle_map = CycleMap(self.protection().cycle, {}, method)
+        return "adjoint" if cycle_map.uses_solver else "chebyshev"
 
     def adjoint_span(self, duration: float, words: int) -> float:
         """Return how long a time to simulate again with the solver "adjoint", as a cross-check.

@@ -72,7 +72,7 @@ class Layout:
         indices = torch.arange(self.size**2)
         return self.flat(indices[None])[0].numpy()
 
-    def _stride(self, mode: int) -> int:
+    def stride(self, mode: int) -> int:
         """Return the number of elements that the indices after those of `mode` span."""
         later_modes = self.order[self.order.index(mode) + 1 :]
         return math.prod(self.dims[later] for later in later_modes) ** 2
@@ -80,7 +80,7 @@ class Layout:
     def superoperator(self, matrix: Tensor, mode: int) -> Map:
         """Return the map that applies a superoperator, shape (q², q²), to one mode."""
         levels = self.dims[mode]
-        stride = self._stride(mode)
+        stride = self.stride(mode)
 
         def apply(states: Tensor) -> Tensor:
             if stride == 1:  # the mode is last, so one product from the right does it
@@ -97,7 +97,7 @@ class Layout:
             # For a ρ that is flattened by rows, UρU† is the product with U ⊗ U*.
             return self.superoperator(torch.kron(unitary, unitary.conj()), mode)
 
-        stride = self._stride(mode)
+        stride = self.stride(mode)
         conjugate = unitary.conj().resolve_conj()
 
         def apply(states: Tensor) -> Tensor:
@@ -116,7 +116,7 @@ class Layout:
     def elementwise_map(self, matrix: Tensor, mode: int) -> Map:
         """Return the map that multiplies each element of a mode's state by that of a `matrix`."""
         levels = self.dims[mode]
-        stride = self._stride(mode)
+        stride = self.stride(mode)
         factors = matrix.view(-1, 1)
 
         def apply(states: Tensor) -> Tensor:
@@ -130,7 +130,7 @@ class Layout:
         The matrix is real, with shape (q, q). Measurements and resets have this form.
         """
         levels = self.dims[mode]
-        stride = self._stride(mode)
+        stride = self.stride(mode)
         complex_matrix = matrix + 0j
         diagonal = slice(None, None, levels + 1)  # of a q × q matrix that is flattened by rows
 
@@ -139,30 +139,6 @@ class Layout:
             after = torch.zeros_like(before)
             after[:, diagonal] = complex_matrix @ before[:, diagonal]
             return after.view(states.shape)
-
-        return apply
-
-    def transposing_basis_change(self, basis: Tensor, mode: int) -> Map:
-        """Return the map ρ → VρVᵀ for a real V, shape (q, q), followed by a partial transpose.
-
-        The mode's row and column indices are left exchanged, which saves copying the states. The
-        change back to the first basis exchanges them again.
-        """
-        levels = self.dims[mode]
-        stride = self._stride(mode)
-
-        def multiply_first_index(states: Tensor) -> Tensor:
-            # V is real, so it acts on the real and imaginary parts alike, in a real product.
-            parts = torch.view_as_real(states.resolve_conj())
-            # The last axis holds the mode's second index, the later modes, and the two parts.
-            parts = parts.reshape(-1, levels, 2 * levels * stride)
-            product = torch.bmm(basis.expand(len(parts), -1, -1), parts)
-            return torch.view_as_complex(product.view(-1, levels, levels, stride, 2))
-
-        def apply(states: Tensor) -> Tensor:
-            # Apply V to the row index, bring the column index to the front, and apply V to that.
-            exchanged = multiply_first_index(states).transpose(1, 2).contiguous()
-            return multiply_first_index(exchanged).view(states.shape)
 
         return apply
 

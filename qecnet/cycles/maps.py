@@ -37,6 +37,7 @@ from torch import Tensor
 from qecnet.cycles import operators, readout
 from qecnet.cycles.branching import program_of
 from qecnet.cycles.cycle import Cycle
+from qecnet.cycles.gate_chain import apply_chain
 from qecnet.cycles.layout import Map, layout_of
 from qecnet.cycles.operators import Operators
 from qecnet.cycles.outcomes import BranchingMap, MeasurementMaps, Tally
@@ -56,10 +57,11 @@ from qecnet.cycles.steps import (
     drives_of,
 )
 from qecnet.cycles.waits import FreeEvolution
+from qecnet.inputs.tensors import is_transformed
 from qecnet.protection.parameters import Values, real_tensor
 from qecnet.solvers import Lindbladian, Support, get_solver
 from qecnet.solvers.adjoint import paired, unpaired
-from qecnet.solvers.unitaries import unitary
+from qecnet.solvers.sparse_map import SparseMap
 
 # As a `refinement` or as a number of substeps, this means that a step is integrated by a solver.
 NO_SPLITTING = 0
@@ -142,6 +144,7 @@ class CycleMap:
         self.operators = Operators(cycle, hardware)
         # While recording, this collects each pulse with the diagonals of the states during it.
         self._recorded: list[tuple[Pulse, Tensor]] | None = None
+        self.uses_solver = False  # whether any step is integrated
         self._whole_map = BranchingMap(program_of(cycle.steps), self.map_of)
 
     def __call__(self, states: Tensor, tally: Tally | None = None) -> Tensor:
@@ -162,7 +165,11 @@ class CycleMap:
         if isinstance(step, Instant):
             return self._instant_map(step)
         assert isinstance(step, Timed)
-        return self._fast_map(step) or self._integrated_map(step)
+        fast_map = self._fast_map(step)
+        if fast_map is None:
+            self.uses_solver = True
+            return self._integrated_map(step)
+        return fast_map
 
     def _instant_map(self, step: Instant) -> Map | MeasurementMaps:
         layout = self.layout
@@ -174,6 +181,8 @@ class CycleMap:
             return layout.population_map(operators.reset_probabilities(step, levels), mode)
         if isinstance(step, Measure):
             return self._measurement_maps(step)
+        if isinstance(step, Displace) and _is_constant_zero(step.alpha):
+            return partial(_apply_in_order, [])  # it is there only to be trained
         return layout.unitary_map(operators.gate(step, levels), mode)
 
     def _measurement_maps(self, step: Measure) -> MeasurementMaps:
@@ -248,26 +257,30 @@ class CycleMap:
     def _split_pulse_map(self, pulse: Pulse, substeps: int, free_evolution: FreeEvolution) -> Map:
         """Build the Strang splitting in the module's docstring, with `substeps` in each slice."""
         half_time = pulse.duration / (2 * pulse.slices * substeps)
-        half_steps = unitary(half_time * self.operators.hamiltonians(pulse))
-        half_steps = half_steps.repeat_interleave(substeps, 0)
+        half_steps = self.operators.unitaries(pulse, half_time)
+        if substeps > 1:
+            half_steps = half_steps.repeat_interleave(substeps, 0)
+
+        # The end of one substep and the start of the next merge into a single unitary.
+        identity = torch.eye(self.layout.size, dtype=half_steps.dtype)[None]
+        gates = torch.cat([half_steps, identity]) @ torch.cat([identity, half_steps])
 
         # The exact wait also applies the static Hamiltonian, so the unitaries must undo that.
         # These are the factors exp(−τ𝓗₀/2) of the formula, and the wait is its exp(τ𝓛₀).
         undo_static = torch.exp(1j * half_time * self.operators.energies)
-        before_wait = undo_static[:, None] * half_steps
-        after_wait = half_steps * undo_static
-
-        # The end of one substep and the start of the next merge into a single unitary.
-        gates = torch.cat([before_wait[:1], before_wait[1:] @ after_wait[:-1], after_wait[-1:]])
-        adjoints = gates.mH.resolve_conj()
-        gate_maps = [
-            partial(_apply_unitary, gate, adjoint)
-            for gate, adjoint in zip(gates.unbind(), adjoints.unbind(), strict=True)
-        ]
-        final_gate = gate_maps.pop()
+        factors = (undo_static[:, None] * undo_static).repeat(len(gates), 1, 1)
+        factors[0] = undo_static[:, None]  # no wait comes before the first gate,
+        factors[-1] = undo_static  # and none after the last
         wait = free_evolution.over(2 * half_time)
-        substep_maps: list[Map] = [partial(_apply_in_order, [gate, wait]) for gate in gate_maps]
-        return partial(self._apply_to_matrices, pulse, substep_maps, final_gate)
+        return partial(self._apply_split_pulse, pulse, factors * gates, wait)
+
+    def _apply_split_pulse(
+        self, pulse: Pulse, gates: Tensor, wait: SparseMap, states: Tensor
+    ) -> Tensor:
+        matrices, diagonals = apply_chain(gates, wait, self.layout.matrices(states))
+        if self._recorded is not None:
+            self._recorded.append((pulse, diagonals))
+        return self.layout.flat(matrices)
 
     def _integrated_map(self, step: Timed) -> Map:
         """Return a map that integrates the master equation of each slice of a step."""
@@ -303,17 +316,14 @@ class CycleMap:
         slice_maps: list[Map] = [partial(integrate, each) for each in hamiltonians.unbind()]
         if isinstance(step, ECD):
             slice_maps.insert(1, self._echo_map(step))  # between its two halves
-        no_final_map = None
-        return partial(self._apply_to_matrices, step, slice_maps, no_final_map)
+        return partial(self._apply_to_matrices, step, slice_maps)
 
     def _echo_map(self, step: ECD) -> Map:
         """Return the swap of the qubit's levels 0 and 1, as a permutation of rows and columns."""
         permutation = self.operators.echo(step).real.argmax(1)
         return lambda matrices: matrices[:, permutation[:, None], permutation]
 
-    def _apply_to_matrices(
-        self, step: Timed, substep_maps: list[Map], final_map: Map | None, states: Tensor
-    ) -> Tensor:
+    def _apply_to_matrices(self, step: Timed, substep_maps: list[Map], states: Tensor) -> Tensor:
         """Apply maps of matrices, shape (b, n, n), to flat states, and record a pulse if asked."""
         matrices = self.layout.matrices(states)
         diagonals = []
@@ -323,8 +333,6 @@ class CycleMap:
                 diagonals.append(matrices.diagonal(dim1=1, dim2=2))
         if self._recorded is not None and isinstance(step, Pulse):
             self._recorded.append((step, torch.stack(diagonals)))
-        if final_map is not None:
-            matrices = final_map(matrices)
         return self.layout.flat(matrices)
 
 
@@ -334,5 +342,6 @@ def _apply_in_order(maps: Sequence[Map], states: Tensor) -> Tensor:
     return states
 
 
-def _apply_unitary(gate: Tensor, adjoint: Tensor, matrices: Tensor) -> Tensor:
-    return gate @ matrices @ adjoint
+def _is_constant_zero(value: complex | Tensor) -> bool:
+    is_trained = isinstance(value, Tensor) and (value.requires_grad or is_transformed(value))
+    return not is_trained and bool(value == 0)

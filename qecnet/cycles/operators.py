@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from qecnet.cycles.cycle import Cycle
+from qecnet.cycles.pulse_table import drive_operators, pulse_table
 from qecnet.cycles.steps import (
     ECD,
     SNAP,
@@ -202,11 +203,23 @@ class Operators:
 
     def _drive_hamiltonians(self, pulse: Pulse) -> Tensor:
         """Return Σ w·O + h.c. in each slice, for each drive's waveform w and operator O."""
-        size = self.device.size
-        drive_operators = torch.zeros(len(pulse.drives), size, size, dtype=torch.complex128)
-        for operator, drive in zip(drive_operators, pulse.drives, strict=True):
-            targets, sources, elements, _ = self.device.transitions[drive]
-            operator[targets, sources] = complex_tensor(elements)
-        waveforms = [complex_tensor(samples) for samples in pulse.samples().values()]
-        amplitudes = torch.stack(waveforms, dim=1)  # shape (slices, drives)
-        return _plus_adjoint(torch.tensordot(amplitudes, drive_operators, dims=1))
+        operators = complex_tensor(drive_operators(self.device, pulse.drives))
+        return _plus_adjoint(torch.tensordot(_amplitudes(pulse), operators, dims=1))
+
+    def unitaries(self, step: Timed, time: float | Tensor) -> Tensor:
+        """Return exp(−i·time·H) for each of the step's `hamiltonians`, shape (s, n, n)."""
+        # A table pays only if it serves many calls, which differ in nothing but the waveform.
+        is_fixed = not isinstance(time, Tensor) and not self.hardware
+        if isinstance(step, Pulse) and is_fixed and not self.energies.requires_grad:
+            is_trained = any(isinstance(each, Tensor) for each in step.samples().values())
+            energies = self.energies.numpy().tobytes()
+            table = pulse_table(self.device, energies, step.drives, time) if is_trained else None
+            amplitudes = _amplitudes(step)
+            if table and table.covers(amplitudes):
+                return table.unitaries(amplitudes)
+        return unitary(time * self.hamiltonians(step))
+
+
+def _amplitudes(pulse: Pulse) -> Tensor:
+    """Return the complex amplitude of each drive in each slice, shape (slices, drives)."""
+    return torch.stack([complex_tensor(samples) for samples in pulse.samples().values()], dim=1)

@@ -155,7 +155,8 @@ class RepeatedCycle(DeviceProtection):
         method = Method(solver, tolerance, verifies)
         has_pulses = any(isinstance(step, Pulse) for step in cycle.every_step())
         penalised = self._is_training and has_pulses
-        return Repetition(cycle, duration, method, tensor_hardware, penalised)
+        sources = {key: value for key, value in values.items() if isinstance(value, Tensor)}
+        return Repetition(cycle, duration, method, tensor_hardware, penalised, sources)
 
     def drifted(self, values: Values, changes: Changes) -> Values:
         """Return the `values` after the `changes`. A mode that moves is detuned from its frame."""

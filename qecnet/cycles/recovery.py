@@ -26,9 +26,8 @@ from qecnet.cycles import penalties
 from qecnet.cycles.branching import Program, Switch, program_of
 from qecnet.cycles.cycle import Cycle
 from qecnet.cycles.operators import Operators, complex_tensor, gate
-from qecnet.cycles.steps import ECD, Instant, Measure, Pulse, Reset, Step, Timed, Wait
+from qecnet.cycles.steps import ECD, Instant, Measure, Pulse, Reset, Step, Timed, Wait, slice_count
 from qecnet.protection.parameters import real_tensor
-from qecnet.solvers.unitaries import unitary
 from qecnet.systems.operators import destroy
 
 _MAX_BRANCHES = 64  # beyond this number, the least likely are dropped
@@ -149,9 +148,8 @@ def evolve_kets(operators: Operators, step: Timed, kets: Tensor) -> tuple[Tensor
         phases = torch.exp(-1j * operators.energies * step.duration)
         return phases[:, None] * kets, real_tensor(0.0)
 
-    hamiltonians = operators.hamiltonians(step)
-    slice_time = step.duration / len(hamiltonians)
-    gates = list(unitary(hamiltonians * slice_time))
+    part_count = 2 if isinstance(step, ECD) else slice_count(step)
+    gates = list(operators.unitaries(step, step.duration / part_count))
     if isinstance(step, ECD):
         gates.insert(1, operators.echo(step))  # between its two halves
 

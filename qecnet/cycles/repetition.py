@@ -3,7 +3,9 @@
 `RepeatedCycle.dynamics` returns a `Repetition`. Besides applying M, it does four things:
 
 - It checks the operator splitting in M against a full integration of the first cycle.
-- It skips the remaining cycles once they can be predicted (`qecnet.solvers.skipping`).
+- It skips most cycles. It looks for a small Krylov space that holds the states of all of them
+  (`qecnet.solvers.orbits`). Where there is none, it goes on cycle by cycle until the rest can be
+  predicted (`qecnet.solvers.skipping`).
 - In training, it records the pulses of one cycle, for `qecnet.cycles.penalties`.
 - It limits the memory that a gradient needs, by checkpointing.
 
@@ -16,7 +18,8 @@ two Hermitian matrices A and B into the one matrix A + iB, and `unpaired` separa
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Self, cast
+from functools import partial
+from typing import NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
@@ -26,14 +29,19 @@ from qecnet.cycles import penalties
 from qecnet.cycles.cycle import Cycle
 from qecnet.cycles.joint_map import JointCycleMap
 from qecnet.cycles.maps import NO_SPLITTING, CycleMap, Method, PulseRecord
+from qecnet.cycles.parameters import with_values
 from qecnet.cycles.steps import ECD, Pulse, slice_count
 from qecnet.errors import LimitError
 from qecnet.inputs import limits
+from qecnet.inputs.tensors import is_transformed
 from qecnet.protection import Dynamics
 from qecnet.protection.evolution import Evolution
 from qecnet.protection.parameters import Values, real_tensor
 from qecnet.slow_noise.hopping import Hops
 from qecnet.solvers.adjoint import paired, unpaired
+from qecnet.solvers.matrices import hermitian_matrices, real_vectors
+from qecnet.solvers.orbit_gradients import Orbit, differentiable_orbit
+from qecnet.solvers.orbits import Arnoldi
 from qecnet.solvers.skipping import History
 
 # The splitting is accurate if the norm of its error in one cycle is below this many tolerances.
@@ -42,6 +50,12 @@ SPLITTING_MARGIN = 5
 _REFINEMENTS = (2, 4)  # if it is not, the number of substeps is multiplied by these in turn
 # The pulses are recorded in this cycle, by which the states are typical of the later ones.
 _RECORDED_CYCLE = 3
+
+# Limits on the Krylov space. It grows by the dimension b in each cycle that is simulated.
+_MIN_KRYLOV_CYCLES = 8  # fewer are quicker one by one
+_MAX_KRYLOV_CYCLES = 64
+_MAX_KRYLOV_DIMENSION = 512
+_MAX_KRYLOV_BYTES = 2**29
 
 # A gradient keeps every intermediate state. If the states are large, then beyond some total only
 # the state at the start of each cycle is kept, and the backward pass recomputes the others.
@@ -59,6 +73,8 @@ class Repetition(Dynamics):
         method: how a cycle is solved. Its tolerance also bounds the error of skipping cycles.
         hardware: tensors that replace values of the device's modes and shifts.
         penalised: whether `evolution_for` also computes the training penalties of the pulses.
+        sources: the cycle's values that are tensors, by their keys. A gradient through a Krylov
+            space needs them; with None it takes the cycles one by one.
     """
 
     def __init__(
@@ -68,16 +84,20 @@ class Repetition(Dynamics):
         method: Method,
         hardware: Values | None = None,
         penalised: bool = False,
+        sources: dict[str, Tensor] | None = None,
     ) -> None:
         self.cycle = cycle
         self.period = period
         self.storage = cycle.device.storage
         self._method = method
         self._hardware = hardware or {}
+        self._sources = None if hardware else sources
+        self._arnoldi: Arnoldi | None = None
         # Only a copy from `joined` has these two.
         self._nodes: Sequence[Repetition] = ()
         self._hops: Hops | None = None
-        self._cycle_map = self._build_map(refinement=1)
+        self._refinement = 1
+        self._cycle_map = self._build_map(self._refinement)
 
         has_drives = any(isinstance(step, Pulse | ECD) for step in cycle.every_step())
         # Only the solver "auto" uses the splitting, and only for steps with drives.
@@ -110,7 +130,10 @@ class Repetition(Dynamics):
         joint = copy.copy(self)
         joint._nodes = cast(Sequence[Repetition], nodes)
         joint._hops = hops
-        joint._cycle_map = joint._build_map(refinement=1)
+        joint._sources = None
+        joint._arnoldi = None
+        joint._refinement = 1
+        joint._cycle_map = joint._build_map(joint._refinement)
         joint._must_verify = self._needs_verifying
         joint._cycles_until_record = None
         return joint
@@ -135,11 +158,72 @@ class Repetition(Dynamics):
     def advance(self, states: Tensor, start: float, end: float, horizon: float) -> Tensor:
         """Apply the cycles between `start` and `end` to Hermitian `states`, shape (b, n, n)."""
         cycle_count = round(end / self.stride) - round(start / self.stride)
+        if cycle_count <= 0:
+            return states
+        self._verify_once(self._flat(states))
+
+        # The cycle whose pulses are recorded must not be skipped.
+        recorded_count = min(self._cycles_until_record or 0, cycle_count)
+        states = self._one_by_one(states, recorded_count)
+        remaining = cycle_count - recorded_count
+        skipped = self._in_krylov_space(states, remaining)
+        if skipped is not None:
+            return skipped
+        return self._one_by_one(states, remaining)
+
+    def _in_krylov_space(self, states: Tensor, cycle_count: int) -> Tensor | None:
+        """The states after so many cycles; or None if no affordable space holds them."""
+        with_gradient = self._needs_gradient(states)
+        if not cycle_count or is_transformed(states) or (with_gradient and self._sources is None):
+            return None
+        vectors = real_vectors(states).flatten(1)
+        affordable_rows = min(_MAX_KRYLOV_BYTES // vectors[0].nbytes, _MAX_KRYLOV_DIMENSION)
+        max_dimension = min(_MAX_KRYLOV_CYCLES * len(states), affordable_rows)
+        tolerance = self._method.tolerance
+
+        with torch.no_grad():
+            # A later call usually goes on from states that an earlier one has returned.
+            if with_gradient or not self._arnoldi or not self._arnoldi.contains(vectors):
+                if min(cycle_count, max_dimension / len(states)) < _MIN_KRYLOV_CYCLES:
+                    return None
+                # This function holds no reference to `self`, so the space is freed together with
+                # it.
+                once = partial(_apply_to_real_vectors, self._cycle_map, states.shape[1:])
+                self._arnoldi = Arnoldi(once, vectors.detach(), max_dimension)
+            space = self._arnoldi.space_for(vectors.detach(), cycle_count, tolerance)
+        if space is None:
+            return None
+
+        if with_gradient:
+            self._arnoldi = None  # the backward pass needs the space as it is now
+        orbit = Orbit(space, [cycle_count], tolerance, max_dimension)
+        (later,) = differentiable_orbit(_RealCycleMap(self, states.shape[1:]), orbit, vectors)
+        return hermitian_matrices(later.view(*states.shape[:-2], -1))
+
+    def _needs_gradient(self, states: Tensor) -> bool:
+        if not torch.is_grad_enabled():
+            return False
+        if self._nodes:
+            return any(node._needs_gradient(states) for node in self._nodes)
+        if self._sources is None:  # nothing is known of the values
+            return True
+        return any(tensor.requires_grad for tensor in [states, *self._sources.values()])
+
+    def _with_sources(self, sources: Sequence[Tensor]) -> "Repetition":
+        """The same dynamics, built from other tensors of the same values."""
+        assert self._sources is not None
+        twin = copy.copy(self)
+        twin._sources = dict(zip(self._sources, sources, strict=True))
+        twin.cycle = with_values(self.cycle, twin._sources)
+        twin._cycle_map = twin._build_map(self._refinement)
+        return twin
+
+    def _one_by_one(self, states: Tensor, cycle_count: int) -> Tensor:
+        """Apply one cycle after another, until the rest of them can be predicted."""
+        if not cycle_count:
+            return states
         flat = self._flat(states)
         history = History(states)
-        if cycle_count > 0:
-            self._verify_once(flat)
-
         for completed in range(1, cycle_count + 1):
             if completed > limits.MAX_CYCLES:
                 raise LimitError(f"the states have not settled after {limits.MAX_CYCLES} cycles")
@@ -157,27 +241,20 @@ class Repetition(Dynamics):
 
     def _verify_once(self, flat: Tensor) -> None:
         if self._must_verify:
-            self._cycle_map = self._verified_map(flat.detach())
             self._must_verify = False
+            self._refine_until_accurate(flat.detach())
 
-    def _verified_map(self, flat: Tensor) -> CycleMap | JointCycleMap:
-        """Return the coarsest splitting that agrees with integration, or else the integration."""
-        integrated = self._build_map(refinement=NO_SPLITTING)
+    def _refine_until_accurate(self, flat: Tensor) -> None:
+        """Take the coarsest splitting that agrees with integration, or else the integration."""
         with torch.no_grad():
-            exact = integrated(flat)
-
-        @torch.no_grad()
-        def is_accurate(split: CycleMap | JointCycleMap) -> bool:
-            error = (split(flat) - exact).norm().item()
-            return error < SPLITTING_MARGIN * self._method.tolerance
-
-        if is_accurate(self._cycle_map):
-            return self._cycle_map
-        for refinement in _REFINEMENTS:
-            refined = self._build_map(refinement)
-            if is_accurate(refined):
-                return refined
-        return integrated
+            exact = self._build_map(refinement=NO_SPLITTING)(flat)
+        for refinement in (*_REFINEMENTS, NO_SPLITTING):
+            with torch.no_grad():
+                error = (self._cycle_map(flat) - exact).norm().item()
+            if error < SPLITTING_MARGIN * self._method.tolerance:
+                return
+            self._refinement = refinement
+            self._cycle_map = self._build_map(refinement)
 
     def _apply_one_cycle(self, flat: Tensor) -> Tensor:
         """Apply M, with a record of the pulses or a checkpoint if one is needed."""
@@ -188,7 +265,8 @@ class Repetition(Dynamics):
             flat, self._pulse_records = self._cycle_map.apply_and_record(flat)
             return flat
 
-        if torch.is_grad_enabled() and flat.nbytes >= _MIN_CHECKPOINTED_STATE_BYTES:
+        is_large = flat.nbytes >= _MIN_CHECKPOINTED_STATE_BYTES
+        if is_large and self._needs_gradient(flat):
             self._saved_bytes += flat.nbytes * self._saved_states_per_cycle
             if self._saved_bytes > _MAX_SAVED_BYTES:
                 return checkpoint(
@@ -219,3 +297,44 @@ class Repetition(Dynamics):
             penalty = penalties.cycle_penalty(self.cycle, self._pulse_records)
             evolution.penalty = cycles_per_period * penalty
         return evolution
+
+
+class _RealCycleMap(NamedTuple):
+    """One cycle as a `RepeatedMap`, which acts on the `real_vectors` of states of some `shape`."""
+
+    repetition: Repetition
+    shape: torch.Size
+
+    @property
+    def sources(self) -> list[Tensor]:
+        return list((self.repetition._sources or {}).values())
+
+    def with_sources(self, sources: Sequence[Tensor]) -> "_RealCycleMap":
+        return self._replace(repetition=self.repetition._with_sources(sources))
+
+    def once(self, vectors: Tensor) -> Tensor:
+        return _apply_to_real_vectors(self.repetition._cycle_map, self.shape, vectors)
+
+    def directly(self, vectors: Tensor, counts: Sequence[int]) -> Tensor:
+        states = hermitian_matrices(vectors.view(len(vectors), *self.shape[:-2], -1))
+        path = [self.repetition._one_by_one(states, count) for count in counts]
+        return real_vectors(torch.stack(path)).flatten(2)
+
+
+def _apply_to_real_vectors(
+    cycle_map: CycleMap | JointCycleMap, shape: torch.Size, vectors: Tensor
+) -> Tensor:
+    """One cycle of the `real_vectors` of Hermitian states, each of which has that `shape`.
+
+    Two vectors r and s are evolved as the one matrix z = r + is. Their Hermitian matrices A and B
+    are `paired` in A + iB = (1 + i)/2 · (z − i·zᵀ), and the factor passes through the map.
+    """
+    count = len(vectors)
+    if count % 2:
+        vectors = torch.cat([vectors, torch.zeros_like(vectors[:1])])
+    size = shape[-1]
+    joined = torch.complex(vectors[0::2], vectors[1::2]).view(-1, size, size)
+    layout = cycle_map.layout
+    evolved = layout.matrices(cycle_map(layout.flat(joined.add(joined.mT, alpha=-1j))))
+    joined = evolved.add(evolved.mT, alpha=1j).reshape(len(vectors) // 2, -1)
+    return (torch.view_as_real(joined).mT / 2).reshape(len(vectors), -1)[:count]

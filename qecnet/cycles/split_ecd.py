@@ -23,7 +23,7 @@ The gate is that of A. Eickbusch et al., Nature Physics 18, 1464 (2022). `qecnet
 
 import itertools
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,12 +34,12 @@ from torch import Tensor
 from qecnet.cycles.cycle import Cycle
 from qecnet.cycles.layout import Map, layout_of
 from qecnet.cycles.operators import complex_tensor, level_signs, swap
+from qecnet.cycles.position_basis import position_basis
 from qecnet.cycles.steps import ECD
 from qecnet.cycles.waits import FreeEvolution, dissipator
 from qecnet.devices import Device, noise
 from qecnet.protection.parameters import real_tensor
-from qecnet.solvers.sparse_map import SparseMap
-from qecnet.systems.operators import destroy
+from qecnet.solvers.sparse_map import Runs, SparseMap
 
 _MIN_BETA = 1e-8  # at zero β has no direction, and half of its gradient would be lost
 _MAX_TRAPEZOID_ERROR = 1e-5  # as a probability that the qubit dephases
@@ -59,10 +59,10 @@ def ecd_maps(cycle: Cycle, step: ECD, panels: int) -> list[Map]:
         beta = beta + _MIN_BETA
     # The diagonal of the rotation exp(i(arg β + π/2) a†a), into whose frame the state is taken.
     frame_phases = torch.exp(1j * (beta.angle() + math.pi / 2) * torch.arange(levels))
-    _, eigenvectors = _position_basis(levels)
     # Each change of basis also exchanges the oscillator's row and column index, which is quicker.
-    to_position_basis = layout.transposing_basis_change(eigenvectors.T.contiguous(), oscillator)
-    to_fock_basis = layout.transposing_basis_change(eigenvectors, oscillator)
+    basis = position_basis(levels)
+    to_position_basis = partial(basis.to_positions, stride=layout.stride(oscillator))
+    to_fock_basis = partial(basis.to_fock_states, stride=layout.stride(oscillator))
 
     interval_time = step.duration / (2 * panels)
     intervals = _interval_maps(cycle, step, beta, panels, interval_time)
@@ -103,15 +103,15 @@ def _interval_maps(
     oscillator = cycle.index(step.modes[0])
     qubit = cycle.index(step.modes[1])
 
-    positions, _ = _position_basis(layout.dims[oscillator])
+    positions = real_tensor(position_basis(layout.dims[oscillator]).positions)
     # H·t = (|β| x̂ / 2T) σz · T/(2·panels) in one interval.
     angles = beta.abs() / (4 * panels) * positions
     pattern = _sparsity_pattern(layout.dims, oscillator, qubit)
     values = _qubit_propagators(cycle, step, angles, interval_time)[pattern.value_indices]
 
     # The qubit's noise is real, so reversing the sign of H conjugates the map.
-    before_echo = SparseMap(pattern.row_starts, pattern.columns, values)
-    after_echo = SparseMap(pattern.row_starts, pattern.columns, values.conj().resolve_conj())
+    before_echo = SparseMap(pattern.runs, values)
+    after_echo = SparseMap(pattern.runs, values.conj().resolve_conj())
 
     first_half: list[list[Map]] = [[before_echo] for _ in range(panels)]
     echo = layout.unitary_map(swap(layout.dims[qubit]), qubit)  # exchanges the levels 0 and 1
@@ -128,15 +128,6 @@ def _trapezoid_error(cycle: Cycle, step: ECD, beta: Tensor) -> Tensor:
     has_one_quantum_elsewhere = (levels.sum(0) == 1) & (levels[qubit] == 0)
     decay_rate = cycle.device.decay_rates[has_one_quantum_elsewhere].max()
     return step.noise * step.duration * decay_rate * beta.abs() ** 2 / 12
-
-
-@lru_cache
-def _position_basis(levels: int) -> tuple[Tensor, Tensor]:
-    """Return the eigenvalues of x̂ = a + a†, and its eigenvectors as columns."""
-    with torch.inference_mode(False):  # the cached tensors must serve later gradients too
-        position = real_tensor(destroy(levels) + destroy(levels).T)
-        eigenvalues, eigenvectors = torch.linalg.eigh(position)
-        return eigenvalues, eigenvectors.contiguous()
 
 
 def _diagonal_indices(levels: int) -> list[np.ndarray]:
@@ -216,15 +207,14 @@ def _matrix_products(left: Tensor, right: Tensor) -> Tensor:
 
 
 class _Pattern(NamedTuple):
-    """The compressed sparse rows of an interval's map.
+    """Where the entries of an interval's map lie.
 
     Attributes:
-        row_starts, columns: as `SparseMap` takes them.
-        value_indices: for each stored element, its index in the result of `_qubit_propagators`.
+        runs: as `SparseMap` takes them.
+        value_indices: for each entry, its index in the result of `_qubit_propagators`.
     """
 
-    row_starts: np.ndarray
-    columns: np.ndarray
+    runs: Runs
     value_indices: np.ndarray
 
 
@@ -253,6 +243,4 @@ def _sparsity_pattern(dims: tuple[int, ...], oscillator: int, qubit: int) -> _Pa
 
     # `rows` has the order of the values, with the spectators running fastest. So dividing a
     # position in it by their count gives the index of its value.
-    by_row = np.argsort(rows, kind="stable")
-    row_starts = np.searchsorted(rows[by_row], np.arange(layout.size**2 + 1))
-    return _Pattern(row_starts, columns[by_row], by_row // spectator_count)
+    return _Pattern(Runs.of(rows, columns), np.arange(len(rows)) // spectator_count)

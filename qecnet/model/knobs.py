@@ -254,6 +254,10 @@ class Knobs(KnobsStandIns, ABC):
         """How long the work on such a `scheme` takes; zero if that is unknown."""
         return Seconds()
 
+    def checking_solver(self, solver: str) -> str:
+        """The name of a solver that shares no numerical method with this `solver`."""
+        return "adjoint"
+
     def adjoint_is_quick(self, duration: float, words: int) -> bool:
         """Whether the solver "adjoint" can check that many `words` over the `duration`."""
         return False

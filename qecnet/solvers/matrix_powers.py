@@ -5,7 +5,7 @@ binary digits of n select. This takes about log₂ n matrix products. See Knuth,
 Programming, volume 2, section 4.6.3.
 
 Vectors are rows here, so a propagator multiplies them from the right. The solvers that skip periods
-use this module: `sparse.periodic` with NumPy arrays, and `varying.periods` and `varying.orbits`
+use this module: `sparse.periodic` with NumPy arrays, and `varying.periods` and `orbits`
 with tensors.
 """
 

@@ -9,24 +9,27 @@ builds an orthonormal basis V of that space, and the small matrix A = V·M·Vᵀ
 See Saad, Iterative Methods for Sparse Linear Systems, 2nd edition, chapter 6. The space grows until
 what leaks out of it, summed over all N periods, is within the tolerance.
 
-`periods` is the caller. `sparse.periodic` computes the whole of M instead, which is affordable
-there because its M splits into small independent blocks. Without those, a Krylov space is about 60
-times as fast at dimension 40. Vectors are rows throughout, and m is their length.
-
-The gradient *for* x is the gradient of the loss with respect to x.
+`varying.periods` and `qecnet.cycles.repetition` are the callers. `sparse.periodic` computes the
+whole of M instead, which is affordable there because its M splits into small independent blocks.
+Without those, a Krylov space is about 60 times as fast at dimension 40. Vectors are rows
+throughout, and m is their length. `orbit_gradients` has the gradient.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from qecnet.solvers.matrix_powers import apply_powers, binary_powers
 
 _SAFETY_FACTOR = 10  # the leak is only sampled, and it may grow a little as it evolves
+_FIRST_BYTES = 3 * 10**7  # of room for a basis; the allocator reuses blocks up to about this size
 _ROUNDING = 1e-15
+_MAX_OUTSIDE_PART = 1e-12  # a unit vector with no more outside a space lies in it
+_MIN_GRAM_RATIO = 1e-8  # of the eigenvalues of a Gram matrix that counts as well conditioned
 # Estimating the leak is costly, so the space must grow by this factor between two estimates.
 _GROWTH_BETWEEN_CHECKS = 1.1
 _SAMPLES_PER_STRIDE = 4  # of the leak, before the number of periods between samples is doubled
@@ -44,6 +47,98 @@ class KrylovSpace(NamedTuple):
     matrix: Tensor
 
 
+class Arnoldi:
+    """The Krylov space of some `starts` (b, m), which grows as far as it is asked to.
+
+    Args:
+        linear_map: gives vectors·M, for any number of vectors.
+        starts: the first vectors.
+        max_dimension: the space does not grow beyond this.
+    """
+
+    def __init__(
+        self, linear_map: Callable[[Tensor], Tensor], starts: Tensor, max_dimension: int
+    ) -> None:
+        self._linear_map = linear_map
+        self._max_dimension = max_dimension
+        # The first `_size` rows are the basis. They are followed by the `_pending` directions, to
+        # which M has not been applied yet.
+        row_count = max_dimension + len(starts)
+        first_row_count = min(row_count, _FIRST_BYTES // starts[0].nbytes)
+        self._rows = starts.new_empty((first_row_count, starts.shape[1]))
+        self._size = 0
+        self._pending = 0
+        # Row i holds the coordinates of the image of row i, including its pending directions.
+        self._images = starts.new_zeros((row_count, row_count))
+        self._append(_normalised(starts))
+
+    def contains(self, vectors: Tensor) -> bool:
+        """Whether these vectors lie in the space as it is now."""
+        basis = self._rows[: self._size]
+        if vectors.shape[1] != basis.shape[1]:
+            return False
+        vectors = _normalised(vectors)
+        return bool((vectors - vectors @ basis.T @ basis).norm() < _MAX_OUTSIDE_PART)
+
+    def space_for(self, vectors: Tensor, repeats: int, tolerance: float) -> KrylovSpace | None:
+        """A space that holds the orbits through that many `repeats`; None if it is too large.
+
+        The `vectors` must be the starts, or others that the space `contains`.
+        """
+        if not self._size and not self._grow():
+            return None
+        coordinates = _normalised(vectors) @ self._rows[: self._size].T
+        while self._pending and self._leak(coordinates, repeats) >= tolerance / _SAFETY_FACTOR:
+            next_check = _GROWTH_BETWEEN_CHECKS * self._size
+            if not self._grow():
+                return None
+            while self._pending and self._size + self._pending <= next_check and self._grow():
+                pass
+        size = self._size
+        return KrylovSpace(self._rows[:size], self._images[:size, :size])
+
+    def _leak(self, coordinates: Tensor, repeats: int) -> float:
+        size = self._size
+        padded = torch.nn.functional.pad(coordinates, (0, size - coordinates.shape[1]))
+        leaks = self._images[:size, size : size + self._pending]
+        total = _total_leak(padded, self._images[:size, :size], leaks, repeats)
+        return total if math.isfinite(total) else math.inf
+
+    def _grow(self) -> bool:
+        """Add the pending directions to the basis. Returns whether there was room for them."""
+        newest = slice(self._size, self._size + self._pending)
+        if newest.stop > self._max_dimension:
+            return False
+        if self._pending:
+            images = self._linear_map(self._rows[newest])
+            self._size = newest.stop
+            coordinates = self._append(images)
+            self._images[newest, : coordinates.shape[1]] = coordinates
+        return True
+
+    def _append(self, vectors: Tensor) -> Tensor:
+        """Make the vectors' parts outside the basis the pending directions.
+
+        Returns the coordinates of the vectors in the basis and those directions.
+        """
+        basis = self._rows[: self._size]
+        inside = vectors @ basis.T
+        weights, directions = _orthonormalised(torch.addmm(vectors, inside, basis, alpha=-1))
+        # Normalising a small remainder magnifies its rounding errors, so project once more. A
+        # direction that loses half of its length in this was nothing but rounding.
+        correction = directions @ basis.T
+        remainder = torch.addmm(directions, correction, basis, alpha=-1)
+        second_weights, directions = _orthonormalised(remainder, threshold=0.5)
+
+        self._pending = len(directions)
+        end = self._size + self._pending
+        if end > len(self._rows):
+            self._rows = directions.new_empty((min(2 * end, len(self._images)), basis.shape[1]))
+            self._rows[: self._size] = basis
+        self._rows[self._size : end] = directions
+        return torch.hstack([inside + weights @ correction, weights @ second_weights])
+
+
 def find_krylov_space(
     linear_map: Callable[[Tensor], Tensor],
     starts: Tensor,
@@ -52,46 +147,26 @@ def find_krylov_space(
     max_dimension: int,
 ) -> KrylovSpace | None:
     """The space of `starts` (b, m) through that many `repeats`; None if it would be too large."""
-    starts = starts / starts.norm(dim=1, keepdim=True).clamp(min=1e-300)
-    basis = starts.new_zeros((0, starts.shape[1]))
-    images = torch.zeros_like(basis)  # of the basis, under the map
-    new_directions = _new_directions(starts, basis)
-    checked_dimension = 0
-    while len(new_directions):
-        if len(basis) + len(new_directions) > max_dimension:
-            return None
-        basis = torch.cat([basis, new_directions])
-        images = torch.cat([images, linear_map(new_directions)])
-        newest_images = images[-len(new_directions) :]
-        new_directions = _new_directions(newest_images, basis)
-
-        if len(basis) > _GROWTH_BETWEEN_CHECKS * checked_dimension:
-            checked_dimension = len(basis)
-            # The parts of the images outside the space. They all lie along the new directions.
-            leaks = images @ new_directions.T
-            total_leak = _total_leak(starts @ basis.T, images @ basis.T, leaks, repeats)
-            if total_leak < tolerance / _SAFETY_FACTOR:
-                break
-    return KrylovSpace(basis, images @ basis.T)
+    return Arnoldi(linear_map, starts, max_dimension).space_for(starts, repeats, tolerance)
 
 
-def _new_directions(vectors: Tensor, basis: Tensor) -> Tensor:
-    """Orthonormal rows that span the part of the vectors that is outside the basis.
+def _normalised(vectors: Tensor) -> Tensor:
+    return vectors / vectors.norm(dim=1, keepdim=True).clamp(min=1e-300)
 
-    The spectral solver has a similar function for arrays. This one runs on any device, and it drops
-    vectors that have decayed to nothing.
+
+def _orthonormalised(vectors: Tensor, threshold: float = _ROUNDING) -> tuple[Tensor, Tensor]:
+    """Write vectors as weights @ directions, where the directions are nearly orthonormal rows.
+
+    Directions of which the vectors have no more than the `threshold` are left out.
     """
-
-    def outside_part(rows: Tensor) -> Tensor:
-        return rows - rows @ basis.T @ basis
-
-    # Projecting twice removes what rounding leaves after the first time.
-    remainder = outside_part(outside_part(vectors))
-    _, singular_values, directions = torch.linalg.svd(remainder, full_matrices=False)
-    directions = directions[singular_values > _ROUNDING]
-    # Normalising a small remainder magnifies its rounding errors, so project once more.
-    orthonormal_columns, _ = torch.linalg.qr(outside_part(directions).T)
-    return orthonormal_columns.T
+    # The Gram matrix is many times as quick as an SVD, but it squares the condition number.
+    eigenvalues, mixtures = torch.linalg.eigh(vectors @ vectors.T)
+    if len(vectors) and eigenvalues[0] > max(_MIN_GRAM_RATIO * eigenvalues[-1], threshold**2):
+        lengths = eigenvalues.sqrt()
+        return mixtures * lengths, (mixtures / lengths).T @ vectors
+    columns, lengths, mixtures = torch.linalg.svd(vectors.T, full_matrices=False)
+    is_kept = lengths > threshold
+    return mixtures.T[:, is_kept] * lengths[is_kept], columns.T[is_kept]
 
 
 def _total_leak(coordinates: Tensor, matrix: Tensor, leaks: Tensor, repeats: int) -> float:
@@ -100,82 +175,24 @@ def _total_leak(coordinates: Tensor, matrix: Tensor, leaks: Tensor, repeats: int
     `coordinates` (b, r) are those of the start vectors. `leaks` (r, k) maps coordinates to the part
     of their image that is outside the space.
     """
-    total = (coordinates @ leaks).norm()
-    stride = 1  # the number of repeats that `matrix` now stands for
+    # For such small matrices, NumPy's calls are much quicker than torch's.
+    state, power, to_leak = [each.numpy(force=True) for each in (coordinates, matrix, leaks)]
+    total = np.linalg.norm(state @ to_leak)
+    stride = 1  # the number of repeats that `power` now stands for
     done = 0
-    while done < repeats:
-        strides_left = math.ceil((repeats - done) / stride)
-        for _ in range(min(_SAMPLES_PER_STRIDE, strides_left)):
-            coordinates = coordinates @ matrix
-            done += stride
-            # This sample stands for all the repeats in its stride.
-            total = total + stride * (coordinates @ leaks).norm()
-        matrix = matrix @ matrix
-        stride *= 2
+    with np.errstate(all="ignore"):  # an unstable space overflows, and is then rejected
+        while done < repeats and total < 1:
+            strides_left = math.ceil((repeats - done) / stride)
+            for _ in range(min(_SAMPLES_PER_STRIDE, strides_left)):
+                state = state @ power
+                done += stride
+                # This sample stands for all the repeats in its stride.
+                total = total + stride * np.linalg.norm(state @ to_leak)
+            power = power @ power
+            stride *= 2
     return float(total)
 
 
 def orbit_at(vectors: Tensor, matrix: Tensor, exponents: Sequence[int]) -> Tensor:
     """vectors @ matrixᴺ for each of the exponents N, stacked along a new first axis."""
     return torch.stack(apply_powers(vectors, binary_powers(matrix, max(exponents)), exponents))
-
-
-class OrbitGradient(NamedTuple):
-    """The gradient of a loss that depends on starts·Mᴺ.
-
-    Attributes:
-        grad_starts: the gradient for the start vectors, shape (b, m).
-        points: a few vectors, shape (k, m).
-        grad_images: shape (k, m). For whatever M depends on, the loss has the same gradient as
-            Σ (points·M) * grad_images, which needs only one application of the map.
-    """
-
-    grad_starts: Tensor
-    points: Tensor
-    grad_images: Tensor
-
-
-def orbit_gradient(
-    forward: KrylovSpace,
-    backward: KrylovSpace,
-    starts: Tensor,
-    grad_ends: Tensor,
-    exponents: Sequence[int],
-) -> OrbitGradient:
-    """The gradient through starts·Mᴺ, given the gradient (exponents, b, m) for those results.
-
-    `forward` holds the orbits of the starts under M, and `backward` those of `grad_ends` under Mᵀ.
-    To first order, a change δM adds Σ_j Mʲ·δM·M^(N−1−j) to Mᴺ. In each term the vector stays in the
-    forward space until δM acts, and after that only its part in the backward space matters. That
-    sum is the upper right block of the N-th power of
-
-        [[A_forward, link], [0, A_backwardᵀ]],
-
-    where `link` is δM between the two spaces. So we differentiate that power at link = 0.
-    """
-    forward_size = len(forward.basis)
-    backward_size = len(backward.basis)
-    with torch.enable_grad():
-        link = starts.new_zeros((forward_size, backward_size), requires_grad=True)
-        joint_matrix = torch.block_diag(forward.matrix, backward.matrix.T)
-        joint_matrix[:forward_size, forward_size:] = link
-        # A joint vector has its coordinates in the forward space, and then those in the backward
-        # space. The latter start from zero. A change of them would evolve just as a change of the
-        # starts does, so their gradient is the gradient for the starts.
-        zeros = starts.new_zeros((len(starts), backward_size))
-        joint_starts = torch.cat([starts @ forward.basis.T, zeros], dim=1).requires_grad_()
-        ends = orbit_at(joint_starts, joint_matrix, exponents)[..., forward_size:]
-        grad_link, grad_joint_starts = torch.autograd.grad(
-            ends, [link, joint_starts], grad_ends @ backward.basis.T
-        )
-
-    # Write the gradient for the link as a sum of outer products, each of a point and the gradient
-    # for its image. It often has a low rank, and then few points are enough.
-    left, singular_values, right = torch.linalg.svd(grad_link, full_matrices=False)
-    largest = singular_values[0] if len(singular_values) else 0.0
-    kept = singular_values >= _ROUNDING * largest
-    return OrbitGradient(
-        grad_starts=grad_joint_starts[:, forward_size:] @ backward.basis,
-        points=left.T[kept] @ forward.basis,
-        grad_images=(singular_values[kept, None] * right[kept]) @ backward.basis,
-    )

@@ -1,7 +1,8 @@
 """A sparse matrix as a differentiable torch operation, and a sparse matrix exponential.
 
 Pulsed cycles apply the same linear map to ρ many times. They build that map once with
-`exponential`, and apply it as a `SparseMap`.
+`exponential`, and apply it as a `SparseMap`. Ladder operators put its entries on few diagonals. So
+it is stored as *runs* of neighbouring entries along those, which vector instructions can multiply.
 
 `exponential` uses scaling and squaring, exp(A) = exp(A/2ˢ)^(2ˢ), with a Taylor series for the inner
 exponential; see Moler and Van Loan, "Nineteen dubious ways to compute the exponential of a matrix,
@@ -11,7 +12,7 @@ a gradient. In contrast, `taylor` and `chebyshev` only apply an exponential to g
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -20,49 +21,101 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from qecnet.errors import LimitError
-from qecnet.solvers.jit.simd import kernel
+from qecnet.solvers.jit.simd import helper, kernel, vectorised
 
 _NEGLIGIBLE = 1e-11  # smaller elements of an exponential are dropped
 _MAX_ELEMENTS = 40_000_000
 _MAX_TAYLOR_ORDER = 29
+_MAX_GAP = 8  # so many zeros are stored, rather than a new run begun
+
+
+class Runs(NamedTuple):
+    """Where the entries of a square matrix lie, as runs along its diagonals.
+
+    Attributes:
+        rows, columns: those of the first entry of each run.
+        starts: where each run starts among the stored values, and where the last one ends.
+        places: for each entry in the order in which they were given, its index among the stored
+            values. The other stored values are zeros, which fill the gaps within runs.
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+    starts: np.ndarray
+    places: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray, columns: np.ndarray) -> "Runs":
+        """The runs that hold entries at these positions, of which no two may be equal."""
+        offsets = columns.astype(np.int64) - rows
+        order = np.lexsort((rows, offsets))
+        rows = rows[order].astype(np.int64)
+        offsets = offsets[order]
+
+        begins_run = np.ones(len(rows), bool)
+        begins_run[1:] = (np.diff(offsets) != 0) | (np.diff(rows) > _MAX_GAP + 1)
+        run_of = np.cumsum(begins_run) - 1
+        first_rows = rows[begins_run]
+        last_rows = rows[np.roll(begins_run, -1)]
+        starts = np.append(0, np.cumsum(last_rows + 1 - first_rows))
+
+        places = np.empty(len(rows), np.int64)
+        places[order] = starts[run_of] + rows - first_rows[run_of]
+        return cls(first_rows, first_rows + offsets[begins_run], starts, places)
+
+
+class Arrays(NamedTuple):
+    """A matrix for the kernels: the first three fields of its `Runs`, and their stored values."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    starts: np.ndarray
+    values: np.ndarray
 
 
 class SparseMap:
-    """A square matrix in CSR format. Gradients reach its `values`, and the vectors that it acts on.
+    """A square matrix, with one of the `values` for each entry of its `runs`.
 
-    Row i has the entries from `starts[i]` to before `starts[i + 1]` of `columns` and `values`.
+    Gradients reach the values, and the vectors that the matrix acts on.
     """
 
-    def __init__(self, starts: np.ndarray, columns: np.ndarray, values: Tensor) -> None:
-        self.starts = np.asarray(starts, np.uint32)
-        self.columns = np.asarray(columns, np.uint32)
+    def __init__(self, runs: Runs, values: Tensor) -> None:
+        self.runs = runs
         self.values = values
 
     @classmethod
     def of(cls, matrix: scipy.sparse.csr_array) -> "SparseMap":
-        """A SciPy matrix as a map, with complex values."""
-        return cls(matrix.indptr, matrix.indices, torch.from_numpy(matrix.data + 0j))
+        """A SciPy matrix as a map, with complex values in the same order."""
+        entries = matrix.tocoo()
+        return cls(Runs.of(entries.row, entries.col), torch.from_numpy(entries.data + 0j))
 
     def with_values(self, values: Tensor) -> "SparseMap":
         """A map with other values in the same places."""
-        return SparseMap(self.starts, self.columns, values)
-
-    @cached_property
-    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The starts, the columns and the values, as the kernels take them."""
-        return self.starts, self.columns, np.ascontiguousarray(self.values.numpy(force=True))
-
-    @cached_property
-    def adjoint(self) -> "SparseMap":
-        """The conjugate transpose. No gradient leads from it to this map's values."""
-        starts, columns, values = self.arrays
-        size = len(starts) - 1
-        matrix = scipy.sparse.csr_array((values, columns, starts), shape=(size, size))
-        return SparseMap.of(matrix.conj().T.tocsr())
+        return SparseMap(self.runs, values)
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """Apply the map to each of the `vectors`, shape (b, ...). The result has the same shape."""
         return _Apply.apply(self.values, vectors, self)
+
+    @cached_property
+    def arrays(self) -> Arrays:
+        """The matrix as `multiply` takes it."""
+        rows, columns, starts, places = self.runs
+        stored = np.zeros(starts[-1], complex)
+        stored[places] = self.values.numpy(force=True)
+        return Arrays(rows, columns, starts, stored)
+
+    @cached_property
+    def adjoint_arrays(self) -> Arrays:
+        """The same for its conjugate transpose."""
+        rows, columns, starts, stored = self.arrays
+        return Arrays(columns, rows, starts, stored.conj())
+
+    def gradient_of_values(self, vectors: np.ndarray, grad_products: np.ndarray) -> Tensor:
+        """The gradient for the values, given that for the products with the `vectors`."""
+        rows, columns, starts, places = self.runs
+        sums = _sum_outer_products(rows, columns, starts, grad_products, vectors)
+        return torch.from_numpy(sums[places])
 
 
 def _as_rows(vectors: Tensor) -> np.ndarray:
@@ -78,7 +131,9 @@ class _Apply(torch.autograd.Function):
         ctx.matrix = matrix
         if values.requires_grad:
             ctx.save_for_backward(vectors)
-        products = _multiply(*matrix.arrays, _as_rows(vectors))
+        rows = _as_rows(vectors)
+        products = np.empty_like(rows)
+        _multiply_each(matrix.arrays, rows, products)
         return torch.from_numpy(products.reshape(vectors.shape))
 
     @staticmethod
@@ -89,46 +144,54 @@ class _Apply(torch.autograd.Function):
         grad_values = None
         if ctx.needs_input_grad[0]:
             (vectors,) = ctx.saved_tensors
-            sums = _sum_outer_products(matrix.starts, matrix.columns, grad_rows, _as_rows(vectors))
-            grad_values = torch.from_numpy(sums)
-        grad_vectors = _multiply(*matrix.adjoint.arrays, grad_rows).reshape(grad_result.shape)
-        return grad_values, torch.from_numpy(grad_vectors), None
+            grad_values = matrix.gradient_of_values(_as_rows(vectors), grad_rows)
+        grad_vectors = np.empty_like(grad_rows)
+        _multiply_each(matrix.adjoint_arrays, grad_rows, grad_vectors)
+        return grad_values, torch.from_numpy(grad_vectors.reshape(grad_result.shape)), None
 
 
 @kernel
-def _multiply(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vectors: np.ndarray
-) -> np.ndarray:
-    """The matrix times each row of `vectors`. Taking two at once halves the reads of the matrix."""
-    result = np.empty_like(vectors)
-    for first in range(0, len(vectors), 2):
-        second = min(first + 1, len(vectors) - 1)  # an odd last vector is paired with itself
-        first_vector = vectors[first]
-        second_vector = vectors[second]
-        for row in range(len(first_vector)):
-            first_sum = 0j
-            second_sum = 0j
-            for entry in range(starts[row], starts[row + 1]):
-                first_sum += values[entry] * first_vector[columns[entry]]
-                second_sum += values[entry] * second_vector[columns[entry]]
-            result[first, row] = first_sum
-            result[second, row] = second_sum
-    return result
+def _multiply_each(matrix: Arrays, vectors: np.ndarray, out: np.ndarray) -> None:
+    for index in range(len(vectors)):
+        multiply(matrix, vectors[index], out[index])
+
+
+@helper
+def multiply(matrix: Arrays, vector: np.ndarray, out: np.ndarray) -> None:
+    """out = matrix @ vector, for use inside kernels."""
+    rows, columns, starts, values = matrix
+    for at in range(len(out)):
+        out[at] = 0
+    for run in range(len(rows)):
+        run_values = values[starts[run] : starts[run + 1]]
+        _add_products(run_values, vector[columns[run] :], out[rows[run] :])
+
+
+@vectorised
+def _add_products(values: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+    for at in range(len(values)):
+        out[at] += values[at] * vector[at]
 
 
 @kernel
 def _sum_outer_products(
-    starts: np.ndarray, columns: np.ndarray, left: np.ndarray, right: np.ndarray
+    rows: np.ndarray, columns: np.ndarray, starts: np.ndarray, left: np.ndarray, right: np.ndarray
 ) -> np.ndarray:
-    """The elements of Σᵢ |left[i]⟩⟨right[i]| at the places of the sparse matrix's entries."""
-    result = np.zeros(len(columns), np.complex128)
+    """The elements of Σᵢ |left[i]⟩⟨right[i]| along the runs."""
+    sums = np.zeros(starts[-1], np.complex128)
     for index in range(len(left)):
-        right_vector = right[index]
-        for row in range(len(right_vector)):
-            left_element = left[index, row]
-            for entry in range(starts[row], starts[row + 1]):
-                result[entry] += left_element * np.conj(right_vector[columns[entry]])
-    return result
+        for run in range(len(rows)):
+            run_sums = sums[starts[run] : starts[run + 1]]
+            _add_conjugate_products(
+                left[index, rows[run] :], right[index, columns[run] :], run_sums
+            )
+    return sums
+
+
+@vectorised
+def _add_conjugate_products(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    for at in range(len(out)):
+        out[at] += left[at] * right[at].conjugate()
 
 
 def exponential(generator: scipy.sparse.csr_array) -> scipy.sparse.csr_array:

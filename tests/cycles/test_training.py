@@ -43,7 +43,7 @@ def run(tmp_path_factory):
 def test_a_run_from_nothing_writes_a_file_that_qutip_agrees_with(run):
     assert run.scheme.dims == (8, 2)
     assert run.summary["fidelity"] == pytest.approx(fidelity_by_hand(run.folder), abs=2e-5)
-    assert (run.summary["checked_by"], run.summary["steps"]) == ("adjoint", 4)
+    assert (run.summary["checked_by"], run.summary["steps"]) == ("chebyshev", 4)
     assert run.summary["adjoint_difference"] < 5e-5
     assert run.summary["cycle_us"] != pytest.approx(2.4)
     assert "rounded to 4.8 µs, which is 2 cycles" in run.summary["init_notes"][0]

@@ -8,7 +8,8 @@ import qutip as qt
 import torch
 
 from qecnet import InputError, SolverError, evolve
-from qecnet.solvers.varying import orbits, periods
+from qecnet.solvers import orbit_gradients, orbits
+from qecnet.solvers.varying import periods
 from tests.reference import destroy, exact_evolve, random_hermitian
 
 X, Z = np.array([[0, 1], [1, 0.0]]), np.diag([1, -1.0])
@@ -133,6 +134,7 @@ def test_many_periods_are_solved_in_a_small_space_if_there_is_one(n, returns, mo
         return spaces[-1]
 
     monkeypatch.setattr(periods, "find_krylov_space", watched)
+    monkeypatch.setattr(orbit_gradients, "find_krylov_space", watched)
     a, size = torch.tensor(destroy(n)) + 0j, torch.tensor(0.8, dtype=torch.float64).requires_grad_()
     number, rho = a.mH @ a, torch.diag(torch.eye(n)[2] + 0j).to(a).requires_grad_()
     still, jumps, times = 0.02 * number @ number, [1.5 * a], [1.0, 5000.0]

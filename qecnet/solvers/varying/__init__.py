@@ -15,7 +15,7 @@ The modules fall into four groups, in the order in which they run:
 3. Stepping: `timeline`, with `rates`. It takes compiled steps (`elements`, `stepping`, `kernels`,
    `products`), or steps in torch (`short_steps` and `solvers.adjoint`).
 4. Skipping periods, if the user gives one: `repetition` checks it, and `periods` uses it with the
-   help of `orbits`.
+   help of `solvers.orbits`.
 
 `integration` calls them all, and is the place to start reading.
 """

@@ -19,9 +19,9 @@ vector x is x, x·M, x·M², and so on.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -30,7 +30,8 @@ from torch import Tensor
 from qecnet.errors import SolverError
 from qecnet.inputs import limits
 from qecnet.solvers.matrices import hermitian_matrices, real_vectors
-from qecnet.solvers.varying.orbits import KrylovSpace, find_krylov_space, orbit_at, orbit_gradient
+from qecnet.solvers.orbit_gradients import Orbit, differentiable_orbit
+from qecnet.solvers.orbits import find_krylov_space, orbit_at
 from qecnet.solvers.varying.timeline import Timeline
 
 # The "direct" ways are those without a Krylov space. Costs are counted in runs through one period.
@@ -85,7 +86,10 @@ def _whole_periods(
             space = find_krylov_space(one_period, vectors, counts[-1], tolerance, max_dimension)
     if space is None:
         return _directly(timeline, vectors, counts)
-    return _InKrylovSpace.apply(timeline, space, counts, tolerance, vectors, *timeline.sources)
+    # The first space could cost only a fraction of the direct way. Giving up on the gradient's
+    # space would waste the first, so that one may cost as much as the direct way.
+    orbit = Orbit(space, counts, tolerance, _DIRECT_TO_KRYLOV_COST * max_dimension)
+    return differentiable_orbit(_PeriodMap(timeline), orbit, vectors)
 
 
 def _one_period(timeline: Timeline, vectors: Tensor) -> Tensor:
@@ -131,87 +135,23 @@ def _directly(timeline: Timeline, vectors: Tensor, counts: Sequence[int]) -> Ten
     return torch.stack(results)
 
 
-class _InKrylovSpace(torch.autograd.Function):
-    """The result of `_whole_periods` from a Krylov space that was found without gradients.
+class _PeriodMap(NamedTuple):
+    """The map M of one period, as a `RepeatedMap`."""
 
-    The backward pass looks for a second space, which holds the orbits of the gradient. If that
-    would be too large, it solves the problem again by `_directly`.
-    """
+    timeline: Timeline
 
-    @staticmethod
-    def forward(
-        ctx: Any,
-        timeline: Timeline,
-        space: KrylovSpace,
-        counts: list[int],
-        tolerance: float,
-        vectors: Tensor,
-        *sources: Tensor,
-    ) -> Tensor:
-        ctx.timeline = timeline
-        ctx.space = space
-        ctx.counts = counts
-        ctx.tolerance = tolerance
-        ctx.save_for_backward(vectors, *sources)
-        return orbit_at(vectors @ space.basis.T, space.matrix, counts) @ space.basis
+    @property
+    def sources(self) -> Sequence[Tensor]:
+        return self.timeline.sources
 
-    @staticmethod
-    def backward(ctx: Any, grad_ends: Tensor) -> tuple[Tensor | None, ...]:
-        leaves = [saved.detach().requires_grad_(saved.requires_grad) for saved in ctx.saved_tensors]
-        vectors, *sources = leaves
-        timeline = ctx.timeline.with_sources(sources)
-        counts = ctx.counts
+    def with_sources(self, sources: Sequence[Tensor]) -> "_PeriodMap":
+        return _PeriodMap(self.timeline.with_sources(list(sources)))
 
-        # In the forward pass a space could cost only a fraction of the direct way. Giving up now
-        # would waste that pass, so this space may cost as much as the direct way.
-        max_dimension = _DIRECT_TO_KRYLOV_COST * _max_krylov_dimension(
-            timeline, vectors, counts[-1]
-        )
-        backward_space = find_krylov_space(
-            _transposed_map(timeline),
-            grad_ends.flatten(0, 1),
-            counts[-1],
-            ctx.tolerance,
-            max_dimension,
-        )
+    def once(self, vectors: Tensor) -> Tensor:
+        return _one_period(self.timeline, vectors)
 
-        # Build a number that has the same gradients as the loss, and let autograd find them.
-        with torch.enable_grad():
-            if backward_space is None:
-                surrogate = (_directly(timeline, vectors, counts) * grad_ends).sum()
-            else:
-                # The gradient through all the periods equals that of one period applied to a few
-                # vectors, the `points`, whose images have the gradient `grad_images`.
-                grad_starts, points, grad_images = orbit_gradient(
-                    ctx.space, backward_space, vectors.detach(), grad_ends, counts
-                )
-                surrogate = (vectors * grad_starts).sum()
-                if len(points) and any(source.requires_grad for source in sources):
-                    surrogate = surrogate + (_one_period(timeline, points) * grad_images).sum()
-        if surrogate.requires_grad:
-            surrogate.backward()
-        gradients = [leaf.grad for leaf in leaves]
-        return None, None, None, None, *gradients
-
-
-def _transposed_map(timeline: Timeline) -> Callable[[Tensor], Tensor]:
-    """The function that gives vectors·Mᵀ, which is the backward pass of one period.
-
-    The map is linear, so the graph of a forward pass from zeros serves for all vectors. One such
-    graph is kept for each number of vectors.
-    """
-    fixed_timeline = timeline.with_sources([source.detach() for source in timeline.sources])
-    graphs: dict[int, tuple[Tensor, Tensor]] = {}
-
-    def apply(vectors: Tensor) -> Tensor:
-        with torch.enable_grad():
-            if len(vectors) not in graphs:
-                zeros = torch.zeros_like(vectors, requires_grad=True)
-                graphs[len(vectors)] = (zeros, _one_period(fixed_timeline, zeros))
-            inputs, outputs = graphs[len(vectors)]
-            return torch.autograd.grad(outputs, inputs, vectors, retain_graph=True)[0]
-
-    return apply
+    def directly(self, vectors: Tensor, counts: Sequence[int]) -> Tensor:
+        return _directly(self.timeline, vectors, counts)
 
 
 def _add_remainders(

@@ -15,6 +15,7 @@ found. Words and code words are the same thing.
 """
 
 import math
+import re
 from typing import cast
 
 import numpy as np
@@ -484,7 +485,7 @@ def describe_cross_check(method: str | None, difference: float | None) -> str:
     """By how much an independent method's fidelity differs, if there is such a method."""
     if not method or difference is None:
         return "none: this kind of protection has no independent calculation"
-    method_name = method.replace("adjoint", "the adjoint solver")
+    method_name = re.sub("^(adjoint|chebyshev)", r"the \1 solver", method)
     return f"{method_name} differs by {abs(difference):.1e}"
 
 
