@@ -6,8 +6,10 @@ load the libraries at the same time as it does. `qecnet.parallel` then takes tho
 """
 
 import atexit
+import ctypes
 import gc
 import multiprocessing
+import platform
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,6 +25,12 @@ _MAX_DEFAULT_PROCESSES = 8
 _MAX_PROCESSES_FOR_CHECKS = 2
 # An idle worker ends after this time, so that a command that was killed leaves none behind.
 _IDLE_TIMEOUT_SECONDS = 120
+
+# The numbers of two options of glibc's `mallopt`, and the values that we give them.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_MAX_IDLE_HEAP_BYTES = 2**28
+_MAX_HEAP_ARRAY_BYTES = 2**25  # the most that glibc allows
 
 # The workers that `starting_workers` has started, and that no pool has taken yet.
 early_workers: list["ProcessPoolExecutor"] = []
@@ -42,6 +50,19 @@ def infrequent_garbage_collection() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*old_thresholds)
+
+
+def keep_freed_memory() -> None:
+    """Let glibc keep some freed memory for the next arrays. With another C library, do nothing.
+
+    By default it returns that memory to the system at once. A solver that makes and frees many
+    arrays then spends a seventh of its time on getting the same pages back.
+    """
+    library_name, _ = platform.libc_ver()
+    if library_name == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_TRIM_THRESHOLD, _MAX_IDLE_HEAP_BYTES)
+        mallopt(_M_MMAP_THRESHOLD, _MAX_HEAP_ARRAY_BYTES)
 
 
 def count_cores() -> int:
@@ -85,6 +106,7 @@ def new_worker() -> "ProcessPoolExecutor":
 
 def _set_up_worker() -> None:
     gc.set_threshold(_NEW_OBJECTS_BETWEEN_COLLECTIONS)
+    keep_freed_memory()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # only the parent process responds to Ctrl-C
 
 

@@ -16,7 +16,12 @@ from argparse import Namespace
 from collections.abc import Sequence
 from types import FrameType
 
-from qecnet._process import count_processes, infrequent_garbage_collection, starting_workers
+from qecnet._process import (
+    count_processes,
+    infrequent_garbage_collection,
+    keep_freed_memory,
+    starting_workers,
+)
 from qecnet.cli.arguments import build_parser
 from qecnet.cli.heartbeat import breaking_silences
 from qecnet.errors import InputError, QecnetError, ResultWarning
@@ -74,6 +79,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parse_and_run(words: list[str]) -> None:
     try:
         arguments = build_parser().parse_args(words)
+        keep_freed_memory()
         with infrequent_garbage_collection(), warnings.catch_warnings():
             warnings.simplefilter("ignore", ResultWarning)  # the commands print these themselves
             with starting_workers(_count_early_workers(arguments), _import_libraries):
