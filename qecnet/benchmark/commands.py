@@ -58,19 +58,21 @@ tones = [{ from = [1, 1, 0], rate = "150 kHz" }, { from = [3, 1, 0], rate = "150
 
 
 class Command(NamedTuple):
-    """A command of `qecnet`. It runs in a temporary folder that holds only `uneven.toml`.
+    """A command of `qecnet`. It runs in a temporary folder that holds only `device.toml`.
 
     Attributes:
         arguments: what follows `qecnet` on the command line. A run must be written to `run`.
         is_first_run: whether it starts with an empty cache of compiled kernels.
+        device: the text of that file.
     """
 
     arguments: list[str]
     is_first_run: bool = False
+    device: str = UNEVEN_TONES
 
 
 class CommandResult(NamedTuple):
-    """How long a command took, and its JSON results."""
+    """How long a command took, and its JSON results. A report has none."""
 
     seconds: float
     summary: dict[str, Any]
@@ -79,11 +81,22 @@ class CommandResult(NamedTuple):
 # The commands, by their names in the table.
 COMMANDS = {
     "`evaluate shirol`": Command(["evaluate", "shirol", "--json"]),
-    "`evaluate`, tones with no common period": Command(["evaluate", "uneven.toml", "--json"]),
+    "`evaluate`, tones with no common period": Command(["evaluate", "device.toml", "--json"]),
     "`evaluate shirol --no-budget`": Command(["evaluate", "shirol", "--no-budget", "--json"]),
     "`train`, with an empty kernel cache": Command(["train", "--out", "run"], is_first_run=True),
 }
-WARM_UP = Command(["evaluate", "shirol", "--json"])
+CYCLE_COMMANDS = {
+    "`report sivak`": Command(["report", "sivak", "--out", "run"]),
+    "`train sivak`": Command(["train", "sivak", "--out", "run"]),
+    "`train pulsed`": Command(["train", "pulsed", "--out", "run"]),
+}
+EVALUATE_SHIROL = COMMANDS["`evaluate shirol`"]
+# These compile the kernels that the commands of each table need.
+WARM_UPS = [EVALUATE_SHIROL]
+CYCLE_WARM_UPS = [
+    Command(["train", "sivak", "--out", "run", "--steps", "1", "--set", "cavity.levels=30"]),
+    Command(["train", "pulsed", "--out", "run", "--steps", "1", "--set", "starts=1"]),
+]
 
 
 def run(command: Command, checkout: str | None = None) -> CommandResult:
@@ -94,7 +107,7 @@ def run(command: Command, checkout: str | None = None) -> CommandResult:
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
 
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "uneven.toml").write_text(UNEVEN_TONES)
+        Path(folder, "device.toml").write_text(command.device)
         if command.is_first_run:
             environment["NUMBA_CACHE_DIR"] = str(Path(folder, "kernels"))
         command_line = [sys.executable, "-m", "qecnet", *command.arguments]
@@ -112,4 +125,6 @@ def run(command: Command, checkout: str | None = None) -> CommandResult:
         summary_path = Path(folder, "run", "summary.json")
         if summary_path.exists():
             return CommandResult(seconds, json.loads(summary_path.read_bytes()))
-        return CommandResult(seconds, json.loads(process.stdout))
+        if "--json" in command.arguments:
+            return CommandResult(seconds, json.loads(process.stdout))
+        return CommandResult(seconds, {})

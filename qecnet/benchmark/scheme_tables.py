@@ -7,16 +7,20 @@ The *peer* is dynamiqs, the library that qecnet is compared with.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 
-from qecnet.benchmark import batches, commands, cycle, device, drifts, growth, measures
+from qecnet.benchmark import batches, commands, cycle, device, drifts, growth, measures, pulse
 from qecnet.benchmark.commands import Command, CommandResult
 from qecnet.benchmark.markdown import print_header, print_row
 from qecnet.benchmark.methods import Evaluation, ValueAndGradient
+from qecnet.benchmark.random_devices import random_device
+
+_DEVICES_BETWEEN_REFERENCES = 5
 
 
 def print_device() -> None:
@@ -44,6 +48,17 @@ def print_cycle(cycles: int) -> None:
     )
     _, peak = measures.in_fresh_process(partial(cycle.evaluate_once, cycles))
     print(f"\nqecnet's peak memory: {peak:.0f} MiB")
+
+
+def print_pulse() -> None:
+    """Compare the gradient through one cycle of `pulsed` with dynamiqs."""
+    scheme = pulse.one_cycle()
+    _print_against_dynamiqs(
+        "pulsed, one cycle",
+        ours=pulse.gradient_of(scheme),
+        build_peer=partial(pulse.dynamiqs_gradient, scheme),
+        exact=pulse.gradient_of(scheme, "chebyshev", tolerance=1e-9)(),
+    )
 
 
 def _print_against_dynamiqs(
@@ -116,16 +131,41 @@ def print_drifts(rounds: int) -> None:
             print_row(preset, name, f"{taken:.3g}", f"{taken / seconds[drifts.NO_DRIFT]:.1f}")
 
 
-def print_commands(rounds: int, baseline: str | None) -> None:
-    """Time whole commands. Our runs alternate with the baseline's, if there is one."""
-    commands.run(commands.WARM_UP)
+def print_users_devices(count: int, files: Sequence[str]) -> None:
+    """Time a whole `evaluate` of some device `files`, and of so many random devices."""
+    jobs = {file: Command(["evaluate", str(Path(file).resolve()), "--json"]) for file in files}
+    for seed in range(count):
+        kind, text = random_device(seed)
+        jobs[f"{seed}: {kind}"] = Command(["evaluate", "device.toml", "--json"], device=text)
+    for seed in range(min(count, _DEVICES_BETWEEN_REFERENCES)):  # compiles each kind's kernels
+        _, text = random_device(seed)
+        commands.run(Command(["evaluate", "device.toml", "--json", "--no-budget"], device=text))
+
+    print_header("device", "levels", "F; lifetime", "s", "`evaluate shirol`, s", "ratio")
+    for index, (name, command) in enumerate(jobs.items()):
+        if index % _DEVICES_BETWEEN_REFERENCES == 0:  # the machine's speed may have changed
+            reference = commands.run(commands.EVALUATE_SHIROL).seconds
+        run = commands.run(command)
+        seconds, results = _command_cells([run])
+        levels = " × ".join(map(str, run.summary["dims"]))
+        ratio = run.seconds / reference
+        print_row(name, levels, results, seconds, f"{reference:.1f}", f"{ratio:.2f}")
+
+
+def print_commands(
+    table: Mapping[str, Command], warm_ups: Sequence[Command], rounds: int, baseline: str | None
+) -> None:
+    """Time the commands of a `table`. Our runs alternate with the baseline's, if there is one."""
     columns = ["command", "s", "F; lifetime"]
     if baseline:
-        commands.run(commands.WARM_UP, baseline)
         columns += ["baseline: s", "F; lifetime", "ratio"]
+    for warm_up in warm_ups:
+        commands.run(warm_up)
+        if baseline:
+            commands.run(warm_up, baseline)
     print_header(*columns)
 
-    for name, command in commands.COMMANDS.items():
+    for name, command in table.items():
         our_runs = []
         baseline_runs = []
         for _ in range(rounds):
@@ -148,10 +188,13 @@ def _seconds_of(runs: list[CommandResult]) -> list[float]:
 def _command_cells(runs: list[CommandResult]) -> list[str]:
     """Return the median time of the runs, and the results of the first."""
     summary = runs[0].summary
+    seconds = f"{np.median(_seconds_of(runs)):.1f}"
+    if not summary:
+        return [seconds, ""]
     lifetime = "none"
-    if "lifetime_us" in summary:
+    if summary.get("lifetime_us"):
         lifetime = f"{summary['lifetime_us']:.2f} µs"
-    return [f"{np.median(_seconds_of(runs)):.1f}", f"{summary['fidelity']:.6f}; {lifetime}"]
+    return [seconds, f"{summary['fidelity']:.6f}; {lifetime}"]
 
 
 def print_searches(presets: list[str], seeds: int, baseline: str | None) -> None:

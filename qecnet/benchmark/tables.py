@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 
-from qecnet.benchmark import measures, scheme_tables, solver_tables
+from qecnet.benchmark import commands, measures, scheme_tables, solver_tables
 
 _TABLE_NAMES = (
     "peers",
@@ -15,11 +15,14 @@ _TABLE_NAMES = (
     "varying",
     "device",
     "cycle",
+    "pulse",
     "driven",
     "growth",
     "vmap",
     "drift",
     "commands",
+    "cycle-commands",
+    "users",
 )
 
 
@@ -62,6 +65,12 @@ def _parser() -> ArgumentParser:
     parser.add_argument(
         "--cycles", type=int, default=40, help="the number of cycles of the preset sivak"
     )
+    parser.add_argument(
+        "--devices", nargs="+", metavar="FILE", default=[], help="device files for the table users"
+    )
+    parser.add_argument(
+        "--random-devices", type=int, default=20, help="the number of random ones in that table"
+    )
     return parser
 
 
@@ -85,6 +94,8 @@ def _print_table(name: str, arguments: Namespace, dgemm_flops: float) -> None:
             scheme_tables.print_device()
         case "cycle":
             scheme_tables.print_cycle(arguments.cycles)
+        case "pulse":
+            scheme_tables.print_pulse()
         case "driven":
             solver_tables.print_against_mesolve()
         case "growth":
@@ -94,4 +105,15 @@ def _print_table(name: str, arguments: Namespace, dgemm_flops: float) -> None:
         case "drift":
             scheme_tables.print_drifts(arguments.points)
         case "commands":
-            scheme_tables.print_commands(arguments.points, arguments.baseline)
+            scheme_tables.print_commands(
+                commands.COMMANDS, commands.WARM_UPS, arguments.points, arguments.baseline
+            )
+        case "cycle-commands":
+            scheme_tables.print_commands(
+                commands.CYCLE_COMMANDS,
+                commands.CYCLE_WARM_UPS,
+                arguments.points,
+                arguments.baseline,
+            )
+        case "users":
+            scheme_tables.print_users_devices(arguments.random_devices, arguments.devices)
