@@ -36,6 +36,7 @@ from qecnet.solvers.sparse.cells import add_product, load, store, times_i
 from qecnet.solvers.sparse.factors import from_cells, to_cells
 
 _MIN_BLOCK_SIZE = 32
+_INVERSE_OVER_LU_TIME = 6  # for a matrix of the same size
 _MAX_STORED_ELEMENTS = 1.6e7  # in all the inverses together
 
 
@@ -66,6 +67,13 @@ class BlockOrder:
     def is_narrow(self) -> bool:
         """Whether the blocks are small enough for their inverses to be stored."""
         return bool((np.diff(self.edges) ** 2).sum() <= _MAX_STORED_ELEMENTS)
+
+    @property
+    def beats_dense_factors(self) -> bool:
+        """Whether inverting the blocks is quicker than an LU factorisation of the whole matrix."""
+        size = self.edges[-1]
+        block_work = _INVERSE_OVER_LU_TIME * (np.diff(self.edges) ** 3.0).sum()
+        return bool(size <= _MIN_BLOCK_SIZE or block_work < size**3.0)
 
 
 def _block_edges(matrix: scipy.sparse.csr_array) -> np.ndarray:

@@ -34,7 +34,7 @@ from qecnet.solvers.jit.simd import LANES
 from qecnet.solvers.sparse.beats import Beats
 from qecnet.solvers.sparse.generator import Block, sector_matrices, sector_slices
 from qecnet.solvers.sparse.kernel_inputs import pack, with_phases
-from qecnet.solvers.sparse.runs import take_steps
+from qecnet.solvers.sparse.runs import step_cost, take_steps
 from qecnet.solvers.sparse.step_control import StepControl
 
 # The degree of a series is the largest Σ|k| among its harmonics k.
@@ -123,6 +123,7 @@ class Doubling:
         block: the equation, in the interaction picture.
         beats: its rotating frame and generators. The propagators act in that frame.
         error_rate: the error that is allowed in each unit of time.
+        max_samples: the most points of a lattice at which the first propagator may be computed.
 
     Attributes:
         period: the period τ of the fastest generator.
@@ -130,7 +131,9 @@ class Doubling:
         is_possible: whether an affordable series is accurate enough. If not, do not call `advance`.
     """
 
-    def __init__(self, block: Block, beats: Beats, error_rate: float) -> None:
+    def __init__(
+        self, block: Block, beats: Beats, error_rate: float, max_samples: float = _MAX_SAMPLES
+    ) -> None:
         self.period = period_of(block, beats)
         self._beats = beats
         self._slow_generators = beats.generators[1:]
@@ -146,13 +149,18 @@ class Doubling:
         trial = StepControl(block).single_run(pack(self._probe.T), self.period, tolerance)
         self.stepper = trial.stepper
         self._steps_per_period = trial.count  # the number that proved accurate enough
+        self._cost_of_stepping = trial.count * step_cost(self.stepper)  # through one period
 
         self._propagators: list[_Propagator] = []  # the one at index p covers 2**p periods
         self._can_double = True
-        self.is_possible = self._add_first_propagator()
+        self.is_possible = self._add_first_propagator(min(max_samples, _MAX_SAMPLES))
 
-    def advance(self, vectors: np.ndarray, first_period: int, count: int) -> np.ndarray:
-        """Evolve vectors (b, m) through `count` periods, from the start of `first_period`."""
+    def advance(self, vectors: np.ndarray, first_period: int, count: int) -> tuple[np.ndarray, int]:
+        """Evolve vectors (b, m) through up to `count` periods, from the start of `first_period`.
+
+        Returns the vectors and the period that they have reached. It leaves out any last periods
+        for which steps are quicker than a long series.
+        """
         while self._can_double and count > _MAX_APPLICATIONS * self._longest_span:
             self._can_double = self._add_doubled_propagator()
 
@@ -163,11 +171,16 @@ class Doubling:
         now = first_period
         end = first_period + count
         for power in reversed(range(len(self._propagators))):
-            while now + 2**power <= end:
+            is_quicker = self._series_cost(power) < 2**power * self._cost_of_stepping
+            while is_quicker and now + 2**power <= end:
                 phases = self._slow_generators * self.period * now
                 columns = self._apply(self._propagators[power], phases, columns)
                 now += 2**power
-        return columns.T * np.exp(1j * end * frame_angles)
+        return columns.T * np.exp(1j * now * frame_angles), now
+
+    def _series_cost(self, power: int) -> int:
+        """The multiplications for summing the series of one propagator."""
+        return sum(coefficients.size for coefficients in self._propagators[power].series)
 
     @property
     def _longest_span(self) -> int:
@@ -184,13 +197,13 @@ class Doubling:
     def _lattice(self, degree: int) -> Lattice:
         return lattice(len(self._slow_generators), degree)
 
-    def _add_first_propagator(self) -> bool:
+    def _add_first_propagator(self, max_samples: float) -> bool:
         """Compute the propagator over one period by stepping. Returns whether that succeeded."""
 
         def probe_image(phases: np.ndarray) -> np.ndarray:
             return self._step_one_period(phases, self._probe)
 
-        degree = self._sufficient_degree(probe_image, _MIN_DEGREE)
+        degree = self._sufficient_degree(probe_image, _MIN_DEGREE, max_samples)
         if degree is None:
             return False
         sample_points = self._lattice(degree).phases
@@ -210,7 +223,7 @@ class Doubling:
             halfway = self._apply(longest, phases, self._probe)
             return self._apply(longest, phases + phase_shift, halfway)
 
-        degree = self._sufficient_degree(probe_image, longest.degree)
+        degree = self._sufficient_degree(probe_image, longest.degree, _MAX_SAMPLES)
         if degree is None:
             return False
         sample_points = self._lattice(degree).phases
@@ -229,7 +242,7 @@ class Doubling:
         self._propagators.append(_Propagator(degree, grid, series))
 
     def _sufficient_degree(
-        self, probe_image: Callable[[np.ndarray], np.ndarray], min_degree: int
+        self, probe_image: Callable[[np.ndarray], np.ndarray], min_degree: int, max_samples: float
     ) -> int | None:
         """The lowest degree that suits the next propagator; None if that is not affordable.
 
@@ -248,7 +261,7 @@ class Doubling:
             grid = self._lattice(degree)
             sample_count = len(grid.phases)
             needed_bytes = self._stored_bytes + sample_count * bytes_per_sample
-            if sample_count > _MAX_SAMPLES or needed_bytes > _MAX_BYTES:
+            if sample_count > max_samples or needed_bytes > _MAX_BYTES:
                 return None
             series = grid.series(np.array([probe_image(phases) for phases in grid.phases]))
             interpolated = np.tensordot(grid.waves(test_phases), series, 1)

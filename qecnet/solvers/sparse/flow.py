@@ -37,6 +37,8 @@ from qecnet.solvers.threads import one_blas_thread
 
 _MAX_GENERATORS = 3  # with more, the lattice of phases costs more than any stepping
 _TYPICAL_DEGREE = 6  # of a propagator's Fourier series; used only to estimate its cost
+_MAX_OVERSPENDING = 2  # a series may need more samples than that, up to this factor on the cost
+_DELAY_OF_RETRY = 4  # after a failure, the steps must go this many times as far
 # The propagators are this much more accurate than asked, so that they also serve for longer times.
 _ACCURACY_MARGIN = 8
 _FREQUENCY_ROUNDING = 1e-10  # rad/µs; the rounding error of a tone's frequency
@@ -195,13 +197,16 @@ class _BlockFlow:
         # on the phases of all generators but the fastest, and is sampled on a lattice of those.
         slow_generator_count = max(0, len(beats.generators) - 1)
         sample_count = len(lattice(slow_generator_count, _TYPICAL_DEGREE).phases)
-        self._break_even_time = sample_count * self._runs_per_propagator * period
+        # Each further phase also makes the squarings dearer, and their series longer.
+        time_per_sample = self._runs_per_propagator * period * max(1, slow_generator_count) ** 2
+        self._break_even_time = sample_count * time_per_sample
         if self._time_stepped < self._break_even_time:
             return None
 
-        doubling = Doubling(self._block, beats, error_rate)
-        if not doubling.is_possible:  # no affordable Fourier series is accurate enough
-            self._give_up()
+        affordable_samples = _MAX_OVERSPENDING * self._time_stepped / time_per_sample
+        doubling = Doubling(self._block, beats, error_rate, affordable_samples)
+        if not doubling.is_possible:  # no affordable Fourier series is accurate enough, as yet
+            self._break_even_time = _DELAY_OF_RETRY * self._time_stepped
             return None
         self._doubling = doubling
         self._error_rate = error_rate
@@ -222,8 +227,8 @@ def _evolve_interval(
     if end_period <= first_period:
         return _step(doubling, vectors, start, end)
     vectors = _step(doubling, vectors, start, first_period * doubling.period)
-    vectors = doubling.advance(vectors, first_period, end_period - first_period)
-    return _step(doubling, vectors, end_period * doubling.period, end)
+    vectors, reached = doubling.advance(vectors, first_period, end_period - first_period)
+    return _step(doubling, vectors, reached * doubling.period, end)
 
 
 def _step(doubling: Doubling, vectors: np.ndarray, start: float, end: float) -> np.ndarray:

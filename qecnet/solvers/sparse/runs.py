@@ -99,6 +99,12 @@ class Run:
             kernels.reverse(self.stepper, self._time_at(first_step), tape, grad_state, work, sums)
 
 
+def step_cost(stepper: Stepper) -> int:
+    """About how many multiplications of packed numbers one step takes."""
+    # Combining the slopes costs about four multiplications for each element in each stage.
+    return STAGES * (len(stepper.columns) + 4 * len(stepper.decay))
+
+
 def zero_sums(stepper: Stepper) -> GradientSums:
     """The sums to which `Run.reverse` adds."""
     return GradientSums(

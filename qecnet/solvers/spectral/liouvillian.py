@@ -178,9 +178,11 @@ class Liouvillian:
         is_well_conditioned = 1e-16 * self.norm < tolerance * abs(shift.real)
         # It also needs 𝓛 to be block tridiagonal with small blocks, which `is_narrow` tests.
         if is_well_conditioned and self._is_cheap_to_factorise and self._block_order.is_narrow:
-            return BlockFactors(self._block_order, shift).solve
+            if self._block_order.beats_dense_factors:
+                return BlockFactors(self._block_order, shift).solve
+            return self._dense_resolvent(shift)
         if self.matrix is not None and unknowns <= _MAX_DENSE_UNKNOWNS:
-            return _dense_solver(shift * np.eye(unknowns) - self.matrix.toarray())
+            return self._dense_resolvent(shift)
         if self._is_cheap_to_factorise:
             return Factors(shift * scipy.sparse.eye_array(unknowns) - self.matrix).solve
 
@@ -192,6 +194,11 @@ class Liouvillian:
             return solution.real
 
         return solve_iteratively
+
+    def _dense_resolvent(self, shift: complex) -> Solve:
+        assert self.matrix is not None
+        shifted = shift * scipy.sparse.eye_array(len(self.elements)) - self.matrix
+        return _dense_solver(shifted.toarray())
 
     def _no_jump_generator(self, dtype: DTypeLike) -> np.ndarray:
         # With the jump operators stacked on top of each other, one product gives Σ L†L.

@@ -54,6 +54,7 @@ if TYPE_CHECKING:
 _STARTS_PER_SURVIVOR = 4
 _PARENTS_PER_GENERATION = 4
 _WINNER_EVALUATIONS_FACTOR = 3  # times those of a finalist
+_LIFETIME_EVALUATIONS_FACTOR = 5  # the same for a lifetime, which converges more slowly
 _MAX_FINALISTS_UNDER_ERRORS = 2  # Rounds with miscalibration are expensive.
 
 # The middle round's tolerance is that of the cheap rounds, divided by this.
@@ -287,8 +288,13 @@ def _run_full_rounds(
     tasks += [_final_task(parent, settings, gains_controls=False) for parent in finalists]
     finals = ranked(journal.require("finalists", tasks))
 
-    evaluations = _WINNER_EVALUATIONS_FACTOR * settings.final_evaluations
-    winners = _train_further(journal, "winners", finals[:winner_count], evaluations, full=True)
+    if problem.seeks_lifetime and inherited and not problem.draws_errors:
+        parents = _with_an_heir(finals, inherited, winner_count)
+        evaluations = _LIFETIME_EVALUATIONS_FACTOR * settings.final_evaluations
+        winners = _train_further(journal, "long winners", parents, evaluations, full=True)
+    else:
+        evaluations = _WINNER_EVALUATIONS_FACTOR * settings.final_evaluations
+        winners = _train_further(journal, "winners", finals[:winner_count], evaluations, full=True)
 
     if not problem.keeps_finalists:
         # Each winner replaces the finalist from which it was trained.
@@ -301,6 +307,22 @@ def _run_full_rounds(
     if not problem.draws_errors:
         to_rank += inherited
     return to_rank
+
+
+def _with_an_heir(
+    finals: list[Candidate], inherited: list[Candidate], count: int
+) -> list[Candidate]:
+    """The best `count` of the ranked `finals`, of which one descends from the narrower search.
+
+    Such a code has only just gained its wider controls. It is often behind in round 4, and far
+    ahead after round 5. A single place always goes to the best.
+    """
+    lineages = {candidate.start for candidate in inherited}
+    heirs = [candidate for candidate in finals if candidate.start in lineages]
+    chosen = finals[:count]
+    if count > 1 and heirs and not any(candidate.start in lineages for candidate in chosen):
+        chosen[-1] = heirs[0]
+    return chosen
 
 
 def _can_compete(candidate: Candidate, best: Candidate) -> bool:
@@ -353,8 +375,10 @@ def _train_further(
     journal: Journal, label: str, parents: list[Candidate], evaluations: int, full: bool = False
 ) -> list[Candidate]:
     """The parents after more evaluations. One whose task failed stays as it was."""
+    suffix = label.replace(" ", "-")
     tasks = [
-        Task(f"{parent.start}-{label}", evaluations, parent=parent, full=full) for parent in parents
+        Task(f"{parent.start}-{suffix}", evaluations, parent=parent, full=full)
+        for parent in parents
     ]
     results = {candidate.start: candidate for candidate in journal.run(label, tasks)}
     return [results.get(parent.start, parent) for parent in parents]
