@@ -25,6 +25,7 @@ _MAX_DEFAULT_PROCESSES = 8
 _MAX_PROCESSES_FOR_CHECKS = 2
 # An idle worker ends after this time, so that a command that was killed leaves none behind.
 _IDLE_TIMEOUT_SECONDS = 120
+_MAX_WORKER_GROWTH_BYTES = 2 * 10**9
 
 # The numbers of two options of glibc's `mallopt`, and the values that we give them.
 _M_TRIM_THRESHOLD = -1
@@ -99,6 +100,8 @@ def new_worker() -> "ProcessPoolExecutor":
     import loky
 
     environment = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    # A worker's caches are no leak, but loky would restart it once they reach 300 MB.
+    environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = str(_MAX_WORKER_GROWTH_BYTES)
     return loky.ProcessPoolExecutor(
         max_workers=1, timeout=_IDLE_TIMEOUT_SECONDS, env=environment, initializer=_set_up_worker
     )

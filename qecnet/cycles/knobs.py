@@ -51,7 +51,7 @@ _MAX_ADJOINT_WORK = 2e8  # time steps × elements of ρ, for a check of one cycl
 
 # Rough figures for estimates of the running time.
 _GRADIENT_COST = 4  # a value with its gradient, relative to the value alone
-_CYCLES_BEFORE_SKIPPING = 60  # later cycles are extrapolated from these, at almost no cost
+_CYCLES_BEFORE_SKIPPING = 20  # later cycles are extrapolated from these, at almost no cost
 _CYCLES_IN_FINAL_CHECKS = 1500
 
 

@@ -4,7 +4,7 @@
 
 - It checks the operator splitting in M against a full integration of the first cycle.
 - It skips most cycles. It looks for a small Krylov space that holds the states of all of them
-  (`qecnet.solvers.orbits`). Where there is none, it goes on cycle by cycle until the rest can be
+  (`in_krylov_space`). Where there is none, it goes on cycle by cycle until the rest can be
   predicted (`qecnet.solvers.skipping`).
 - In training, it records the pulses of one cycle, for `qecnet.cycles.penalties`.
 - It limits the memory that a gradient needs, by checkpointing.
@@ -18,8 +18,7 @@ two Hermitian matrices A and B into the one matrix A + iB, and `unpaired` separa
 
 import copy
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple, Self, cast
+from typing import Self, cast
 
 import torch
 from torch import Tensor
@@ -27,6 +26,7 @@ from torch.utils.checkpoint import checkpoint
 
 from qecnet.cycles import penalties
 from qecnet.cycles.cycle import Cycle
+from qecnet.cycles.in_krylov_space import KrylovCycles, RealCycleMap
 from qecnet.cycles.joint_map import JointCycleMap
 from qecnet.cycles.maps import NO_SPLITTING, CycleMap, Method, PulseRecord
 from qecnet.cycles.parameters import with_values
@@ -39,9 +39,6 @@ from qecnet.protection.evolution import Evolution
 from qecnet.protection.parameters import Values, real_tensor
 from qecnet.slow_noise.hopping import Hops
 from qecnet.solvers.adjoint import paired, unpaired
-from qecnet.solvers.matrices import hermitian_matrices, real_vectors
-from qecnet.solvers.orbit_gradients import Orbit, differentiable_orbit
-from qecnet.solvers.orbits import Arnoldi
 from qecnet.solvers.skipping import History
 
 # The splitting is accurate if the norm of its error in one cycle is below this many tolerances.
@@ -50,12 +47,6 @@ SPLITTING_MARGIN = 5
 _REFINEMENTS = (2, 4)  # if it is not, the number of substeps is multiplied by these in turn
 # The pulses are recorded in this cycle, by which the states are typical of the later ones.
 _RECORDED_CYCLE = 3
-
-# Limits on the Krylov space. It grows by the dimension b in each cycle that is simulated.
-_MIN_KRYLOV_CYCLES = 8  # fewer are quicker one by one
-_MAX_KRYLOV_CYCLES = 64
-_MAX_KRYLOV_DIMENSION = 512
-_MAX_KRYLOV_BYTES = 2**29
 
 # A gradient keeps every intermediate state. If the states are large, then beyond some total only
 # the state at the start of each cycle is kept, and the backward pass recomputes the others.
@@ -92,7 +83,7 @@ class Repetition(Dynamics):
         self._method = method
         self._hardware = hardware or {}
         self._sources = None if hardware else sources
-        self._arnoldi: Arnoldi | None = None
+        self._krylov = KrylovCycles()
         # Only a copy from `joined` has these two.
         self._nodes: Sequence[Repetition] = ()
         self._hops: Hops | None = None
@@ -131,7 +122,7 @@ class Repetition(Dynamics):
         joint._nodes = cast(Sequence[Repetition], nodes)
         joint._hops = hops
         joint._sources = None
-        joint._arnoldi = None
+        joint._krylov = KrylovCycles()
         joint._refinement = 1
         joint._cycle_map = joint._build_map(joint._refinement)
         joint._must_verify = self._needs_verifying
@@ -176,29 +167,16 @@ class Repetition(Dynamics):
         with_gradient = self._needs_gradient(states)
         if not cycle_count or is_transformed(states) or (with_gradient and self._sources is None):
             return None
-        vectors = real_vectors(states).flatten(1)
-        affordable_rows = min(_MAX_KRYLOV_BYTES // vectors[0].nbytes, _MAX_KRYLOV_DIMENSION)
-        max_dimension = min(_MAX_KRYLOV_CYCLES * len(states), affordable_rows)
+        cycle = self._as_real_map(states.shape[1:])
         tolerance = self._method.tolerance
+        return self._krylov.advance(cycle, states, cycle_count, tolerance, with_gradient)
 
-        with torch.no_grad():
-            # A later call usually goes on from states that an earlier one has returned.
-            if with_gradient or not self._arnoldi or not self._arnoldi.contains(vectors):
-                if min(cycle_count, max_dimension / len(states)) < _MIN_KRYLOV_CYCLES:
-                    return None
-                # This function holds no reference to `self`, so the space is freed together with
-                # it.
-                once = partial(_apply_to_real_vectors, self._cycle_map, states.shape[1:])
-                self._arnoldi = Arnoldi(once, vectors.detach(), max_dimension)
-            space = self._arnoldi.space_for(vectors.detach(), cycle_count, tolerance)
-        if space is None:
-            return None
+    def _as_real_map(self, shape: torch.Size) -> RealCycleMap:
+        def rebuild(sources: Sequence[Tensor]) -> RealCycleMap:
+            return self._with_sources(sources)._as_real_map(shape)
 
-        if with_gradient:
-            self._arnoldi = None  # the backward pass needs the space as it is now
-        orbit = Orbit(space, [cycle_count], tolerance, max_dimension)
-        (later,) = differentiable_orbit(_RealCycleMap(self, states.shape[1:]), orbit, vectors)
-        return hermitian_matrices(later.view(*states.shape[:-2], -1))
+        sources = list((self._sources or {}).values())
+        return RealCycleMap(self._cycle_map, shape, sources, rebuild, self._one_by_one)
 
     def _needs_gradient(self, states: Tensor) -> bool:
         if not torch.is_grad_enabled():
@@ -297,44 +275,3 @@ class Repetition(Dynamics):
             penalty = penalties.cycle_penalty(self.cycle, self._pulse_records)
             evolution.penalty = cycles_per_period * penalty
         return evolution
-
-
-class _RealCycleMap(NamedTuple):
-    """One cycle as a `RepeatedMap`, which acts on the `real_vectors` of states of some `shape`."""
-
-    repetition: Repetition
-    shape: torch.Size
-
-    @property
-    def sources(self) -> list[Tensor]:
-        return list((self.repetition._sources or {}).values())
-
-    def with_sources(self, sources: Sequence[Tensor]) -> "_RealCycleMap":
-        return self._replace(repetition=self.repetition._with_sources(sources))
-
-    def once(self, vectors: Tensor) -> Tensor:
-        return _apply_to_real_vectors(self.repetition._cycle_map, self.shape, vectors)
-
-    def directly(self, vectors: Tensor, counts: Sequence[int]) -> Tensor:
-        states = hermitian_matrices(vectors.view(len(vectors), *self.shape[:-2], -1))
-        path = [self.repetition._one_by_one(states, count) for count in counts]
-        return real_vectors(torch.stack(path)).flatten(2)
-
-
-def _apply_to_real_vectors(
-    cycle_map: CycleMap | JointCycleMap, shape: torch.Size, vectors: Tensor
-) -> Tensor:
-    """One cycle of the `real_vectors` of Hermitian states, each of which has that `shape`.
-
-    Two vectors r and s are evolved as the one matrix z = r + is. Their Hermitian matrices A and B
-    are `paired` in A + iB = (1 + i)/2 · (z − i·zᵀ), and the factor passes through the map.
-    """
-    count = len(vectors)
-    if count % 2:
-        vectors = torch.cat([vectors, torch.zeros_like(vectors[:1])])
-    size = shape[-1]
-    joined = torch.complex(vectors[0::2], vectors[1::2]).view(-1, size, size)
-    layout = cycle_map.layout
-    evolved = layout.matrices(cycle_map(layout.flat(joined.add(joined.mT, alpha=-1j))))
-    joined = evolved.add(evolved.mT, alpha=1j).reshape(len(vectors) // 2, -1)
-    return (torch.view_as_real(joined).mT / 2).reshape(len(vectors), -1)[:count]

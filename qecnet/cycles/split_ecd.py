@@ -110,8 +110,8 @@ def _interval_maps(
     values = _qubit_propagators(cycle, step, angles, interval_time)[pattern.value_indices]
 
     # The qubit's noise is real, so reversing the sign of H conjugates the map.
-    before_echo = SparseMap(pattern.runs, values)
-    after_echo = SparseMap(pattern.runs, values.conj().resolve_conj())
+    before_echo = SparseMap(layout.size**2, pattern.runs, values)
+    after_echo = SparseMap(layout.size**2, pattern.runs, values.conj().resolve_conj())
 
     first_half: list[list[Map]] = [[before_echo] for _ in range(panels)]
     echo = layout.unitary_map(swap(layout.dims[qubit]), qubit)  # exchanges the levels 0 and 1

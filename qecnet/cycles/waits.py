@@ -71,7 +71,7 @@ def dissipator(jump: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
 
 @lru_cache(maxsize=48)
 def _generator(evolution: FreeEvolution) -> scipy.sparse.csr_array:
-    """Return 𝓛, shape (n², n²)."""
+    """Return 𝓛, shape (n², n²); or one of its equal diagonal blocks, if it consists of such."""
     device = evolution.device
     energies = np.zeros(device.size)
     if evolution.energies:
@@ -84,10 +84,16 @@ def _generator(evolution: FreeEvolution) -> scipy.sparse.csr_array:
         if mode_name != evolution.excluded_mode:
             generator = generator + evolution.noise * channel.rate * dissipator(channel.op.real)
 
-    if evolution.is_flat:
-        order = layout_of(device.dims).matrix_indices
-        return generator[order][:, order]
-    return generator
+    if not evolution.is_flat:
+        return generator
+    layout = layout_of(device.dims)
+    order = layout.matrix_indices
+    first_mode = layout.order[0]
+    if not evolution.energies and device.modes[first_mode].name == evolution.excluded_mode:
+        # Nothing acts on the first mode, so each of its elements has the same block. One block
+        # fits the processor's cache, where the whole map would not.
+        order = order[: layout.stride(first_mode)]
+    return generator[order][:, order]
 
 
 @lru_cache(maxsize=128)

@@ -9,9 +9,9 @@ builds an orthonormal basis V of that space, and the small matrix A = V·M·Vᵀ
 See Saad, Iterative Methods for Sparse Linear Systems, 2nd edition, chapter 6. The space grows until
 what leaks out of it, summed over all N periods, is within the tolerance.
 
-`varying.periods` and `qecnet.cycles.repetition` are the callers. `sparse.periodic` computes the
-whole of M instead, which is affordable there because its M splits into small independent blocks.
-Without those, a Krylov space is about 60 times as fast at dimension 40. Vectors are rows
+`varying.periods` and `qecnet.cycles.in_krylov_space` are the callers. `sparse.periodic` computes
+the whole of M instead, which is affordable there because its M splits into small independent
+blocks. Without those, a Krylov space is about 60 times as fast at dimension 40. Vectors are rows
 throughout, and m is their length. `orbit_gradients` has the gradient.
 """
 
@@ -105,12 +105,14 @@ class Arnoldi:
         return total if math.isfinite(total) else math.inf
 
     def _grow(self) -> bool:
-        """Add the pending directions to the basis. Returns whether there was room for them."""
+        """Add the pending directions to the basis. Returns False if that is not possible."""
         newest = slice(self._size, self._size + self._pending)
         if newest.stop > self._max_dimension:
             return False
         if self._pending:
             images = self._linear_map(self._rows[newest])
+            if not images.sum().isfinite():
+                return False
             self._size = newest.stop
             coordinates = self._append(images)
             self._images[newest, : coordinates.shape[1]] = coordinates

@@ -12,7 +12,8 @@ then gives the states any number of cycles later. See P. J. Schmid, J. Fluid Mec
 The residual of the fit recurs in each later cycle, and a channel does not amplify it. So the error
 of the prediction is at most that residual times the sum of the recurrence's impulse response.
 Cycles are skipped only when this bound is within the tolerance. A *cycle* is any step that
-repeats: `Repetition` has those of pulses, and `qecnet.slow_noise` the steps between its hops.
+repeats: `qecnet.slow_noise` has the steps between its hops, and `Repetition` those cycles of
+pulses for which no Krylov space serves.
 """
 
 import math

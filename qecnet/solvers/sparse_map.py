@@ -76,10 +76,12 @@ class Arrays(NamedTuple):
 class SparseMap:
     """A square matrix, with one of the `values` for each entry of its `runs`.
 
-    Gradients reach the values, and the vectors that the matrix acts on.
+    It acts on each group of `size` neighbouring elements of a tensor. Gradients reach the values,
+    and the vectors that the matrix acts on.
     """
 
-    def __init__(self, runs: Runs, values: Tensor) -> None:
+    def __init__(self, size: int, runs: Runs, values: Tensor) -> None:
+        self.size = size
         self.runs = runs
         self.values = values
 
@@ -87,14 +89,15 @@ class SparseMap:
     def of(cls, matrix: scipy.sparse.csr_array) -> "SparseMap":
         """A SciPy matrix as a map, with complex values in the same order."""
         entries = matrix.tocoo()
-        return cls(Runs.of(entries.row, entries.col), torch.from_numpy(entries.data + 0j))
+        runs = Runs.of(entries.row, entries.col)
+        return cls(matrix.shape[0], runs, torch.from_numpy(entries.data + 0j))
 
     def with_values(self, values: Tensor) -> "SparseMap":
         """A map with other values in the same places."""
-        return SparseMap(self.runs, values)
+        return SparseMap(self.size, self.runs, values)
 
     def __call__(self, vectors: Tensor) -> Tensor:
-        """Apply the map to each of the `vectors`, shape (b, ...). The result has the same shape."""
+        """Apply the map to the `vectors`. The result has the same shape."""
         return _Apply.apply(self.values, vectors, self)
 
     @cached_property
@@ -118,9 +121,9 @@ class SparseMap:
         return torch.from_numpy(sums[places])
 
 
-def _as_rows(vectors: Tensor) -> np.ndarray:
-    """A C-contiguous array of shape (b, size)."""
-    return np.ascontiguousarray(vectors.numpy(force=True)).reshape(len(vectors), -1)
+def _as_rows(vectors: Tensor, size: int) -> np.ndarray:
+    """A C-contiguous array of shape (rows, size)."""
+    return np.ascontiguousarray(vectors.numpy(force=True)).reshape(-1, size)
 
 
 class _Apply(torch.autograd.Function):
@@ -131,7 +134,7 @@ class _Apply(torch.autograd.Function):
         ctx.matrix = matrix
         if values.requires_grad:
             ctx.save_for_backward(vectors)
-        rows = _as_rows(vectors)
+        rows = _as_rows(vectors, matrix.size)
         products = np.empty_like(rows)
         _multiply_each(matrix.arrays, rows, products)
         return torch.from_numpy(products.reshape(vectors.shape))
@@ -140,11 +143,11 @@ class _Apply(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad_result: Tensor) -> tuple[Tensor | None, ...]:
         matrix: SparseMap = ctx.matrix
-        grad_rows = _as_rows(grad_result)
+        grad_rows = _as_rows(grad_result, matrix.size)
         grad_values = None
         if ctx.needs_input_grad[0]:
             (vectors,) = ctx.saved_tensors
-            grad_values = matrix.gradient_of_values(_as_rows(vectors), grad_rows)
+            grad_values = matrix.gradient_of_values(_as_rows(vectors, matrix.size), grad_rows)
         grad_vectors = np.empty_like(grad_rows)
         _multiply_each(matrix.adjoint_arrays, grad_rows, grad_vectors)
         return grad_values, torch.from_numpy(grad_vectors.reshape(grad_result.shape)), None

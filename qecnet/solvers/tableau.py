@@ -11,8 +11,8 @@ Three steppers use the method. They store different equations and control the er
 each has its own loop.
 
 - `sparse.stepping` is for a driven circuit, whose terms oscillate at fixed frequencies. Its steps
-  are all equal, so the phases of one step give those of the next by a multiplication. It estimates
-  the error of a whole run by comparing it with a run of fewer steps.
+  are equal in a run, so the phases of one step give those of the next by a multiplication. It
+  estimates the error of a run by comparing it with a run of fewer steps.
 - `varying.stepping` is for operators that are any functions of time. It adapts each step to
   `error_norm`, because a pulse may be quick at one time and absent at another.
 - `varying.short_steps` takes a few equal steps in plain torch, and also checks them with

@@ -1,14 +1,14 @@
 """Context managers that keep work on small matrices to one thread, where it is quickest."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 
 import scipy.linalg  # noqa: F401  (the controller sees only libraries that are loaded)
 import torch
 from threadpoolctl import LibController, ThreadpoolController
 
-_MAX_SINGLE_THREAD_DIMENSION = 128  # of the Hilbert space
+_MAX_SINGLE_THREAD_DIMENSION = 200  # of the Hilbert space
 
 
 @cache
@@ -49,7 +49,7 @@ def one_thread() -> Iterator[None]:
 
 
 def threads_for(dimension: int) -> AbstractContextManager[None]:
-    """`one_thread` for a system of small `dimension`, and no limit for a larger one."""
+    """`one_thread` for a system of small `dimension`. A larger one may use torch's threads."""
     if dimension <= _MAX_SINGLE_THREAD_DIMENSION:
         return one_thread()
-    return nullcontext()
+    return one_blas_thread()

@@ -287,6 +287,7 @@ class ToneKnobs(Knobs):
             return Seconds(step=constant_seconds, check=_SOLVES_PER_CHECK * constant_seconds)
 
         full_seconds = FullModel(device, scheme.tones).work(duration) / _WORK_PER_SECOND
+        value_seconds = protection.full_work(duration) / _WORK_PER_SECOND
         # Training then takes its steps on the averaged model, and only the check needs the full.
         if protection.averaged.reliable and device.size <= _MAX_QUICK_STATES:
             step_seconds = constant_seconds
@@ -296,7 +297,7 @@ class ToneKnobs(Knobs):
         # The check follows the scheme to its lifetime, which is about the storage's T₁.
         loss_rate = device.loss_rates[list(device.storage)].min()
         durations_followed = max(1, 1 / (loss_rate * duration)) if loss_rate else 1
-        check_seconds = _SOLVES_PER_CHECK * durations_followed * full_seconds
+        check_seconds = _SOLVES_PER_CHECK * durations_followed * value_seconds
         return Seconds(step=step_seconds, check=check_seconds)
 
     def adjoint_is_quick(self, duration: float, words: int) -> bool:

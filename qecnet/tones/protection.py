@@ -85,10 +85,10 @@ _MAX_SLOW_WORK = 5e8  # with more, a whole evaluation takes many minutes
 _MAX_QUICK_WORK = 2e7  # well under a second
 _MAX_GRADIENT_WORK = 5e8  # some seconds, if the tones have no common period
 
-# Limits on `FullModel.far_mixing`, for eliminating the far-detuned terms. The elements of ρ then
-# change by about a tenth of it.
-_FAR_MIXING_OVER_TOLERANCE = 10  # up to here the change is within the solver's tolerance
-_MAX_FAR_MIXING = 1e-3  # up to here it is accepted, with a warning, if they make the model slow
+# Eliminating the far-detuned terms changes ρ by up to about this many times `FullModel.far_mixing`.
+_FAR_ERROR_OVER_MIXING = 3
+# Where that exceeds the tolerance, it is accepted up to here if the model is slow, with a warning.
+_MAX_FAR_ERROR = 1e-3
 
 _MAX_QUTIP_WORK = 4e6  # the fastest phase times the number of elements of ρ: a few seconds
 _SMOOTHED_TOLERANCE = 1e-5
@@ -253,22 +253,30 @@ class SteadyTones(DeviceProtection):
         max_work = self.averaged.work(duration)
         if ripple:  # this is more accurate in the full model, which is kept if it is cheap enough
             max_work = max(max_work, _MAX_QUICK_WORK)
-        return "full" if self._full_work(duration) < max_work else "averaged"
+        return "full" if self.full_work(duration) < max_work else "averaged"
 
-    def _eliminates_far_terms(self, duration: float) -> bool:
+    def _eliminates_far_terms(self, duration: float, tolerance: float | None = None) -> bool:
         """Whether the full model's far-detuned terms are eliminated, and not followed."""
-        if not self.tones or self.is_still or not self._has_crosstalk:
+        tolerance = tolerance or self.tolerance
+        if not self.tones or self.is_still:
             return False
-        mixing = self._full.far_mixing
-        work = self._full.work(duration)
-        if not mixing or work < _MAX_QUICK_WORK:
+        if not self._far_error or self._full.work(duration) < _MAX_QUICK_WORK:
             return False
-        if mixing <= _FAR_MIXING_OVER_TOLERANCE * self.tolerance:
+        if self._far_error <= tolerance:
             return True
-        allows_approximations = self.tolerance >= SteadyTones.tolerance
-        return allows_approximations and mixing <= _MAX_FAR_MIXING and work > _MAX_SLOW_WORK
+        if tolerance < SteadyTones.tolerance or self._far_error > _MAX_FAR_ERROR:
+            return False
+        # An evaluation follows the scheme to its lifetime, however short its duration is.
+        loss_rate = self.device.loss_rates[list(self.storage)].min()
+        time_followed = max(duration, 1 / loss_rate) if loss_rate else duration
+        return self._full.work(time_followed) > _MAX_SLOW_WORK
 
-    def _full_work(self, duration: float) -> float:
+    @property
+    def _far_error(self) -> float:
+        return _FAR_ERROR_OVER_MIXING * self._full.far_mixing
+
+    def full_work(self, duration: float) -> float:
+        """The cost of the full model without a gradient, in the units of `FullModel.work`."""
         return self._full.work(duration, with_far_terms=not self._eliminates_far_terms(duration))
 
     def has_quick_gradient(self, time: float) -> bool:
@@ -284,7 +292,7 @@ class SteadyTones(DeviceProtection):
         # In these cases the full model is cheap, or it is the only one that applies.
         if not self.tones or not self._has_crosstalk or self.is_still:
             return "full"
-        if self._full_work(duration) < _MAX_FULL_MODEL_WORK:
+        if self.full_work(duration) < _MAX_FULL_MODEL_WORK:
             return "full"
         # `mixing` is computed at the drives' bounds, so it says nothing of tones far above them.
         is_within_bounds = all(
@@ -313,15 +321,12 @@ class SteadyTones(DeviceProtection):
         ]
 
     def _far_term_caveats(self, duration: float) -> list[str]:
-        if not self._eliminates_far_terms(duration):
-            return []
-        mixing = self._full.far_mixing
-        if mixing <= _FAR_MIXING_OVER_TOLERANCE * self.tolerance:
+        if not self._eliminates_far_terms(duration) or self._far_error <= self.tolerance:
             return []
         return [
             "the tones' action on far-detuned transitions, such as a transmon's second, is taken "
-            "to second order, because following it would take very long. That changes each rate "
-            f"by a fraction of about {mixing:.0e}"
+            "to second order, because following it would take very long. That may change a "
+            f"fidelity by up to about {self._far_error:.0e}"
         ]
 
     # Dynamics
@@ -342,7 +347,9 @@ class SteadyTones(DeviceProtection):
 
         choice = trained.choice
         if choice is None:
-            choice = self._choose_model(duration, tensors, changes_hardware=bool(hardware))
+            choice = self._choose_model(
+                duration, tolerance, tensors, changes_hardware=bool(hardware)
+            )
             if isinstance(choice.model, AveragedModel):
                 tensors = _without_closing_combs(tensors, choice.model)
         return master_equation(choice, tensors, duration, solver, tolerance, hardware)
@@ -393,18 +400,20 @@ class SteadyTones(DeviceProtection):
         return ToneTensors(torch.from_numpy(phasors(self.device, self.tones)))
 
     def _choose_model(
-        self, duration: float, tensors: ToneTensors, changes_hardware: bool
+        self, duration: float, tolerance: float, tensors: ToneTensors, changes_hardware: bool
     ) -> ModelChoice:
         if not changes_hardware and self.model_used(duration) == "averaged":
             return ModelChoice(self.averaged, ripple=self._has_ripple)
-        if not self._has_crosstalk:
-            return ModelChoice(FullModel(self.device, self.tones, crosstalk=False))
+        eliminates_far_terms = self._eliminates_far_terms(duration, tolerance)
+        if not self._has_crosstalk:  # the jumps still have far terms
+            selective = FullModel(self.device, self.tones, crosstalk=False)
+            return ModelChoice(selective, eliminates_far_terms=eliminates_far_terms)
         # `errors` are arbitrary changes of the frequencies, which may destroy the common frame.
         frame_survives = tensors.errors is None or self.frame.fits_any_frequencies
         return ModelChoice(
             self._full,
             in_common_frame=self.is_still and frame_survives,
-            eliminates_far_terms=self._eliminates_far_terms(duration),
+            eliminates_far_terms=eliminates_far_terms,
         )
 
     def full_lindbladian(self, values: Values) -> SparseLindbladian:
@@ -451,7 +460,7 @@ class SteadyTones(DeviceProtection):
         if self.model_used(duration) == "averaged":
             allowed_difference += self.averaged.mixing**2  # the population excited virtually
         elif self._eliminates_far_terms(duration):
-            allowed_difference += self._full.far_mixing
+            allowed_difference += self._far_error
         return Reference("QuTiP", self.by_qutip(min(duration, affordable_time)), allowed_difference)
 
     # Conversions

@@ -3,10 +3,11 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from qecnet.benchmark import commands, cycle, device, driven
+from qecnet.benchmark import commands, cycle, device, driven, pulse
 from qecnet.benchmark.cases import random_model
 from qecnet.benchmark.measures import converged, gradient_error
 from qecnet.benchmark.methods import METHODS
+from qecnet.benchmark.random_devices import random_device
 from qecnet.solvers.sparse.beats import find_beats
 from qecnet.workflows import load_scheme
 
@@ -51,3 +52,18 @@ def test_the_uneven_tones_have_no_common_period(tmp_path):
     generator = load_scheme(path).dynamics().slices[0]
     block = generator.block(generator.pattern.select((0,))).in_interaction_picture()
     assert find_beats(block, 1e-9, max_generators=1) is None
+
+
+@pytest.mark.slow
+def test_dynamiqs_solves_the_same_pulse():
+    pytest.importorskip("dynamiqs")
+    scheme = pulse.one_cycle()
+    theirs, ours = pulse.dynamiqs_gradient(scheme)(), pulse.gradient_of(scheme)()
+    assert theirs[0] == pytest.approx(ours[0], abs=1e-5)
+    assert gradient_error(lambda: theirs, ours) < 1e-2
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_random_device_is_valid_and_small(tmp_path, seed):
+    (path := tmp_path / "device.toml").write_text(random_device(seed)[1])
+    assert load_scheme(path).size <= 60

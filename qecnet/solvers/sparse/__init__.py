@@ -15,13 +15,13 @@ number of elements in a block.
 To read the package, start with `pattern` and `generator`, which describe the equation. `sectors`
 reduces it to a block, and `compiled` chooses a method for that block:
 
-- `stepping` takes Runge–Kutta steps, and works for every block.
+- `stepping` takes Runge–Kutta steps, which `step_control` chooses. It works for every block.
 - `exponential` exponentiates a constant block.
 - `periodic` raises the propagator over one period to a power.
 - `implicit` gives a rough estimate for ranking candidates.
 
-`flow` and `doubling` serve an equation that is solved for many long times, and `tangents` gives
-forward derivatives. `factors` and `blocks` solve sparse linear systems.
+`flow`, `doubling` and `elimination` serve an equation that is solved for many long times, and
+`tangents` gives forward derivatives. `factors` and `blocks` solve sparse linear systems.
 """
 
 from qecnet.solvers.sparse.generator import Block, SparseLindbladian

@@ -92,11 +92,7 @@ def eliminate_fast_terms(block: Block, vectors: np.ndarray) -> Elimination | Non
     mixing_squared = float(sums.max())
 
     inward = terms.where(~from_kept & to_kept)
-    second_order = _products(inward, slaving)
-    # A term that oscillates moves its element by the fraction a/f. Below mixing², that is less
-    # than what the elimination leaves out anyway.
-    matters = abs(second_order.amplitudes) > mixing_squared * abs(second_order.frequencies)
-    slow = join(terms.where(from_kept & to_kept), second_order.where(matters))
+    slow = join(terms.where(from_kept & to_kept), _products(inward, slaving))
     return Elimination(_block_of_kept(block, slow, is_kept), is_kept, slaving, mixing_squared)
 
 
