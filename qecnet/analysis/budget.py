@@ -139,14 +139,15 @@ def _compute_entry(
             are computed.
     """
     path = Trajectory(variant)
-    entry = BudgetEntry(path.fidelity(variant.duration))
-
+    new_lifetime = None
     if lifetime:
         new_lifetime = find_lifetime(path.for_lifetime(), _MAX_LIFETIMES * lifetime)
-        if new_lifetime.reached:
-            entry = entry._replace(lifetime_without_us=new_lifetime.value)
-        else:
-            entry = entry._replace(followed_to_us=new_lifetime.time)
+    # This comes second, since it can then go on from the states that the search has left.
+    entry = BudgetEntry(path.fidelity(variant.duration))
+    if new_lifetime and new_lifetime.reached:
+        entry = entry._replace(lifetime_without_us=new_lifetime.value)
+    elif new_lifetime:
+        entry = entry._replace(followed_to_us=new_lifetime.time)
 
     if held_words is None:
         return entry

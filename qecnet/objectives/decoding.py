@@ -17,7 +17,7 @@ first axis of an array counts the b members of a batch.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -43,6 +43,8 @@ _MIN_EIGENVALUE_RATIO = 1e-9  # of a Gram matrix that counts as well conditioned
 _ROUGH_EIGENVALUE_RATIO = 1e-14
 _ROUGH_ITERATIONS = 24
 _EMPTY_POPULATION = 1e-20  # a level with less changes the fidelity by at most about 1e-10
+
+_Stored = TypeVar("_Stored", np.ndarray, Tensor)
 
 
 class Decoder(NamedTuple):
@@ -96,12 +98,8 @@ def _fidelity_after_best_decoder(stored: Tensor) -> Tensor:
     # At a maximum, the decoder's own change does not enter the first derivative (the envelope
     # theorem). So the decoder is found in NumPy and treated as a constant.
     # It may do anything with empty levels. Leaving them out keeps that choice out of the gradient.
-    is_occupied = np.einsum("iiaa->a", values).real > _EMPTY_POPULATION
-    if is_occupied.any() and not is_occupied.all():
-        levels = np.flatnonzero(is_occupied)
-        values = values[:, :, levels[:, None], levels]
-        stored = stored[:, :, levels[:, None], levels]
-    (decoder,) = _find_decoders(values[None], _DEFAULT_GAP)
+    stored = _without_empty_levels(stored, values)
+    (decoder,) = _find_decoders(_without_empty_levels(values, values)[None], _DEFAULT_GAP)
     kraus = torch.from_numpy(decoder.kraus).to(stored)
     word_count = len(stored)
     weights = torch.einsum("kia,kjb->ijab", kraus, kraus.conj())
@@ -110,6 +108,16 @@ def _fidelity_after_best_decoder(stored: Tensor) -> Tensor:
     average_fidelity = (word_count * entanglement_fidelity + 1) / (word_count + 1)
     # That shortcut is wrong for second derivatives, so `first_order` makes them raise an error.
     return first_order(average_fidelity, _NAME_IN_ERRORS, stored)
+
+
+def _without_empty_levels(stored: _Stored, values: np.ndarray) -> _Stored:
+    """Crop operators σᵢⱼ, shape (..., d, d, m, m), to the levels that their `values` occupy."""
+    populations = np.einsum("...iiaa->...a", values).real.reshape(-1, values.shape[-1])
+    is_occupied = populations.max(axis=0) > _EMPTY_POPULATION
+    if is_occupied.all() or not is_occupied.any():
+        return stored
+    levels = np.flatnonzero(is_occupied)
+    return stored[..., levels[:, None], levels]
 
 
 def best_decoder(evolution: Evolution, tolerance: float = _DEFAULT_GAP) -> Decoder:
@@ -143,7 +151,8 @@ def decoded_fidelities(stored: Tensor, tolerance: float) -> np.ndarray:
         stored: `Evolution.stored` of each member, shape (b, d, d, m, m).
         tolerance: the largest gap that is accepted.
     """
-    decoders = _find_decoders(stored.numpy(force=True), tolerance, _ROUGH_ITERATIONS)
+    values = stored.numpy(force=True)
+    decoders = _find_decoders(_without_empty_levels(values, values), tolerance, _ROUGH_ITERATIONS)
     return np.array([decoder.fidelity for decoder in decoders])
 
 

@@ -122,6 +122,9 @@ class _Evaluator:
         # the stride. A stride of 0 means that the fidelity can be read at any time.
         dynamics = self._trajectory.dynamics
         self._stride = dynamics.stride if dynamics.stride <= until else 0.0
+        if self._stride:
+            # A long run lets the cycles be skipped, which short runs from point to point would not.
+            self._trajectory.states.at(self.nearest_allowed(until))
 
         # Find the ripple's period. `readout_times(t)` lists times from t to t + span, where
         # span = min(period, a fixed fraction of t). If the span is the same at t and at 2t, it is
