@@ -95,7 +95,7 @@ EVALUATE_SHIROL = COMMANDS["`evaluate shirol`"]
 WARM_UPS = [EVALUATE_SHIROL]
 CYCLE_WARM_UPS = [
     Command(["train", "sivak", "--out", "run", "--steps", "1", "--set", "cavity.levels=30"]),
-    Command(["train", "pulsed", "--out", "run", "--steps", "1", "--set", "starts=1"]),
+    Command(["train", "pulsed", "--out", "run", "--steps", "1", "--set", "training.starts=1"]),
 ]
 
 
