@@ -44,6 +44,10 @@ EXPORTS = {
 
 READ_TOLERANCE = 1e-11  # of a value that stands in a file
 SOLVED_TOLERANCE = 1e-5  # of a value that is computed from those
+# Cycles are now skipped by another method, whose gradient differs within the tolerance of training.
+# The fidelities stay as they were, but knobs on which they hardly depend end a little elsewhere.
+CYCLE_TOLERANCE = 1e-3
+FIDELITY_KEYS = ("fidelity", "break_even", "objective_value")
 
 
 def as_json(value):
@@ -225,6 +229,10 @@ def check_keys_and_columns(folder):
         assert columns[: len(released)] == released
 
 
+def fidelities_in(values):
+    return {key: values[key] for key in FIDELITY_KEYS if key in values}
+
+
 def check_as_released(run):
     released = RESUMED[run.folder.name]
     found = outcome_of(run)
@@ -235,6 +243,9 @@ def check_as_released(run):
         bit_flip_times = [each["summary"]["flips"]["bit_flip_us"] for each in (found, released)]
         assert bit_flip_times[0] == pytest.approx(bit_flip_times[1], rel=0.01)
         released = {key: released[key] for key in ("tasks", "leaderboard")}
+    if "cycle_us" in released.get("summary", {}):
+        assert differences(released["summary"], found["summary"], CYCLE_TOLERANCE) == []
+        released = released | {"summary": fidelities_in(released["summary"])}
     assert differences(released, found, SOLVED_TOLERANCE) == []
     assert found["tasks"].keys() == released["tasks"].keys()
     check_keys_and_columns(run.folder)
@@ -276,7 +287,11 @@ def test_a_sweep_resumes_to_the_released_result(kind, tmp_path):
     """Those of drives and of matrices are of version 2, with a config and without one."""
     folder = copy_of(f"{kind}-sweep", tmp_path)
     rows = resume(workflows.sweep, folder).rows
-    assert differences(RESUMED[folder.name], as_json(rows), SOLVED_TOLERANCE) == []
+    released = RESUMED[folder.name]
+    if kind == "cycle":
+        assert differences(released, as_json(rows), CYCLE_TOLERANCE) == []
+        released = [fidelities_in(row) for row in released]
+    assert differences(released, as_json(rows), SOLVED_TOLERANCE) == []
     check_keys_and_columns(folder)
 
 
