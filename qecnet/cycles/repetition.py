@@ -224,15 +224,19 @@ class Repetition(Dynamics):
 
     def _refine_until_accurate(self, flat: Tensor) -> None:
         """Take the coarsest splitting that agrees with integration, or else the integration."""
+        integrated = self._build_map(refinement=NO_SPLITTING)
         with torch.no_grad():
-            exact = self._build_map(refinement=NO_SPLITTING)(flat)
-        for refinement in (*_REFINEMENTS, NO_SPLITTING):
+            exact = integrated(flat)
+        for next_refinement in (*_REFINEMENTS, NO_SPLITTING):
             with torch.no_grad():
                 error = (self._cycle_map(flat) - exact).norm().item()
             if error < SPLITTING_MARGIN * self._method.tolerance:
                 return
-            self._refinement = refinement
-            self._cycle_map = self._build_map(refinement)
+            self._refinement = next_refinement
+            if next_refinement == NO_SPLITTING:
+                self._cycle_map = integrated
+            else:
+                self._cycle_map = self._build_map(next_refinement)
 
     def _apply_one_cycle(self, flat: Tensor) -> Tensor:
         """Apply M, with a record of the pulses or a checkpoint if one is needed."""

@@ -17,7 +17,8 @@ first axis of an array counts the b members of a batch.
 """
 
 import math
-from typing import NamedTuple, TypeVar
+from types import EllipsisType
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -38,13 +39,11 @@ _ITERATIONS_BETWEEN_CHECKS = 4  # of the gap, which costs an eigendecomposition
 _FIRST_CHECK_OF_BATCH = 12  # the slowest member of a batch seldom converges in fewer iterations
 _ROUNDING_ERROR = 1e-15  # of the fidelity
 _MIN_EIGENVALUE_RATIO = 1e-9  # of a Gram matrix that counts as well conditioned
-# For a value alone, the first iterations take a Gram matrix even if it is not. Its eigenvalues
-# below this fraction of the largest are mostly rounding, and are raised to it.
+# If only the fidelity is needed, the first iterations also accept an ill-conditioned Gram matrix.
+# Its eigenvalues below this fraction of the largest are mostly rounding, and are raised to it.
 _ROUGH_EIGENVALUE_RATIO = 1e-14
 _ROUGH_ITERATIONS = 24
 _EMPTY_POPULATION = 1e-20  # a level with less changes the fidelity by at most about 1e-10
-
-_Stored = TypeVar("_Stored", np.ndarray, Tensor)
 
 
 class Decoder(NamedTuple):
@@ -98,8 +97,9 @@ def _fidelity_after_best_decoder(stored: Tensor) -> Tensor:
     # At a maximum, the decoder's own change does not enter the first derivative (the envelope
     # theorem). So the decoder is found in NumPy and treated as a constant.
     # It may do anything with empty levels. Leaving them out keeps that choice out of the gradient.
-    stored = _without_empty_levels(stored, values)
-    (decoder,) = _find_decoders(_without_empty_levels(values, values)[None], _DEFAULT_GAP)
+    occupied = _occupied_block(values)
+    stored = stored[occupied]
+    (decoder,) = _find_decoders(values[occupied][None], _DEFAULT_GAP)
     kraus = torch.from_numpy(decoder.kraus).to(stored)
     word_count = len(stored)
     weights = torch.einsum("kia,kjb->ijab", kraus, kraus.conj())
@@ -110,14 +110,14 @@ def _fidelity_after_best_decoder(stored: Tensor) -> Tensor:
     return first_order(average_fidelity, _NAME_IN_ERRORS, stored)
 
 
-def _without_empty_levels(stored: _Stored, values: np.ndarray) -> _Stored:
-    """Crop operators σᵢⱼ, shape (..., d, d, m, m), to the levels that their `values` occupy."""
-    populations = np.einsum("...iiaa->...a", values).real.reshape(-1, values.shape[-1])
+def _occupied_block(stored: np.ndarray) -> tuple[EllipsisType | np.ndarray, ...]:
+    """The index that crops operators σᵢⱼ, shape (..., d, d, m, m), to their occupied levels."""
+    populations = np.einsum("...iiaa->...a", stored).real.reshape(-1, stored.shape[-1])
     is_occupied = populations.max(axis=0) > _EMPTY_POPULATION
     if is_occupied.all() or not is_occupied.any():
-        return stored
+        return (...,)
     levels = np.flatnonzero(is_occupied)
-    return stored[..., levels[:, None], levels]
+    return (..., levels[:, None], levels)
 
 
 def best_decoder(evolution: Evolution, tolerance: float = _DEFAULT_GAP) -> Decoder:
@@ -152,7 +152,7 @@ def decoded_fidelities(stored: Tensor, tolerance: float) -> np.ndarray:
         tolerance: the largest gap that is accepted.
     """
     values = stored.numpy(force=True)
-    decoders = _find_decoders(_without_empty_levels(values, values), tolerance, _ROUGH_ITERATIONS)
+    decoders = _find_decoders(values[_occupied_block(values)], tolerance, _ROUGH_ITERATIONS)
     return np.array([decoder.fidelity for decoder in decoders])
 
 

@@ -178,8 +178,11 @@ def _total_leak(coordinates: Tensor, matrix: Tensor, leaks: Tensor, repeats: int
     of their image that is outside the space.
     """
     # For such small matrices, NumPy's calls are much quicker than torch's.
-    state, power, to_leak = [each.numpy(force=True) for each in (coordinates, matrix, leaks)]
-    total = np.linalg.norm(state @ to_leak)
+    state = coordinates.numpy(force=True)
+    power = matrix.numpy(force=True)
+    leak_matrix = leaks.numpy(force=True)
+
+    total = np.linalg.norm(state @ leak_matrix)
     stride = 1  # the number of repeats that `power` now stands for
     done = 0
     with np.errstate(all="ignore"):  # an unstable space overflows, and is then rejected
@@ -189,7 +192,7 @@ def _total_leak(coordinates: Tensor, matrix: Tensor, leaks: Tensor, repeats: int
                 state = state @ power
                 done += stride
                 # This sample stands for all the repeats in its stride.
-                total = total + stride * np.linalg.norm(state @ to_leak)
+                total = total + stride * np.linalg.norm(state @ leak_matrix)
             power = power @ power
             stride *= 2
     return float(total)

@@ -99,17 +99,23 @@ def _evolve(
 def to_matrices(path: Tensor, selection: Selection, size: int) -> Tensor:
     """From the selected elements (times, b, m) to Hermitian matrices (times, b, size, size)."""
     elements = torch.as_tensor(selection.elements, device=path.device)
-    # Each element is added at its own place, and its conjugate at the transposed place. If an
-    # element is not `mirrored`, its transpose is in the selection too. Both places are then written
-    # twice, so such an element counts half.
-    weights = torch.as_tensor(np.where(selection.mirrored, 1, 0.5), device=path.device)
-    weighted = path * weights
+    # Each element is added at its own place, and its conjugate at the transposed place.
+    weighted = _weighted(path, selection)
     transposes = (elements % size) * size + elements // size
 
     flat = path.new_zeros((*path.shape[:2], size**2))
     flat.index_add_(2, elements, weighted)
     flat.index_add_(2, transposes, weighted.conj())
     return flat.unflatten(2, (size, size))
+
+
+def _weighted(vectors: Tensor, selection: Selection) -> Tensor:
+    """Halve the elements that are not `mirrored`.
+
+    The transpose of such an element is in the selection too, so its place is written twice.
+    """
+    weights = torch.as_tensor(np.where(selection.mirrored, 1, 0.5), device=vectors.device)
+    return vectors * weights
 
 
 @torch.no_grad()
@@ -136,8 +142,8 @@ def _gradient_in_empty_sectors(
     selection = pattern.select(unsolved)
     block = lindbladian.block(selection)
     # This is the gradient of `to_matrices`.
-    weights = torch.as_tensor(np.where(selection.mirrored, 1, 0.5), device=states.device)
-    grad_vectors = (grad_path + grad_path.mH).flatten(2)[..., selection.elements] * weights
+    grad_elements = (grad_path + grad_path.mH).flatten(2)[..., selection.elements]
+    grad_vectors = _weighted(grad_elements, selection)
     gradient = torch.zeros_like(grad_vectors[0])
     intervals = np.diff(times, prepend=0.0)
     for index in reversed(range(len(times))):

@@ -29,7 +29,7 @@ from qecnet.solvers.tableau import ORDER
 _MAX_EIGENVALUE_TIMES_STEP = 5.5  # the method is stable up to about 6
 _MAX_PHASE_PER_STEP = 6.0  # rad, of the fastest oscillation
 _ERROR_AT_MAX_PHASE = 1e-5  # a lower tolerance than this gets a smaller phase per step
-_MIN_STEPS = 4
+MIN_STEPS = 4
 _STEP_COUNT_BASE = 1.1  # the guess is rounded up to a power of this
 
 # Refining that guess.
@@ -197,7 +197,7 @@ def min_steps_per_time(
 
 def _rounded_count(count: float) -> int:
     """Round up to a power of the base, so that a small change of parameters keeps the steps."""
-    exponent = math.ceil(math.log(max(count, _MIN_STEPS), _STEP_COUNT_BASE))
+    exponent = math.ceil(math.log(max(count, MIN_STEPS), _STEP_COUNT_BASE))
     return math.ceil(_STEP_COUNT_BASE**exponent)
 
 

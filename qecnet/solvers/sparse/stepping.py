@@ -27,10 +27,13 @@ from qecnet.solvers.jit.simd import LANES
 from qecnet.solvers.sparse.generator import Block
 from qecnet.solvers.sparse.kernel_inputs import pack, unpack
 from qecnet.solvers.sparse.runs import Run, block_gradients, zero_sums
-from qecnet.solvers.sparse.step_control import REFINEMENT, StepControl, min_steps_per_time
+from qecnet.solvers.sparse.step_control import (
+    MIN_STEPS,
+    REFINEMENT,
+    StepControl,
+    min_steps_per_time,
+)
 from qecnet.solvers.tableau import STAGES
-
-_MIN_STEPS = 4  # in an estimate of the cost
 
 
 def propagate(block: Block, vectors: Tensor, times: np.ndarray, tolerance: float) -> Tensor:
@@ -55,7 +58,7 @@ def estimated_cost(block: Block, times: np.ndarray, tolerance: float) -> float:
     """About how many complex multiplications `propagate` takes, for four vectors."""
     rotating = block.in_interaction_picture()
     rate = min_steps_per_time(rotating.fastest_oscillation(), rotating.radius(), tolerance)
-    steps = (1 + REFINEMENT) * max(rate * times[-1], _MIN_STEPS)  # the first guess is usually low
+    steps = (1 + REFINEMENT) * max(rate * times[-1], MIN_STEPS)  # the first guess is usually low
     # Combining the slopes costs about four multiplications for each element in each stage.
     stage_cost = len(block.rows) + 4 * len(block.diagonal)
     return steps * STAGES * LANES * stage_cost
