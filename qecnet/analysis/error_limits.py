@@ -18,7 +18,7 @@ from the second-order expansion of a smooth stand-in f, whose decrease is about 
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -44,13 +44,12 @@ class Expansion(NamedTuple):
     hessian: np.ndarray
 
     @classmethod
-    def from_gradients(cls, gradients: Iterable[np.ndarray], step: float) -> "Expansion":
-        """By central differences of the results of `gradients_around`, which had that `step`."""
-        # Row i of each half is the gradient at ±step on axis i, which is about g ± step·H[i].
-        upward, downward = np.split(np.array(list(gradients)), 2)
-        gradient = (upward + downward).mean(axis=0) / 2
-        difference = upward - downward
-        return cls(gradient, (difference + difference.T) / (4 * step))  # made symmetric
+    def from_gradients(cls, function: Callable[[Tensor], Tensor], step: float) -> "Expansion":
+        """By central differences of the gradient of a `function` of one variable."""
+        upward = _gradient_at(function, np.array([step]))
+        downward = _gradient_at(function, np.array([-step]))
+        curvature = (upward - downward) / (2 * step)
+        return cls((upward + downward) / 2, np.diag(curvature))
 
     @classmethod
     def from_values(
@@ -74,17 +73,6 @@ class Expansion(NamedTuple):
             hessian[first, second] = mixed
             hessian[second, first] = mixed
         return cls(gradient, hessian)
-
-
-def gradients_around(
-    function: Callable[[Tensor], Tensor], count: int, step: float, mapper: Mapper = map
-) -> Iterable[np.ndarray]:
-    """The gradients of a function of `count` variables, one `step` away from zero on each axis.
-
-    The `count` upward steps come first, and then the downward ones.
-    """
-    points = step * np.vstack([np.eye(count), -np.eye(count)])
-    return mapper(partial(_gradient_at, function), points)
 
 
 def _gradient_at(function: Callable[[Tensor], Tensor], point: np.ndarray) -> np.ndarray:

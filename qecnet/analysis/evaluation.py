@@ -18,6 +18,7 @@ that holds the information with the drives off, or several that share it. The be
 *break-even*. A *mapper* is a function like `map`, which may use other processes.
 """
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -43,7 +44,7 @@ from qecnet.analysis.parameter_sensitivities import Sensitivity, begin_sensitivi
 from qecnet.analysis.sensitivity import amplitude_sensitivity
 from qecnet.analysis.structure import code_facts
 from qecnet.analysis.trajectory import Trajectory
-from qecnet.errors import LimitError
+from qecnet.errors import LimitError, ResultWarning
 from qecnet.objectives import (
     Objective,
     best_decoder,
@@ -476,7 +477,9 @@ class Results:
         return curve
 
     def _amplitude_error_data(self) -> dict[str, float]:
-        fidelities = amplitude_sensitivity(self.scheme, [-AMPLITUDE_ERROR, AMPLITUDE_ERROR])
+        # The scheme's caveats are among the `warnings` already, and must not be issued again.
+        with warnings.catch_warnings(action="ignore", category=ResultWarning):
+            fidelities = amplitude_sensitivity(self.scheme, [-AMPLITUDE_ERROR, AMPLITUDE_ERROR])
         return {
             "amplitude_error": AMPLITUDE_ERROR,
             "common_error_fidelity": float(fidelities.min()),

@@ -28,7 +28,7 @@ from qecnet.analysis.calibration import (
     apply_relative_error,
     run_searches,
 )
-from qecnet.analysis.error_limits import Expansion, LimitFinder, Range, gradients_around
+from qecnet.analysis.error_limits import Expansion, LimitFinder, Range
 from qecnet.analysis.flips import held_qubit
 from qecnet.parallel.interface import Mapper
 from qecnet.protection.parameters import knobs_by_tone, real_tensor, with_role
@@ -106,7 +106,6 @@ def _limits_of_parameter(
     # The bit-flip time alone gives the first guess. The limit itself is set by whichever of the
     # three times is shortened most.
     step = _DIFFERENCE_STEP * reach
-    gradients = gradients_around(log_bit_flip_time, count=1, step=step)
-    finder = LimitFinder(largest_loss, Expansion.from_gradients(gradients, step))
+    finder = LimitFinder(largest_loss, Expansion.from_gradients(log_bit_flip_time, step))
     allowed_loss = -math.log(1 - LIFETIME_SHARE)
     return finder.limits(np.ones(1), allowed_loss, reach, unit)

@@ -20,7 +20,7 @@ from qecnet.circuit.flux_tones import LINES
 from qecnet.circuit.noise import classify_jump
 from qecnet.errors import InputError
 from qecnet.scheme import Scheme
-from qecnet.systems.operators import basis_label
+from qecnet.systems.operators import basis_label, nearest_orthonormal
 
 # Circuits are judged by their fidelity at this multiple of the scheme's duration. A drive against
 # slow leakage shows its use only at such later times.
@@ -240,9 +240,7 @@ def _lower_cutoff(scheme: Scheme) -> Scheme:
     cutoff = min(max(cutoff, _MIN_CUTOFF), scheme.dims[0])
 
     size = 2 * cutoff
-    # Setting the singular values to one makes the truncated words orthonormal again.
-    left, _, right = np.linalg.svd(scheme.code[:, :size], full_matrices=False)
-    code = left @ right
+    code = nearest_orthonormal(scheme.code[:, :size])
     hamiltonian = scheme.hamiltonian[:size, :size]
     jump_ops = scheme.jump_ops[:, :size, :size]
     return Scheme((cutoff, 2), scheme.duration, code, hamiltonian, jump_ops)

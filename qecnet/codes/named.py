@@ -20,6 +20,7 @@ import scipy.special
 
 from qecnet.errors import InputError
 from qecnet.inputs import arrays
+from qecnet.systems.operators import nearest_orthonormal
 
 _ROOT3 = math.sqrt(3)
 _ROOT17 = math.sqrt(17)
@@ -170,9 +171,7 @@ def gkp(envelope: float = 0.34, *, cutoff: int = 20, logical_dim: int = 2) -> np
 
     words = ideal_words * np.exp(-(delta**2) * np.arange(levels))
     words /= np.linalg.norm(words, axis=1, keepdims=True)
-    # Setting the singular values to one gives the nearest orthonormal set (Löwdin's method).
-    left, _, right = np.linalg.svd(words, full_matrices=False)
-    return (left @ right).astype(complex)
+    return nearest_orthonormal(words).astype(complex)
 
 
 def _oscillator_wavefunctions(x: np.ndarray, levels: int) -> np.ndarray:

@@ -36,7 +36,7 @@ from qecnet.solvers.lindbladian import AnyLindbladian, Lindbladian, as_dense
 from qecnet.solvers.sparse import SparseLindbladian
 from qecnet.solvers.sparse.flow import Flow
 from qecnet.solvers.spectral.slow_qubit import SlowQubit, slow_qubit
-from qecnet.systems.operators import destroy, embed
+from qecnet.systems.operators import destroy, embed, nearest_orthonormal
 
 _MAX_BYTES_PER_SOLVE = 2**27  # the size of the states that one solve may return
 _MIN_TOLERANCE = 1e-13  # the solvers cannot meet a smaller one in double precision
@@ -314,6 +314,14 @@ class MasterEquation(Dynamics):
             path = solve(self.slices[0].later(times[0]), states, elapsed, tolerance)
         return iter(path)
 
+    def path(self, initial: Tensor) -> StatePath:
+        return StateCache(self, initial, waypoints=self._waypoints)
+
+    def _waypoints(self, states: Tensor, start: float, end: float, horizon: float) -> list[float]:
+        if not self._flow or needs_gradient(states) or is_transformed(states):
+            return []
+        return self._flow.waypoints(states.detach(), start, end, self.tolerance / horizon)
+
     def _tolerance_for(self, span: float, horizon: float) -> float:
         """The share of the tolerance that a `span` gets, out of the whole time to the `horizon`."""
         return max(self.tolerance * span / horizon, _MIN_TOLERANCE)
@@ -433,9 +441,7 @@ def _storage_decay_rate(lindbladian: Lindbladian, storage_indices: np.ndarray) -
 def _restricted_to_storage(words: np.ndarray, storage_indices: np.ndarray) -> np.ndarray:
     """The nearest orthonormal words, shape (d, n), in which all other modes are in level 0."""
     on_storage = words[:, storage_indices]
-    # With the SVD U·Σ·V†, the nearest matrix with orthonormal rows is U·V†.
-    left, _, right = np.linalg.svd(on_storage, full_matrices=False)
     restricted = np.zeros_like(words)
     # Amplitudes that a symmetry makes exactly zero must not pick up rounding errors.
-    restricted[:, storage_indices] = (left @ right) * (on_storage != 0)
+    restricted[:, storage_indices] = nearest_orthonormal(on_storage) * (on_storage != 0)
     return restricted

@@ -1,7 +1,7 @@
 """`StateCache`: the evolved states of one code, which can be read at any time and in any order."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 from torch import Tensor
@@ -44,6 +44,8 @@ class StateCache:
         initial: the Hermitian matrices at time zero, shape (b, n, n).
         propagator: what `at` advances the states with, if not the `dynamics`.
         max_bytes: the size of the states that are kept.
+        waypoints: takes the arguments of `advance`, and gives the times on the way at which the
+            states cost nothing more. They are kept too, so that a search can step back cheaply.
     """
 
     def __init__(
@@ -52,7 +54,9 @@ class StateCache:
         initial: Tensor,
         propagator: Propagator | None = None,
         max_bytes: int = _MAX_CACHE_BYTES,
+        waypoints: Callable[[Tensor, float, float, float], list[float]] | None = None,
     ) -> None:
+        self._waypoints = waypoints
         self._dynamics = dynamics
         self._propagator = propagator or dynamics
         self._capacity = max(_MIN_CACHED_TIMES, max_bytes // initial.nbytes)
@@ -64,12 +68,19 @@ class StateCache:
             return self._states[time]
 
         horizon = max(time, self._dynamics.period)
-        states = self._propagator.advance(self._states[start], start, time, horizon)
-        self._states[time] = states
-        if len(self._states) > self._capacity:
+        states = self._states[start]
+        waypoints = self._waypoints(states, start, time, horizon) if self._waypoints else []
+        if 0 < len(waypoints) < self._capacity / 2:
+            times = [start, *waypoints, time]
+            path = self._dynamics.through(states, times, horizon)
+            self._states.update(zip(times[1:], path, strict=True))
+        else:
+            self._states[time] = self._propagator.advance(states, start, time, horizon)
+
+        while len(self._states) > self._capacity:
             oldest = list(self._states)[1]  # entry 0 holds the initial states, which must stay
             del self._states[oldest]
-        return states
+        return self._states[time]
 
     def through(self, times: Sequence[float]) -> Iterator[Tensor]:
         first_states = self.at(times[0])

@@ -86,3 +86,10 @@ def first_element(operator: np.ndarray) -> complex:
     if len(elements) == 0:
         return 0.0
     return elements[0].item()
+
+
+def nearest_orthonormal(words: np.ndarray) -> np.ndarray:
+    """The orthonormal rows that are nearest to the `words` (d, n), by Löwdin's method."""
+    # With the SVD U·Σ·V†, that is U·V†.
+    left, _, right = np.linalg.svd(words, full_matrices=False)
+    return left @ right

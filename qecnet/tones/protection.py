@@ -7,7 +7,7 @@ Its main job is to choose which master equation of the device is solved:
   frame, where it is constant in time.
 - The averaged model (`qecnet.devices.averaged`) takes over where the full one would need hours and
   crosstalk is too weak to matter. A copy from `smoothed` uses it more readily.
-- Between the two, the full model's far-detuned terms are eliminated where they alone make it slow.
+- Between the two, the full model's far-detuned terms may be eliminated (see `far_terms`).
 - During training the knobs make the choice, and pass it in a `TrainedTones`.
 
 Methods without a docstring are described in `qecnet.protection.interface` and `abilities`.
@@ -64,6 +64,7 @@ from qecnet.protection.dynamics import MasterEquation
 from qecnet.protection.parameters import Values, real_tensor, with_role
 from qecnet.solvers.lindbladian import as_dense
 from qecnet.solvers.sparse import SparseLindbladian
+from qecnet.tones import far_terms
 from qecnet.tones.equation import ModelChoice, ToneTensors, master_equation
 from qecnet.tones.loops import with_joined_loops
 from qecnet.tones.parameters import (
@@ -81,14 +82,7 @@ TRAINED = "trained tones"  # the key of a `TrainedTones` among the values of `dy
 
 # Limits on the cost of the full model, in the units of `FullModel.work`.
 _MAX_FULL_MODEL_WORK = 2e9  # about a minute to evolve for one duration
-_MAX_SLOW_WORK = 5e8  # with more, a whole evaluation takes many minutes
-_MAX_QUICK_WORK = 2e7  # well under a second
 _MAX_GRADIENT_WORK = 5e8  # some seconds, if the tones have no common period
-
-# Eliminating the far-detuned terms changes ρ by up to about this many times `FullModel.far_mixing`.
-_FAR_ERROR_OVER_MIXING = 3
-# Where that exceeds the tolerance, it is accepted up to here if the model is slow, with a warning.
-_MAX_FAR_ERROR = 1e-3
 
 _MAX_QUTIP_WORK = 4e6  # the fastest phase times the number of elements of ρ: a few seconds
 _SMOOTHED_TOLERANCE = 1e-5
@@ -252,28 +246,14 @@ class SteadyTones(DeviceProtection):
         # With errors of the frequencies the averaged model oscillates too, and may be no quicker.
         max_work = self.averaged.work(duration)
         if ripple:  # this is more accurate in the full model, which is kept if it is cheap enough
-            max_work = max(max_work, _MAX_QUICK_WORK)
+            max_work = max(max_work, far_terms.MAX_QUICK_WORK)
         return "full" if self.full_work(duration) < max_work else "averaged"
 
     def _eliminates_far_terms(self, duration: float, tolerance: float | None = None) -> bool:
         """Whether the full model's far-detuned terms are eliminated, and not followed."""
-        tolerance = tolerance or self.tolerance
         if not self.tones or self.is_still:
             return False
-        if not self._far_error or self._full.work(duration) < _MAX_QUICK_WORK:
-            return False
-        if self._far_error <= tolerance:
-            return True
-        if tolerance < SteadyTones.tolerance or self._far_error > _MAX_FAR_ERROR:
-            return False
-        # An evaluation follows the scheme to its lifetime, however short its duration is.
-        loss_rate = self.device.loss_rates[list(self.storage)].min()
-        time_followed = max(duration, 1 / loss_rate) if loss_rate else duration
-        return self._full.work(time_followed) > _MAX_SLOW_WORK
-
-    @property
-    def _far_error(self) -> float:
-        return _FAR_ERROR_OVER_MIXING * self._full.far_mixing
+        return far_terms.should_eliminate(self._full, duration, tolerance or self.tolerance)
 
     def full_work(self, duration: float) -> float:
         """The cost of the full model without a gradient, in the units of `FullModel.work`."""
@@ -312,22 +292,15 @@ class SteadyTones(DeviceProtection):
             return [f"{obstacle}. A decay time far beyond the lifetime is then unknown"]
         if self._forced_model is not None:
             return []
-        if self.model_used(duration) == "full":
-            return self._far_term_caveats(duration)
-        return [
-            "these results come from the averaged model, because the full one would take hours. "
-            "Crosstalk is weak: a tone's rate on any other transition is at most "
-            f"{self.averaged.mixing:.1%} of its detuning from that transition"
-        ]
-
-    def _far_term_caveats(self, duration: float) -> list[str]:
-        if not self._eliminates_far_terms(duration) or self._far_error <= self.tolerance:
-            return []
-        return [
-            "the tones' action on far-detuned transitions, such as a transmon's second, is taken "
-            "to second order, because following it would take very long. That may change a "
-            f"fidelity by up to about {self._far_error:.0e}"
-        ]
+        if self.model_used(duration) == "averaged":
+            return [
+                "these results come from the averaged model, because the full one would take "
+                "hours. Crosstalk is weak: a tone's rate on any other transition is at most "
+                f"{self.averaged.mixing:.1%} of its detuning from that transition"
+            ]
+        if self._eliminates_far_terms(duration):
+            return far_terms.elimination_caveats(self._full, self.tolerance)
+        return []
 
     # Dynamics
 
@@ -460,7 +433,7 @@ class SteadyTones(DeviceProtection):
         if self.model_used(duration) == "averaged":
             allowed_difference += self.averaged.mixing**2  # the population excited virtually
         elif self._eliminates_far_terms(duration):
-            allowed_difference += self._far_error
+            allowed_difference += far_terms.far_error(self._full)
         return Reference("QuTiP", self.by_qutip(min(duration, affordable_time)), allowed_difference)
 
     # Conversions

@@ -149,3 +149,19 @@ def test_elements_that_share_a_value_are_told_apart_once_they_are_turned(seed):
         exact = solve_ivp(slope, (0.3, 1.3), start[0], rtol=1e-10, atol=1e-12).y[:, -1]
         found = runs.take_steps(kernel_inputs.with_phases(stepper, angles), 50, start, 0.3)
         assert found[0] == pytest.approx(exact, abs=1e-8)
+
+
+def test_going_back_in_time_starts_from_a_state_on_the_way(monkeypatch):
+    from qecnet.solvers.sparse import kernels
+
+    monkeypatch.setattr(flow, "MAX_PROPAGATOR_SIZE", 0)  # so that every step is taken
+    scheme = scheme_with([0.02, -0.137, 0.0611])
+    direct = Trajectory(scheme).at(900.0).operators
+
+    steps, advance = [], kernels.advance
+    monkeypatch.setattr(kernels, "advance", lambda *a: (steps.append(a[2]), advance(*a)))
+    path = Trajectory(scheme)
+    path.at(1000.0)
+    forward = sum(steps)
+    assert (path.at(900.0).operators - direct).abs().max() < 1e-6
+    assert sum(steps) - forward < forward / 10

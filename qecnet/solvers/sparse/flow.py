@@ -18,6 +18,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -30,6 +31,7 @@ from qecnet.solvers.sparse.doubling import Doubling, lattice, period_of
 from qecnet.solvers.sparse.elimination import Elimination, eliminate_fast_terms
 from qecnet.solvers.sparse.generator import MAX_PROPAGATOR_SIZE, Block, SparseLindbladian
 from qecnet.solvers.sparse.kernel_inputs import with_step
+from qecnet.solvers.sparse.pattern import Selection
 from qecnet.solvers.sparse.runs import take_steps
 from qecnet.solvers.sparse.sectors import to_matrices
 from qecnet.solvers.sparse.step_control import StepControl
@@ -47,6 +49,10 @@ _MIN_TOLERANCE = 1e-13  # steps cannot meet a smaller one in double precision
 # The steps for a propagator must suit any state, and serve for longer times. With the checks and
 # the squarings, they cost this many times as much as others.
 _TIGHT_STEP_COST = 4
+
+# The legs between waypoints.
+_MAX_LEGS = 24
+_MIN_PHASE_PER_LEG = 1500  # rad, of the fastest oscillation: some hundred steps
 
 
 class Flow:
@@ -75,6 +81,23 @@ class Flow:
             The states, shape (len(times) − 1, b, n, n). None means that the states are zero or not
             finite, which is for the ordinary solver to deal with.
         """
+        occupied = self._occupied_part(states)
+        if occupied is None:
+            return None
+        path = occupied.flow.evolve(occupied.vectors, np.array(times, float), rate)
+        size = self._lindbladian.pattern.size
+        return to_matrices(torch.from_numpy(path), occupied.selection, size)
+
+    @one_blas_thread()
+    def waypoints(self, states: Tensor, start: float, end: float, rate: float) -> list[float]:
+        """Times between `start` and `end` that `through` would pass anyway, in its steps."""
+        occupied = self._occupied_part(states)
+        if occupied is None:
+            return []
+        leg_count = occupied.flow.leg_count(end - start, rate)
+        return np.linspace(start, end, leg_count + 1)[1:-1].tolist()
+
+    def _occupied_part(self, states: Tensor) -> "_OccupiedPart | None":
         pattern = self._lindbladian.pattern
         flat_states = states.numpy().reshape(len(states), -1)
         # The sectors in which any of the states has a non-zero element.
@@ -87,8 +110,15 @@ class Flow:
         if sectors not in self._sector_flows:
             block = self._lindbladian.block(selection)
             self._sector_flows[sectors] = _SectorFlow(block, vectors, self._eliminates_far_terms)
-        path = self._sector_flows[sectors].evolve(vectors, np.array(times, float), rate)
-        return to_matrices(torch.from_numpy(path), selection, pattern.size)
+        return _OccupiedPart(selection, vectors, self._sector_flows[sectors])
+
+
+class _OccupiedPart(NamedTuple):
+    """The sectors that some states occupy, the states' elements there (b, m), and their flow."""
+
+    selection: Selection
+    vectors: np.ndarray
+    flow: "_SectorFlow"
 
 
 class _SectorFlow:
@@ -109,6 +139,10 @@ class _SectorFlow:
     def _reduced(self) -> "_BlockFlow":
         assert self._elimination is not None
         return _BlockFlow(self._elimination.block)
+
+    def leg_count(self, duration: float, rate: float) -> int:
+        usual_flow = self._exact if self._elimination is None else self._reduced
+        return usual_flow.leg_count(duration, rate)
 
     def evolve(self, vectors: np.ndarray, times: np.ndarray, rate: float) -> np.ndarray:
         """Vectors (b, m) of the first time at each later one, shape (len(times) − 1, b, m)."""
@@ -157,12 +191,20 @@ class _BlockFlow:
     def _steps(self) -> StepControl:
         return StepControl(self._block)
 
+    def leg_count(self, duration: float, error_rate: float) -> int:
+        """Into how many legs an evolution can be divided at no cost."""
+        if self._propagators_if_worthwhile(duration, error_rate) is not None:
+            return 1
+        phase = self._block.fastest_oscillation() * duration
+        return int(np.clip(phase / _MIN_PHASE_PER_LEG, 1, _MAX_LEGS))
+
     def evolve(self, vectors: np.ndarray, times: np.ndarray, error_rate: float) -> np.ndarray:
         """Vectors (b, m) of the first time at each later one, shape (len(times) − 1, b, m)."""
         duration = times[-1] - times[0]
         doubling = self._propagators_if_worthwhile(duration, error_rate)
         if doubling is None:
             limits.check_work(self._block.fastest_oscillation(), self._block.norm(), duration)
+            self._time_stepped += duration
             return self._steps.evolve(vectors, times, max(error_rate * duration, _MIN_TOLERANCE))
 
         path = []
@@ -175,12 +217,12 @@ class _BlockFlow:
         """Propagators with at most that error rate; None if this `duration` should be stepped."""
         if self._doubling is not None and self._error_rate <= error_rate:
             return self._doubling
-        self._time_stepped += duration
-        if self._time_stepped < self._break_even_time:
+        cost_of_steps = self._time_stepped + duration
+        if cost_of_steps < self._break_even_time:
             return None
-        return self._try_to_build(error_rate / _ACCURACY_MARGIN)
+        return self._try_to_build(error_rate / _ACCURACY_MARGIN, cost_of_steps)
 
-    def _try_to_build(self, error_rate: float) -> Doubling | None:
+    def _try_to_build(self, error_rate: float, cost_of_steps: float) -> Doubling | None:
         frequency_tolerance = max(error_rate / 10, _FREQUENCY_ROUNDING)
         beats = find_beats(self._block, frequency_tolerance, _MAX_GENERATORS)
         if beats is None:
@@ -200,13 +242,13 @@ class _BlockFlow:
         # Each further phase also makes the squarings dearer, and their series longer.
         time_per_sample = self._runs_per_propagator * period * max(1, slow_generator_count) ** 2
         self._break_even_time = sample_count * time_per_sample
-        if self._time_stepped < self._break_even_time:
+        if cost_of_steps < self._break_even_time:
             return None
 
-        affordable_samples = _MAX_OVERSPENDING * self._time_stepped / time_per_sample
+        affordable_samples = _MAX_OVERSPENDING * cost_of_steps / time_per_sample
         doubling = Doubling(self._block, beats, error_rate, affordable_samples)
         if not doubling.is_possible:  # no affordable Fourier series is accurate enough, as yet
-            self._break_even_time = _DELAY_OF_RETRY * self._time_stepped
+            self._break_even_time = _DELAY_OF_RETRY * cost_of_steps
             return None
         self._doubling = doubling
         self._error_rate = error_rate

@@ -62,7 +62,12 @@ class StepControl:
 
     def evolve(self, vectors: np.ndarray, times: np.ndarray, tolerance: float) -> np.ndarray:
         """Vectors (b, m) of the first time at each later one, shape (len(times) − 1, b, m)."""
-        evolve_group = self._through_even_times if _are_evenly_spaced(times) else self._through
+        # Intervals of a few steps are too short to be checked one by one.
+        steps_per_interval = (times[1] - times[0]) * self._min_steps_per_time(tolerance)
+        are_intervals_short = steps_per_interval < _MIN_WINDOWS * _MIN_WINDOW_STEPS
+        evolve_group = self._through
+        if are_intervals_short and _are_evenly_spaced(times):
+            evolve_group = self._through_even_times
         groups = [vectors[first : first + LANES] for first in range(0, len(vectors), LANES)]
         return np.hstack([evolve_group(group, times, tolerance) for group in groups])
 
