@@ -68,8 +68,8 @@ class CountingRepetition(Repetition, CountingDynamics):
         if self._hops is not None and start == 0:
             states = self._hops.spread(states)
         for _ in range(round(start / self.stride), round(end / self.stride)):
+            self._verify_once(states)
             flat = self._flat(states)
-            self._verify_once(flat)
             tally = Tally(self._cycle_map.layout, self._keep)
             states = self._matrices(self._cycle_map(flat, tally), like=states)
             self.counts.append(self._counts_in(tally, len(states)))

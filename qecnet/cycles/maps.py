@@ -38,7 +38,7 @@ from qecnet.cycles import operators, readout
 from qecnet.cycles.branching import program_of
 from qecnet.cycles.cycle import Cycle
 from qecnet.cycles.gate_chain import apply_chain
-from qecnet.cycles.layout import Map, layout_of
+from qecnet.cycles.layout import Layout, Map, layout_of
 from qecnet.cycles.operators import Operators
 from qecnet.cycles.outcomes import BranchingMap, MeasurementMaps, Tally
 from qecnet.cycles.split_ecd import ecd_maps
@@ -61,6 +61,7 @@ from qecnet.inputs.tensors import is_transformed
 from qecnet.protection.parameters import Values, real_tensor
 from qecnet.solvers import Lindbladian, Support, get_solver
 from qecnet.solvers.adjoint import paired, unpaired
+from qecnet.solvers.lindbladian import MIN_TOLERANCE
 from qecnet.solvers.sparse_map import SparseMap
 
 # As a `refinement` or as a number of substeps, this means that a step is integrated by a solver.
@@ -72,7 +73,6 @@ _MAX_ROTATION_PER_SUBSTEP = 1.1  # in rad, for a drive at its bound
 _MAX_SUBSTEPS = 16  # a step that needs more is integrated
 _MIN_SUBSTEP_RATE = 1e-9  # per µs; it gives a step without noise or drives one substep
 
-_MIN_TOLERANCE = 1e-13  # that a solver is asked for
 
 # Rough times on one core, for `estimated_seconds`.
 _SECONDS_PER_CALL = 1e-4
@@ -142,8 +142,7 @@ class CycleMap:
         self.refinement = refinement
         self.layout = layout_of(cycle.device.dims)
         self.operators = Operators(cycle, hardware)
-        # While recording, this collects each pulse with the diagonals of the states during it.
-        self._recorded: list[tuple[Pulse, Tensor]] | None = None
+        self._runner = _StepRunner(self.layout)
         self.uses_solver = False  # whether any step is integrated
         self._whole_map = BranchingMap(program_of(cycle.steps), self.map_of)
 
@@ -154,9 +153,9 @@ class CycleMap:
     def apply_and_record(self, states: Tensor) -> tuple[Tensor, list[PulseRecord]]:
         """Apply the cycle, and also return a record of each pulse, for the training penalties."""
         recorded: list[tuple[Pulse, Tensor]] = []
-        self._recorded = recorded
+        self._runner.recorded = recorded
         final = self(states)
-        self._recorded = None
+        self._runner.recorded = None
         traces = self.layout.traces(states.detach())
         return final, [PulseRecord(pulse, diagonals, traces) for pulse, diagonals in recorded]
 
@@ -272,15 +271,7 @@ class CycleMap:
         factors[0] = undo_static[:, None]  # no wait comes before the first gate,
         factors[-1] = undo_static  # and none after the last
         wait = free_evolution.over(2 * half_time)
-        return partial(self._apply_split_pulse, pulse, factors * gates, wait)
-
-    def _apply_split_pulse(
-        self, pulse: Pulse, gates: Tensor, wait: SparseMap, states: Tensor
-    ) -> Tensor:
-        matrices, diagonals = apply_chain(gates, wait, self.layout.matrices(states))
-        if self._recorded is not None:
-            self._recorded.append((pulse, diagonals))
-        return self.layout.flat(matrices)
+        return partial(self._runner.apply_split_pulse, pulse, factors * gates, wait)
 
     def _integrated_map(self, step: Timed) -> Map:
         """Return a map that integrates the master equation of each slice of a step."""
@@ -302,7 +293,7 @@ class CycleMap:
 
         # The cycle's tolerance is shared equally among its steps, and then among their slices.
         tolerance = self.method.tolerance / (len(hamiltonians) * len(self.cycle.every_step()))
-        tolerance = max(tolerance, _MIN_TOLERANCE)
+        tolerance = max(tolerance, MIN_TOLERANCE)
         solve = get_solver(self.method.solver)
 
         def integrate(hamiltonian: Tensor, matrices: Tensor) -> Tensor:
@@ -316,23 +307,44 @@ class CycleMap:
         slice_maps: list[Map] = [partial(integrate, each) for each in hamiltonians.unbind()]
         if isinstance(step, ECD):
             slice_maps.insert(1, self._echo_map(step))  # between its two halves
-        return partial(self._apply_to_matrices, step, slice_maps)
+        return partial(self._runner.apply_to_matrices, step, slice_maps)
 
     def _echo_map(self, step: ECD) -> Map:
         """Return the swap of the qubit's levels 0 and 1, as a permutation of rows and columns."""
         permutation = self.operators.echo(step).real.argmax(1)
         return lambda matrices: matrices[:, permutation[:, None], permutation]
 
-    def _apply_to_matrices(self, step: Timed, substep_maps: list[Map], states: Tensor) -> Tensor:
+
+class _StepRunner:
+    """Applies the steps that act on ordinary matrices, and records the pulses among them.
+
+    The steps' maps refer to this and not to their `CycleMap`. A circular reference would keep
+    their large arrays until the next garbage collection.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        # While recording, this collects each pulse with the diagonals of the states during it.
+        self.recorded: list[tuple[Pulse, Tensor]] | None = None
+
+    def apply_split_pulse(
+        self, pulse: Pulse, gates: Tensor, wait: SparseMap, states: Tensor
+    ) -> Tensor:
+        matrices, diagonals = apply_chain(gates, wait, self.layout.matrices(states))
+        if self.recorded is not None:
+            self.recorded.append((pulse, diagonals))
+        return self.layout.flat(matrices)
+
+    def apply_to_matrices(self, step: Timed, substep_maps: list[Map], states: Tensor) -> Tensor:
         """Apply maps of matrices, shape (b, n, n), to flat states, and record a pulse if asked."""
         matrices = self.layout.matrices(states)
         diagonals = []
         for substep_map in substep_maps:
             matrices = substep_map(matrices)
-            if self._recorded is not None:
+            if self.recorded is not None:
                 diagonals.append(matrices.diagonal(dim1=1, dim2=2))
-        if self._recorded is not None and isinstance(step, Pulse):
-            self._recorded.append((step, torch.stack(diagonals)))
+        if self.recorded is not None and isinstance(step, Pulse):
+            self.recorded.append((step, torch.stack(diagonals)))
         return self.layout.flat(matrices)
 
 

@@ -151,7 +151,7 @@ class Repetition(Dynamics):
         cycle_count = round(end / self.stride) - round(start / self.stride)
         if cycle_count <= 0:
             return states
-        self._verify_once(self._flat(states))
+        self._verify_once(states)
 
         # The cycle whose pulses are recorded must not be skipped.
         recorded_count = min(self._cycles_until_record or 0, cycle_count)
@@ -217,10 +217,10 @@ class Repetition(Dynamics):
                     return predicted
         return states
 
-    def _verify_once(self, flat: Tensor) -> None:
+    def _verify_once(self, states: Tensor) -> None:
         if self._must_verify:
             self._must_verify = False
-            self._refine_until_accurate(flat.detach())
+            self._refine_until_accurate(self._flat(states.detach()))
 
     def _refine_until_accurate(self, flat: Tensor) -> None:
         """Take the coarsest splitting that agrees with integration, or else the integration."""

@@ -32,14 +32,13 @@ from qecnet.protection.evolution import Evolution, hermitian_states, observe, ou
 from qecnet.protection.state_cache import StateCache, StatePath
 from qecnet.solvers import DEFAULT_TOLERANCE, get_solver
 from qecnet.solvers.derivatives import needs_gradient
-from qecnet.solvers.lindbladian import AnyLindbladian, Lindbladian, as_dense
+from qecnet.solvers.lindbladian import MIN_TOLERANCE, AnyLindbladian, Lindbladian, as_dense
 from qecnet.solvers.sparse import SparseLindbladian
 from qecnet.solvers.sparse.flow import Flow
 from qecnet.solvers.spectral.slow_qubit import SlowQubit, slow_qubit
 from qecnet.systems.operators import destroy, embed, nearest_orthonormal
 
 _MAX_BYTES_PER_SOLVE = 2**27  # the size of the states that one solve may return
-_MIN_TOLERANCE = 1e-13  # the solvers cannot meet a smaller one in double precision
 _NEGLIGIBLE_SPAN = 1e-12  # a fraction of a span of time that is only rounding error
 _RIPPLE_SAMPLES = 24
 # An oscillation whose period exceeds this fraction of the elapsed time counts as part of the trend.
@@ -324,7 +323,7 @@ class MasterEquation(Dynamics):
 
     def _tolerance_for(self, span: float, horizon: float) -> float:
         """The share of the tolerance that a `span` gets, out of the whole time to the `horizon`."""
-        return max(self.tolerance * span / horizon, _MIN_TOLERANCE)
+        return max(self.tolerance * span / horizon, MIN_TOLERANCE)
 
     def _solve_slice(
         self, slice_index: int, states: Tensor, start: float, end: float, tolerance: float

@@ -1,5 +1,7 @@
 """The quick parts of a cycle, each against the plain formula that it stands for."""
 
+import gc
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -10,14 +12,17 @@ from qecnet.benchmark import cycle as grid
 from qecnet.benchmark import pulse as pulsed
 from qecnet.cycles import in_krylov_space
 from qecnet.cycles.gate_chain import apply_chain
+from qecnet.cycles.maps import CycleMap
 from qecnet.cycles.operators import Operators
 from qecnet.cycles.position_basis import position_basis
 from qecnet.cycles.protection import cycle_of
 from qecnet.cycles.pulse_table import pulse_table
-from qecnet.objectives import hermitian_states
+from qecnet.objectives import hermitian_states, scheme_fidelity
 from qecnet.solvers.orbits import find_krylov_space, orbit_at
 from qecnet.solvers.sparse_map import SparseMap
 from qecnet.systems.operators import destroy
+from qecnet.workflows import load_scheme
+from tests.cycles import files
 from tests.seeds import seeds
 
 
@@ -162,3 +167,20 @@ def test_arnoldi_meets_its_tolerance_with_any_starts(seed):
 def test_a_map_that_gives_nan_has_no_space():
     starts = torch.eye(2, 9, dtype=torch.float64)
     assert find_krylov_space(lambda x: x * torch.nan, starts, 50, 1e-6, 8) is None
+
+
+def test_the_maps_are_freed_without_a_garbage_collection(tmp_path):
+    def count_maps():
+        return sum(type(each) is CycleMap for each in gc.get_objects())
+
+    steps = files.every_step(tmp_path, np.random.default_rng(0))
+    scheme = load_scheme(files.write(tmp_path, files.tables(steps, (4, 2), 300)))
+    scheme_fidelity(scheme)  # whatever is kept for good is made here
+    gc.collect()
+    gc.disable()
+    try:
+        before = count_maps()
+        scheme_fidelity(scheme)
+        assert count_maps() == before
+    finally:
+        gc.enable()

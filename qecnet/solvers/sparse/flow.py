@@ -26,6 +26,7 @@ from torch import Tensor
 
 from qecnet.inputs import limits
 from qecnet.solvers.jit.simd import LANES
+from qecnet.solvers.lindbladian import MIN_TOLERANCE
 from qecnet.solvers.sparse.beats import find_beats
 from qecnet.solvers.sparse.doubling import Doubling, lattice, period_of
 from qecnet.solvers.sparse.elimination import Elimination, eliminate_fast_terms
@@ -45,7 +46,6 @@ _DELAY_OF_RETRY = 4  # after a failure, the steps must go this many times as far
 _ACCURACY_MARGIN = 8
 _FREQUENCY_ROUNDING = 1e-10  # rad/µs; the rounding error of a tone's frequency
 _ROUNDING_PER_PERIOD = 1e-14
-_MIN_TOLERANCE = 1e-13  # steps cannot meet a smaller one in double precision
 # The steps for a propagator must suit any state, and serve for longer times. With the checks and
 # the squarings, they cost this many times as much as others.
 _TIGHT_STEP_COST = 4
@@ -205,7 +205,7 @@ class _BlockFlow:
         if doubling is None:
             limits.check_work(self._block.fastest_oscillation(), self._block.norm(), duration)
             self._time_stepped += duration
-            return self._steps.evolve(vectors, times, max(error_rate * duration, _MIN_TOLERANCE))
+            return self._steps.evolve(vectors, times, max(error_rate * duration, MIN_TOLERANCE))
 
         path = []
         for start, end in itertools.pairwise(times):

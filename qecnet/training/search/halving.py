@@ -39,6 +39,7 @@ from qecnet.inputs import PathLike, arrays
 from qecnet.model import AQECModel
 from qecnet.objectives import needs_of
 from qecnet.parallel.pools import Pool, open_pool
+from qecnet.solvers.lindbladian import MIN_TOLERANCE
 from qecnet.solvers.threads import one_thread
 from qecnet.training.search.customised import CustomisedSearch, stock_version
 from qecnet.training.search.flips import FlipSearch
@@ -59,7 +60,6 @@ _MAX_FINALISTS_UNDER_ERRORS = 2  # Rounds with miscalibration are expensive.
 
 # The middle round's tolerance is that of the cheap rounds, divided by this.
 _MIDDLE_TOLERANCE_RATIO = 100
-_MIN_TOLERANCE = 1e-13
 
 _MAX_INHERITED = 2  # the number of winners taken over from the search with narrower controls
 # Such a winner goes on only if the wider search's best infidelity exceeds this fraction of its own.
@@ -347,7 +347,7 @@ def _journal_at_middle_cutoff(journal: Journal) -> Journal | None:
     is_wanted = settings.middle_evaluations > 0
     if not (rounds_share_objective and is_wanted and levels > settings.levels):
         return None
-    tolerance = max(settings.cheap_tolerance / _MIDDLE_TOLERANCE_RATIO, _MIN_TOLERANCE)
+    tolerance = max(settings.cheap_tolerance / _MIDDLE_TOLERANCE_RATIO, MIN_TOLERANCE)
     middle_settings = replace(settings, levels=levels, cheap_tolerance=tolerance)
     middle_journal = copy.copy(journal)  # It shares the original's candidates and failures.
     middle_journal.problem = type(problem)(problem.model, middle_settings, problem.seed)
