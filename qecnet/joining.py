@@ -256,8 +256,11 @@ def _moved_tone(tone: AnyTone, side: _Side, first: Scheme, second: Scheme) -> An
     moved = dataclasses.replace(tone, drive=tone.drive + side.suffix)
     if not isinstance(moved, Tone):
         return moved
-    if side.size_before == 1:
-        source = (*moved.source, *[0] * len(second.dims))
+    is_of_first = side.size_before == 1
+    if is_of_first:
+        ground_levels = (0,) * len(second.dims)
+        source = (*moved.source, *ground_levels)
     else:
-        source = (*[0] * len(first.dims), *moved.source)
+        ground_levels = (0,) * len(first.dims)
+        source = (*ground_levels, *moved.source)
     return dataclasses.replace(moved, source=source)

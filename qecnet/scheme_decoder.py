@@ -13,7 +13,7 @@ from qecnet.protection import Protection
 
 
 class _Lender(Protocol):
-    """A `Scheme` that lends its best decoder. That class is built on this module."""
+    """A `Scheme` that lends its best decoder. Importing that class here would be circular."""
 
     origin: str
     code: np.ndarray
@@ -37,7 +37,7 @@ _DESCRIPTIONS = {
 
 
 def is_fixed(choice: _Choice) -> bool:
-    """Whether a decoder is named that does not adapt to the scheme."""
+    """Whether the `choice` is a fixed decoder, which does not adapt to the scheme."""
     return choice is not None and choice != "best"
 
 

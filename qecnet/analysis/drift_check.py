@@ -66,9 +66,10 @@ def drift_check(trajectory: Trajectory, lifetime: float | None) -> DriftCheck | 
         if lifetime:
             time = trajectory.readable(lifetime)
             finer = trajectory.with_states(path.refined_at(time)).for_lifetime()
-            difference = finer.fidelity(time) - trajectory.for_lifetime().fidelity(time)
+            fidelity_change = finer.fidelity(time) - trajectory.for_lifetime().fidelity(time)
             # For an exponential decay of d words, τ·dF/dt = −(1 − 1/d)/e at the lifetime τ.
-            check = check._replace(lifetime_change=difference * math.e / (1 - 1 / len(scheme.code)))
+            decay_amplitude = 1 - 1 / len(scheme.code)
+            check = check._replace(lifetime_change=fidelity_change * math.e / decay_amplitude)
     except (InputError, SolverError):
         return check._replace(more_nodes=None, change=None)
     return check

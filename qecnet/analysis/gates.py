@@ -18,8 +18,10 @@ from qecnet.protection.evolution import Evolution
 from qecnet.scheme import Scheme
 
 REPETITIONS = (1, 2, 3, 4, 6, 8, 12, 16)
-_MAX_GAIN_FROM_DECODER = 2  # a factor on the error of two gates, beyond which there is a warning
-_MIN_ERROR = 1e-5  # a smaller one may be the solver's
+
+# There is a warning if decoding between two gates lowers their error by more than this factor.
+_MAX_GAIN_FROM_DECODER = 2
+_MIN_ERROR = 1e-5  # a smaller error may come from the solver
 
 
 class GateFigures(NamedTuple):
@@ -103,5 +105,6 @@ def leakage_of(evolution: Evolution) -> float:
     """The probability that the storage is outside the code words, averaged over the words."""
     (bras,) = WordProjection().kraus(evolution)
     mean_state = torch.einsum("iiab->ab", evolution.stored()) / len(bras)
-    outside = mean_state.trace() - (bras @ mean_state @ bras.mH).trace()
+    inside = (bras @ mean_state @ bras.mH).trace()
+    outside = mean_state.trace() - inside
     return max(outside.real.item(), 0.0)

@@ -41,9 +41,11 @@ def start_states(word_count: int) -> dict[str, np.ndarray]:
         return {name: np.array(ket, complex) for name, ket in _QUBIT_STATES.items()}
 
     states = {f"z:{k}": ket for k, ket in enumerate(np.eye(word_count, dtype=complex))}
+    # An eigenstate of XZᵇ with the eigenvalue ω^λ has the amplitudes ω^(b·j(j − 1)/2 − λ·j)/√d.
+    # They must be periodic in j, so λ = k + offset, where the offset is 0 or 1/2.
     j = np.arange(word_count)
     for b, k in np.ndindex(word_count, word_count):
-        offset = b * (word_count - 1) / 2 % 1  # it makes the amplitudes periodic in j
+        offset = (b * (word_count - 1) / 2) % 1
         exponents = b * j * (j - 1) / 2 - (k + offset) * j
         ket = np.exp(2j * np.pi * exponents / word_count) / word_count**0.5
         states[f"{_pauli_name(1, b)}:{k}"] = ket
@@ -83,16 +85,19 @@ def transfer_basis(word_count: int) -> dict[str, np.ndarray]:
     """
     qubit_count = word_count.bit_length() - 1
     if word_count == 2**qubit_count and qubit_count > 0:
-        return {
-            "".join(letters): reduce(
-                np.kron, [np.array(_PAULIS[each], complex) for each in letters]
-            )
-            for letters in itertools.product(_PAULIS, repeat=qubit_count)
-        }
+        return _pauli_strings(qubit_count)
     basis = {"I": np.eye(word_count, dtype=complex)}
     for number, operator in enumerate(logical_operators(word_count), start=1):
         basis[f"G{number}"] = word_count**0.5 * operator
     return basis
+
+
+def _pauli_strings(qubit_count: int) -> dict[str, np.ndarray]:
+    strings: dict[str, np.ndarray] = {}
+    for letters in itertools.product(_PAULIS, repeat=qubit_count):
+        factors = [np.array(_PAULIS[letter], complex) for letter in letters]
+        strings["".join(letters)] = reduce(np.kron, factors)
+    return strings
 
 
 def _pauli_name(a: int, b: int) -> str:

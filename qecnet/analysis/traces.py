@@ -164,8 +164,9 @@ def logical_trace(
     if times is None:
         times = default_times(scheme, dynamics)
     asked_times = arrays.to_times(times).tolist()
-    # Counting the outcomes means that no cycle can be skipped.
-    has_every_cycle = np.diff([0.0, *asked_times]).max() < 1.5 * dynamics.stride
+    # Counting the outcomes rules out skipping cycles, which is no loss if all are asked for.
+    longest_gap = np.diff([0.0, *asked_times]).max()
+    has_every_cycle = longest_gap < 1.5 * dynamics.stride
     if keep or (has_every_cycle and has_ability(scheme.protection, CountsOutcomes)):
         dynamics = _counting_dynamics(scheme, dynamics, keep or {}, asked_times[-1])
 
@@ -175,7 +176,8 @@ def logical_trace(
     for channel, scale in _channels(scheme, dynamics, asked_times):
         states = np.einsum("si,sj,ijkl->skl", kets, kets.conj(), channel)
         shares = np.einsum("skk->s", states).real
-        decoded_states.append(states * (1 / _resolved(shares))[:, None, None])
+        normalisation = 1 / _resolved(shares)
+        decoded_states.append(states * normalisation[:, None, None])
         kept.append(scale * shares.clip(min=0))
         if progress:
             progress(len(kept))
@@ -202,7 +204,7 @@ def logical_trace(
 
 
 def default_times(scheme: Scheme, dynamics: Dynamics, points: int = DEFAULT_POINTS) -> np.ndarray:
-    """Times from 0 to the duration: the end of each cycle, or else so many equal steps."""
+    """Times from 0 to the duration: the end of each cycle, or else equally spaced `points`."""
     if is_read_by_cycle(scheme, dynamics):
         points = 1 + round(scheme.duration / dynamics.stride)
     return np.linspace(0, scheme.duration, points)
@@ -230,7 +232,8 @@ def _counting_dynamics(scheme: Scheme, plain: Dynamics, keep: Keep, last_time: f
     path = plain.path(hermitian_states(torch.from_numpy(scheme.code)))
     if keep:  # post-selection favours some values of the drift, which takes more nodes to resolve
         path = path.refined_at(last_time)
-    return counting.joined(*path.side_by_side(last_time))
+    nodes, hops = path.side_by_side(last_time)
+    return counting.joined(nodes, hops)
 
 
 def _channels(
@@ -259,8 +262,10 @@ def _outcome_probabilities(
     counts: list[dict[str, Counts]], kets: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The probabilities of each measurement's outcomes, shape (cycles, starts, outcomes)."""
+    if not counts:
+        return {}
     outcomes = {}
-    for step in counts[0] if counts else ():
+    for step in counts[0]:
         reported = torch.stack([of_cycle[step].reported for of_cycle in counts])
         remaining = torch.stack([of_cycle[step].remaining for of_cycle in counts])
         weights = _for_each_start(reported, kets).clip(min=0)
@@ -271,6 +276,7 @@ def _outcome_probabilities(
 
 def _for_each_start(traces: Tensor, kets: np.ndarray) -> np.ndarray:
     """Convert traces of the d² `hermitian_states` (the last axis) to those of the starts."""
+    # `outer_products` is linear and takes matrices, so each trace becomes a complex 1×1 matrix.
     as_matrices = traces[..., None, None] + 0j
     of_word_pairs = outer_products(as_matrices)[..., 0, 0].numpy()
     return np.einsum("si,sj,...ij->...s", kets, kets.conj(), of_word_pairs).real

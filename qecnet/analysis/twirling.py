@@ -24,7 +24,8 @@ from qecnet.scheme import Scheme
 from qecnet.scheme_decoder import NO_DECODER, describe_decoder
 
 _WORD_COUNTS = (2, 4)  # Stim has channels for one qubit and for two
-_RESOLVED_TOLERANCES = 10  # a smaller probability may be the solver's own error
+# A probability below this multiple of the solver's tolerance may be the solver's own error.
+_RESOLVED_TOLERANCES = 10
 
 
 class PauliErrors(NamedTuple):
@@ -100,9 +101,11 @@ def pauli_errors(
         ideal = best_phases(channel.elements)
 
     paulis = transfer_basis(word_count)  # the Pauli strings, with the identity first
-    chi = _process_matrix(channel, np.array(list(paulis.values())) @ ideal)
+    paulis_after_gate = np.array(list(paulis.values())) @ ideal
+    chi = _process_matrix(channel, paulis_after_gate)
     diagonal = chi.diagonal().real.clip(min=0).tolist()
-    probabilities = dict(zip(list(paulis)[1:], diagonal[1:], strict=True))
+    error_names = list(paulis)[1:]
+    probabilities = dict(zip(error_names, diagonal[1:], strict=True))
     off_diagonal = float(np.linalg.norm(chi - np.diag(chi.diagonal())))
 
     resolution = _RESOLVED_TOLERANCES * tolerance

@@ -12,7 +12,7 @@ from qecnet.protection import Drift, Parameter
 from qecnet.protection.drift import drift_parameters, sigma_key
 from qecnet.units import format_rate, format_time
 
-# What the σ of a parameter must be, by the parameter's unit: its own unit, and an example.
+# For each unit of a parameter, the unit that its σ must have, and an example of such a σ.
 _SIGMA_FORMS = {
     "rad/us": ("rad/us", "1 kHz"),
     "1/us": ("rad/us", "0.1 1/ms"),
@@ -20,6 +20,11 @@ _SIGMA_FORMS = {
     "rad": ("rad", "1 deg"),
     "": ("", "0.01"),
 }
+
+
+def _sigma_form(sigma: Parameter) -> tuple[str, str]:
+    """The unit in which a file gives this `sigma`, and an example."""
+    return _SIGMA_FORMS.get(sigma.unit, _SIGMA_FORMS[""])
 
 
 def _to_sigma(value: object) -> str | float:
@@ -42,13 +47,16 @@ class DriftConfig(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _note_share(cls, table: object) -> object:
-        sigma = table.get("sigma") if isinstance(table, dict) else None
-        if not isinstance(table, dict) or not isinstance(sigma, str):
+    def _infer_relative(cls, table: object) -> object:
+        if not isinstance(table, dict):
+            return table
+        sigma = table.get("sigma")
+        if not isinstance(sigma, str):
             return table
         if sigma.strip().endswith("%"):
             return table | {"relative": True}
-        if isinstance(_to_sigma(sigma), str):  # it has a unit, and may replace an inherited share
+        has_unit = isinstance(_to_sigma(sigma), str)
+        if has_unit:  # it may replace an inherited percentage, whose `relative` must not remain
             return table | {"relative": None}
         return table
 
@@ -72,7 +80,7 @@ def check_units(tables: Sequence[DriftConfig], parameters: Mapping[str, Paramete
     """Refuse a σ whose unit does not suit the parameter that drifts."""
     own_parameters = drift_parameters([table.build() for table in tables], parameters)
     for index, table in enumerate(tables):
-        unit, example = _SIGMA_FORMS.get(own_parameters[sigma_key(index)].unit, _SIGMA_FORMS[""])
+        unit, example = _sigma_form(own_parameters[sigma_key(index)])
         written_unit = Quantity.of(table.sigma).unit
         is_plain_angle = unit == "rad" and not written_unit
         if written_unit != unit and not is_plain_angle:
@@ -87,7 +95,7 @@ def describe_drifts(drifts: Sequence[Drift], parameters: Mapping[str, Parameter]
     own_parameters = drift_parameters(drifts, parameters)
     tables = []
     for index, drift in enumerate(drifts):
-        unit, _ = _SIGMA_FORMS.get(own_parameters[sigma_key(index)].unit, _SIGMA_FORMS[""])
+        unit, _ = _sigma_form(own_parameters[sigma_key(index)])
         table: Tables = {"of": drift.of, "kind": drift.kind}
         table["sigma"] = Quantity(drift.sigma, unit, unit).exactly(drift.sigma)
         if drift.relative:

@@ -89,9 +89,11 @@ class CountingRepetition(Repetition, CountingDynamics):
         return self._hops.averaged(states)
 
     def _rescaled(self, states: Tensor) -> Tensor:
-        # Of the d² states, those of the d words have all the trace.
+        """Bring the words back to a mean trace of 1, and record the factor in `scale`."""
+        # Of the d² states, only those of the d words have a trace.
+        word_count = math.isqrt(len(states))
         total_trace = torch.einsum("bnn->", self._averaged(states)).real.item()
-        kept_share = total_trace / math.isqrt(len(states))
+        kept_share = total_trace / word_count
         if kept_share < _MIN_KEPT_SHARE:
             self.scale = 0.0
             return torch.zeros_like(states)
@@ -112,8 +114,13 @@ class CountingRepetition(Repetition, CountingDynamics):
         return counts
 
     def _unpaired_traces(self, traces: Tensor, state_count: int) -> Tensor:
-        """Separate the traces of flat states, from shape (r, flat states) to (r, states)."""
+        """Convert traces from shape (r, flat states) to (r, states).
+
+        A flat state holds two Hermitian states, as its Hermitian and its anti-Hermitian part.
+        Under drift there is one for each node, so the nodes are averaged first.
+        """
         if self._hops is not None:
-            traces = traces.unflatten(1, (-1, len(self._nodes))) @ (self._hops.readout + 0j)
+            by_node = traces.unflatten(1, (-1, len(self._nodes)))
+            traces = by_node @ (self._hops.readout + 0j)
         as_matrices = traces[:, :, None, None]
         return unpaired(as_matrices, state_count)[:, :, 0, 0].real

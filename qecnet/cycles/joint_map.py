@@ -41,11 +41,13 @@ class JointCycleMap:
         self._nodes = nodes
         self._hops = hops
         programs = [program_of(node.cycle.steps) for node in nodes]
-        # The programs differ only in their values. This finds each node's version of a step.
-        self._versions = {
-            id(actions[0].step): [action.step for action in actions]
-            for actions in zip(*map(actions_in, programs), strict=True)
-        }
+        # The programs differ only in their values, so the first one is followed. For each of its
+        # steps, this holds every node's version of that step.
+        self._versions: dict[int, list[Step]] = {}
+        actions_by_node = [actions_in(program) for program in programs]
+        for same_actions in zip(*actions_by_node, strict=True):
+            versions = [action.step for action in same_actions]
+            self._versions[id(versions[0])] = versions
         self._whole_map = BranchingMap(programs[0], self._map_of)
 
     def __call__(self, states: Tensor, tally: Tally | None = None) -> Tensor:
@@ -69,7 +71,8 @@ class JointCycleMap:
         check_step_count(count, duration)
 
         part_maps: list[_Part] = []
-        for parts in zip(*(_parts_of(version, count) for version in versions), strict=True):
+        parts_by_node = [_parts_of(version, count) for version in versions]
+        for parts in zip(*parts_by_node, strict=True):
             maps = [node.map_of(part) for node, part in zip(self._nodes, parts, strict=True)]
             half_hop = self._hops.half_hop(parts[0].duration)
             part_maps.append(_Part(half_hop, self._side_by_side(maps)))
@@ -101,15 +104,16 @@ class JointCycleMap:
 
 
 def _parts_of(step: Step, count: int) -> list[Timed]:
-    """Cut a step into so many parts. Of a wait's equal parts, only one is returned."""
+    """Cut a step into `count` parts. The parts of a wait are equal, so only one is returned."""
     assert isinstance(step, Timed)
     if isinstance(step, Wait):
         return [step.unchecked(duration=step.duration / count)]
     if not isinstance(step, Pulse) or count == 1:
         return [step]
 
-    repeats = math.ceil(count / step.slices)  # a slice is cut too, if there are too few
-    slice_of_piece = np.repeat(np.arange(step.slices), repeats)
+    # If there are fewer slices than parts, each slice is first cut into equal pieces.
+    pieces_per_slice = math.ceil(count / step.slices)
+    slice_of_piece = np.repeat(np.arange(step.slices), pieces_per_slice)
     parts: list[Timed] = []
     for slices in np.array_split(slice_of_piece, count):
         waveform = {drive: complex_tensor(each)[slices] for drive, each in step.samples().items()}

@@ -107,7 +107,11 @@ def _normalised_row(row: tuple[float, ...], level: int) -> tuple[float, ...]:
 
 
 def wrong_reports(error: ReadoutError) -> dict[str, float]:
-    """Return each probability of a wrong report, by its indices, such as "", "1" or "1.0"."""
+    """Return each probability of a wrong report, by its indices.
+
+    The key is "" for a single number, the level for a list, such as "1", and the level and the
+    report for a matrix, such as "1.0".
+    """
     if is_matrix(error):
         return {
             f"{level}.{report}": probability
@@ -138,5 +142,6 @@ def for_levels(error: ReadoutError, levels: int) -> ReadoutError:
     """Adapt the error to another cutoff. Further levels are read out as the last one was."""
     if not isinstance(error, tuple):
         return error
-    padding = error[-1:] * (levels - len(error))
+    added_count = max(0, levels - len(error))
+    padding = error[-1:] * added_count
     return cast(ReadoutError, (*error[:levels], *padding))

@@ -38,8 +38,8 @@ from qecnet.scheme_decoder import describe_decoder
 from qecnet.systems.cropping import resized
 from qecnet.systems.operators import destroy, mode_levels
 
-# Each step multiplies a small singular value by 1.5. So many bring one of 1e-7 up to 1, and leave
-# one that is only rounding error below 1e-7.
+# Each iteration multiplies a small singular value by 1.5. This many raise a value of 1e-7 to 1,
+# while a value that is only rounding error stays below 1e-7.
 _POLAR_ITERATIONS = 46
 # The best decoder is arbitrary on states that its own scheme populates less than this.
 _MIN_POPULATION = 1e-9
@@ -152,7 +152,8 @@ class BorrowedDecoder(FixedDecoder):
         mean_state = np.einsum("iiab->ab", evolution.stored().numpy()) / len(self._code)
         populations, eigenstates = np.linalg.eigh(mean_state)
         reached = eigenstates[:, populations > _MIN_POPULATION]
-        return best_decoder(evolution).kraus @ reached @ reached.conj().T
+        kraus = best_decoder(evolution).kraus
+        return kraus @ reached @ reached.conj().T  # projected on the reached states
 
 
 def fixed_decoder(choice: DecoderChoice, protection: Protection) -> FixedDecoder | None:
@@ -173,11 +174,12 @@ def decoding_of(scheme: Scheme) -> Decoding:
 
 
 def misfit_warnings(scheme: Scheme) -> list[str]:
-    """A warning if a scheme's fixed decoder does not even return its untouched words."""
+    """A warning if a scheme's fixed decoder fails on the code words even at time zero."""
     if not scheme.has_fixed_decoder:
         return []
     code = torch.from_numpy(scheme.code)
-    untouched = observe(code, outer_products(hermitian_states(code)), scheme.dims, scheme.storage)
+    operators = outer_products(hermitian_states(code))
+    untouched = observe(code, operators, scheme.dims, scheme.storage)
     decode = decoding_of(scheme)
     fidelity = average_fidelity(decode(untouched)).item()
     if fidelity > _MIN_INITIAL_FIDELITY:
@@ -189,7 +191,10 @@ def misfit_warnings(scheme: Scheme) -> list[str]:
 
 
 def phase_rate(scheme: Scheme) -> float:
-    """About how fast the words' levels gain relative phases in the decoder's frame, in rad/µs."""
+    """Estimate how fast the words' levels gain relative phases in the decoder's frame, in rad/µs.
+
+    It is the standard deviation of the energies in that frame, over the words' mean populations.
+    """
     levels = mode_levels(scheme.dims)[list(scheme.storage)]
     hamiltonian, _ = scheme.slices()[0]
     energies = hamiltonian.diagonal().real

@@ -23,7 +23,7 @@ from qecnet.protection.parameters import Parameter, Value, Values
 DRIFT_KINDS = ("gaussian", "telegraph", "1/f")
 DRIFT_PREFIX = "drift."
 
-# A Gaussian is cut off near a bound of its parameter. It must reach at least so many σ.
+# A Gaussian is cut off near a bound of its parameter, so the bound must be this many σ away.
 _MIN_GAUSSIAN_REACH = 3.0
 
 
@@ -92,7 +92,8 @@ class Drift:
             return [1 / (self.correlation_time or math.inf)]
         # Lorentzians whose corners are spread evenly in log ω add up to a 1/ω spectrum.
         lowest, highest = self.band
-        count = max(1, math.ceil(math.log10(highest / lowest) - 1e-9))
+        decades = math.log10(highest / lowest)
+        count = max(1, math.ceil(decades - 1e-9))
         edges = np.geomspace(lowest, highest, count + 1)
         return np.sqrt(edges[:-1] * edges[1:]).tolist()
 
@@ -204,11 +205,12 @@ def drift_parameters(
         name = f"drift of {drift.of}"
         if targets.count(drift.of) > 1:
             name = f"drift {index} of {drift.of}"
-        unit = "rad/us"  # the parameters that are unlisted while they are zero are all rates
         if drift.relative:
             unit = ""
         elif drift.of in parameters:
             unit = parameters[drift.of].unit
+        else:  # some parameters are not listed while they are zero, and all of those are rates
+            unit = "rad/us"
         source = name if drift.sigma else None
         own[sigma_key(index)] = Parameter(drift.sigma, unit, error_source=source, group=source)
         if drift.correlation_time is not None:
@@ -234,7 +236,7 @@ def with_values(drifts: Sequence[Drift], values: Values) -> list[Drift]:
 
 
 def carried_values(values: Values, drifts: Sequence[Drift], kept: Sequence[Drift]) -> Values:
-    """The `values` of some `drifts`, under the keys that they have among those that are `kept`."""
+    """Renumber the keys of the `values` of σ and τ, when only some of the `drifts` are `kept`."""
     old_indices = [index for index, drift in enumerate(drifts) if drift in kept]
     carried = {}
     for new_index, old_index in enumerate(old_indices):

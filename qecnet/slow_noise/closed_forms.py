@@ -38,10 +38,18 @@ def _phase_variance(x: Tensor, echo: bool) -> Tensor:
 
 
 def _telegraph_coherence(phases: Tensor, x: Tensor, echo: bool) -> Tensor:
-    """The first of two coupled amplitudes: the mean, and the difference between the two states."""
+    """W for a telegraph, from its two coupled equations.
+
+    Let D be the part of the coherence that is odd in the telegraph's state, up to a phase. Then
+
+        dW/dt = −Δn·σ·D,    dD/dt = Δn·σ·W − D/τ,
+
+    starting from W = 1 and D = 0. The `phases` are Δn·σ·t, and `x` is t/τ.
+    """
     phases, x = torch.broadcast_tensors(phases, x)
     elements = torch.stack([torch.zeros_like(x), -phases, phases, -x], dim=-1)
-    first_half = torch.matrix_exp(elements.unflatten(-1, (2, 2)) / 2)
+    generator = elements.unflatten(-1, (2, 2))
+    first_half = torch.matrix_exp(generator / 2)
     # The echo reverses the sign of the phase, which transposes the generator.
     second_half = first_half.mT if echo else first_half
     return (second_half @ first_half)[..., 0, 0]

@@ -33,11 +33,12 @@ from qecnet.slow_noise.path import AveragedPath
 from qecnet.slow_noise.rules import Noise
 from qecnet.solvers.spectral.slow_qubit import SlowQubit
 
-# For the norm of the error of an averaged state. That of a fidelity is at most about a third.
+# These bound the norm of an averaged state's error. A fidelity's error is at most about a third.
 TOLERANCE = 3e-4
 TRAINING_TOLERANCE = 1e-3
 
-# The limit on the nodes is this many elements of ρ in all, but stays within the two counts.
+# The density matrices of all nodes together may have this many elements. The limit on the number
+# of nodes follows from that, and is then clipped to the range below.
 _MAX_ELEMENTS = 2**18
 _LOWEST_NODE_LIMIT = 100
 _HIGHEST_NODE_LIMIT = 1000
@@ -80,10 +81,13 @@ class DriftingDynamics(Dynamics):
         return AveragedPath(self.nodes, initial, self.tolerance, is_cautious, self._exact_factors)
 
     def _exact_factors(self, time: float) -> Tensor | float:
+        """The factor on each element of ρ from the closed forms, shape (n, n); or 1 without any."""
         factors: Tensor | float = 1.0
         for noise, levels in self._exact:
-            by_difference = coherence(noise, real_tensor(time), torch.arange(levels.max() + 1))
-            factors = factors * by_difference[abs(levels[:, None] - levels)]
+            possible_differences = torch.arange(levels.max() + 1)
+            coherences = coherence(noise, real_tensor(time), possible_differences)
+            level_differences = abs(levels[:, None] - levels)
+            factors = factors * coherences[level_differences]
         return factors
 
     def advance(self, states: Tensor, start: float, end: float, horizon: float) -> Tensor:
@@ -119,10 +123,10 @@ class DriftingDynamics(Dynamics):
         dims: tuple[int, ...],
         until: float | None = None,
     ) -> Evolution:
-        has_own_bookkeeping = type(self._centre).evolution_for is not Dynamics.evolution_for
-        if not (self._is_training and has_own_bookkeeping):
+        is_overridden = type(self._centre).evolution_for is not Dynamics.evolution_for
+        if not (self._is_training and is_overridden):
             return super().evolution_for(objective, code, dims, until)
-        # A cycle rounds the time, and charges its pulses. Both are taken from the central node.
+        # A cycle rounds the time, and adds a penalty for its pulses. The central node gives both.
         central = self._centre.evolution_for(objective, code, dims, until)
         averaged = super().evolution_for(objective, code, dims, central.elapsed)
         return replace(averaged, time=central.time, penalty=central.penalty)
@@ -187,9 +191,8 @@ def dynamics_with_drifts(
     def build(changes: Changes) -> Dynamics:
         return solve(protection.drifted(values, changes))
 
-    max_count = int(
-        np.clip(_MAX_ELEMENTS // protection.size**2, _LOWEST_NODE_LIMIT, _HIGHEST_NODE_LIMIT)
-    )
+    affordable_count = _MAX_ELEMENTS // protection.size**2
+    max_count = int(np.clip(affordable_count, _LOWEST_NODE_LIMIT, _HIGHEST_NODE_LIMIT))
     nodes = Nodes(sampled, protection.parameters(), build, duration, max_count)
     _refuse_hopeless(nodes, protection, duration)
     return DriftingDynamics(nodes, exact, is_training)
@@ -205,21 +208,26 @@ def noises_of(
     remaining = dict(values)
     noises = []
     for key, drift in own_drifts.items():
-        noises.append(Noise(drift, remaining.pop(key, drift.sigma), real_tensor(drift.rates)))
+        sigma = remaining.pop(key, drift.sigma)
+        noises.append(Noise(drift, sigma, real_tensor(drift.rates)))
     for index, drift in enumerate(drifts):
         rates = real_tensor(drift.rates)
         if drift.correlation_time is not None:
             time = remaining.pop(correlation_time_key(index), drift.correlation_time)
             rates = 1 / real_tensor(time).reshape(1)
-        noises.append(Noise(drift, remaining.pop(sigma_key(index), drift.sigma), rates))
+        sigma = remaining.pop(sigma_key(index), drift.sigma)
+        noises.append(Noise(drift, sigma, rates))
     return [noise for noise in noises if noise.sigma != 0], remaining
 
 
 def _refuse_hopeless(nodes: Nodes, protection: Protection, duration: float) -> None:
-    """Refuse at once if the storage's phase spreads over more turns than there may be nodes."""
+    """Refuse at once if the storage's phase spreads over more radians than there may be nodes."""
     names = protection.mode_names()
     storage_keys = [frequency_key(names[mode]) for mode in protection.storage]
     for drift, sigma, rates in nodes.noises:
         if drift.of in storage_keys and not drift.relative:
-            time = duration / max(1.0, duration * rates.min().item())  # at most τ
-            nodes.check_count(int(real_tensor(sigma).item() * time))
+            # The phase grows linearly for the duration or the longest τ, whichever is shorter.
+            slowest_rate = rates.min().item()
+            time = duration / max(1.0, duration * slowest_rate)
+            phase_spread = real_tensor(sigma).item() * time
+            nodes.check_count(int(phase_spread))

@@ -34,6 +34,7 @@ def drifting_qubit(nodes: Nodes, code: np.ndarray, dims: tuple[int, ...]) -> Slo
 
     @cache
     def rates_at(node: Node) -> Tensor:
+        """The decay rates of the three logical axes, in the order of the `nominal` ones."""
         qubit = nodes.dynamics_at(node).slow_qubit(nominal.words, dims)
         # The two faster axes are sorted by speed, and so may have changed places.
         order = [0, 1, 2] if qubit.parity_axis == nominal.parity_axis else [1, 0, 2]
@@ -44,7 +45,7 @@ def drifting_qubit(nodes: Nodes, code: np.ndarray, dims: tuple[int, ...]) -> Slo
 
     def log_rates(levels: Levels) -> Tensor:
         grid = nodes.grid(levels)
-        rates = torch.stack([rates_at(node) for node in grid.nodes], dim=1)
+        rates = torch.stack([rates_at(node) for node in grid.nodes], dim=1)  # shape (3, nodes)
         return torch.stack([_effective_rate(of_axis, grid) for of_axis in rates]).log()
 
     combination = converge(
@@ -76,7 +77,9 @@ def _effective_rate(rates: Tensor, grid: Grid) -> Tensor:
     latest = math.log(2 / eigenvalues.min())
     time = math.exp(scipy.optimize.brentq(excess, earliest, latest))
 
-    # By the implicit function theorem, the time changes by δS/(−dS/dt). That gives its gradient.
+    # The root finder has no gradient. By the implicit function theorem, the time changes by
+    # δS/(−dS/dt), so a term is added whose value is zero and whose gradient is that.
     survival = grid.amplitudes @ torch.matrix_exp(-time * generator) @ grid.amplitudes
     fall_rate = weights @ (eigenvalues * np.exp(-eigenvalues * time))
-    return 1 / (time + (survival - survival.detach()) / fall_rate)
+    time_change = (survival - survival.detach()) / fall_rate
+    return 1 / (time + time_change)

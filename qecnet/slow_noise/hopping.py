@@ -63,7 +63,7 @@ class Hops:
         """The map that lets states of shape (b, k, ...) hop for half of a `step`."""
         if self.generator is None:
             return lambda joint: joint
-        matrix = torch.matrix_exp(-step / 2 * self.generator(step)) + 0j
+        matrix = torch.matrix_exp(-step / 2 * self.generator(step)) + 0j  # complex, like the states
         return lambda joint: (matrix @ joint.flatten(2)).view(joint.shape)
 
 
@@ -109,13 +109,14 @@ class _Splitting:
         if not may_skip:
             check_step_count(count, end - start)
 
-        times = start + step * np.arange(min(count, limits.MAX_DRIFT_STEPS) + 1)
+        # A count above the limit is refused only if no prediction succeeds within the limit.
+        allowed_count = min(count, limits.MAX_DRIFT_STEPS)
+        times = start + step * np.arange(allowed_count + 1)
         for completed, (earlier, later) in enumerate(itertools.pairwise(times.tolist()), start=1):
             states = hop(states)
-            by_node = zip(self._nodes, states.unbind(1), strict=True)
-            evolved = [
-                node.advance(own.contiguous(), earlier, later, horizon) for node, own in by_node
-            ]
+            evolved = []
+            for node, node_states in zip(self._nodes, states.unbind(1), strict=True):
+                evolved.append(node.advance(node_states.contiguous(), earlier, later, horizon))
             states = hop(torch.stack(evolved, dim=1))
             if may_skip and completed < count:
                 history.append(states)

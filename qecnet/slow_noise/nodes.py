@@ -23,9 +23,10 @@ from qecnet.slow_noise.sparse_grid import Combination, Levels
 
 Node = tuple[float, ...]
 
-# A node stops at this share of the way to a bound. A T₁ near zero would be slow to solve.
+# Nodes are clipped at this fraction of the distance to a parameter's bound, because a value near
+# the bound, such as a T₁ near zero, would be slow to solve.
 _MAX_SHARE_OF_REACH = 0.95
-_NODE_DIGITS = 12  # nodes that agree so far are the same
+_NODE_DIGITS = 12  # nodes that agree to this many decimals share their dynamics
 
 
 class Grid(NamedTuple):
@@ -90,7 +91,9 @@ class Nodes:
 
     def grid(self, levels: Levels) -> Grid:
         if levels not in self._grids:
-            rules = [self._rule(*pair) for pair in zip(self.noises, levels, strict=True)]
+            rules = [
+                self._rule(noise, level) for noise, level in zip(self.noises, levels, strict=True)
+            ]
             self.check_count(math.prod(len(rule.nodes) for rule in rules))
             self._grids[levels] = _product_of(rules)
         return self._grids[levels]
@@ -130,6 +133,8 @@ class Nodes:
         self, combination: Combination, max_step: float, refinement: int
     ) -> tuple[list[Dynamics], Hops]:
         """All the nodes of a `combination` as one set, whose joint evolution gives the average."""
+        # The nodes that do not hop come first, each only once. Every grid with hops then adds a
+        # block of its own nodes.
         weights = self.weights(combination)
         nodes = list(weights)
         start = [1.0] * len(nodes)

@@ -21,7 +21,7 @@ from qecnet.slow_noise.nodes import Node, Nodes
 from qecnet.slow_noise.sparse_grid import Combination, Levels, converge
 
 _CACHE_BYTES_PER_NODE = 2**23
-_STEP_SHARE = 0.4  # of the tolerance, for the error of the steps between hops
+_STEP_SHARE = 0.4  # the error of the time steps between hops may be this share of the tolerance
 _MIN_TOLERANCE = 1e-9
 _REFINEMENT = 2  # the steps that are used are half as long as those that they are checked against
 
@@ -61,10 +61,11 @@ class AveragedPath:
         return next(self.through([time]))
 
     def through(self, times: Sequence[float]) -> Iterator[Tensor]:
-        """The same at increasing `times` that lie so close together that one grid serves all."""
+        """The averaged states at increasing `times`, which are so close that one grid serves."""
         if times[-1] == 0:
             return iter([self._initial] * len(times))
-        combination = self.combination(times[0] or times[-1])
+        grid_time = times[0] if times[0] != 0 else times[-1]
+        combination = self.combination(grid_time)
         total = self._sum_over_nodes(self._nodes.weights(combination), times)
         for levels, factor in combination.factors.items():
             if self._nodes.grid(levels).hop_generator is not None:
@@ -111,13 +112,19 @@ class AveragedPath:
         return combination
 
     def _times_to_compare(self, time: float) -> list[float]:
-        """That `time`, after two earlier ones from a fixed series, whose states can be reused."""
+        """The times at which grids must agree: up to two earlier ones, and then that `time`.
+
+        The earlier ones are the duration times powers of two, so their states can be reused.
+        """
         if not self._is_cautious:
             return [time]
         duration = self._centre.period
-        latest = duration * 2 ** math.floor(math.log2(0.9 * time / duration))
-        earlier = {self._centre.true_time(each) for each in (latest / 2, latest)}
-        return [*sorted(each for each in earlier if 0 < each < 0.95 * time), time]
+        exponent = math.floor(math.log2(0.9 * time / duration))
+        latest = duration * 2**exponent
+        # Rounding to whole cycles may merge the two, or move one to zero or too close to `time`.
+        rounded = {self._centre.true_time(each) for each in (latest / 2, latest)}
+        earlier = sorted(each for each in rounded if 0 < each < 0.95 * time)
+        return [*earlier, time]
 
     def _shorten_steps(self, times: list[float]) -> None:
         """Shorten the steps between hops until halving them changes little."""
@@ -127,14 +134,15 @@ class AveragedPath:
             if error <= allowed:
                 return
             # The error of the splitting falls as the square of the step.
-            self._max_step = min(self._max_step, times[-1]) / max(2, math.sqrt(2 * error / allowed))
+            reduction = max(2, math.sqrt(2 * error / allowed))
+            self._max_step = min(self._max_step, times[-1]) / reduction
             self._joint_paths.clear()
 
     def _step_error(self, axis: int, times: list[float]) -> float:
-        """The error of the refined steps, as the coarsest rule of one drift shows it."""
+        """Richardson's estimate of the refined steps' error, on the coarsest rule of one drift."""
         if self._nodes.noises[axis].drift.is_constant:
             return 0.0
-        levels = tuple(int(index == axis) for index in range(len(self._nodes.noises)))
+        levels = tuple(1 if index == axis else 0 for index in range(len(self._nodes.noises)))
         coarse = self._hopping_average(levels, times, refinement=1)
         fine = self._hopping_average(levels, times, _REFINEMENT)
         difference = torch.linalg.matrix_norm((fine - coarse).detach()).max().item()
@@ -144,7 +152,8 @@ class AveragedPath:
         """The average on one grid at each of the `times`, shape (times, b, n, n)."""
         if self._nodes.grid(levels).hop_generator is not None:
             return self._hopping_average(levels, times, _REFINEMENT)
-        weights = self._nodes.weights(Combination({levels: 1}, error=0.0))
+        single_grid = Combination({levels: 1}, error=0.0)
+        weights = self._nodes.weights(single_grid)
         return torch.cat([self._sum_over_nodes(weights, [time]) for time in times])
 
     def _sum_over_nodes(self, weights: dict[Node, float], times: Sequence[float]) -> Tensor:
@@ -163,7 +172,8 @@ class AveragedPath:
         stretch = dynamics.stride / self._centre.stride if dynamics.stride else 1.0
         own_times = [stretch * time for time in times]
         path = self._node_paths[node].through(own_times)
-        return torch.stack(list(map(dynamics.in_frame_of_code, path, own_times)))
+        in_frame_of_code = map(dynamics.in_frame_of_code, path, own_times)
+        return torch.stack(list(in_frame_of_code))
 
     def _hopping_average(self, levels: Levels, times: Sequence[float], refinement: int) -> Tensor:
         if (levels, refinement) not in self._joint_paths:
@@ -183,4 +193,5 @@ class AveragedPath:
         hops, path = self._joint_paths[levels, refinement]
         averages = [hops.averaged(path.at(time)) for time in times]
         # Nodes that hop all have the frame of the central one.
-        return torch.stack(list(map(self._centre.in_frame_of_code, averages, times)))
+        in_frame_of_code = map(self._centre.in_frame_of_code, averages, times)
+        return torch.stack(list(in_frame_of_code))

@@ -35,9 +35,9 @@ _TELEGRAPH_DEGREES = (0, 1)
 
 _MAX_NODE = 5.5  # a Gaussian has a weight of 4e-8 beyond this
 
-# These two limits are on duration/τ. Terms below the first are merged into one.
-_FROZEN_TERM = 1e-3
-_SLOW_TERM = 3.0
+# The terms of a drift are classed by duration/τ.
+_FROZEN_TERM = 1e-3  # terms below this are merged into one
+_SLOW_TERM = 3.0  # terms below this are rotated into a chain, and the others are fast
 _FAST_TERM_COST = 2  # what one degree of a fast term counts, against the cutoff
 
 # It maps the length of a time step to G, shape (nodes, nodes).
@@ -122,27 +122,32 @@ def _modes_of(rates: Tensor, duration: float) -> _Modes:
     variances = np.full(len(rates), 1 / len(rates))
     frozen_count = int((rates * duration < _FROZEN_TERM).sum())  # the rates are in ascending order
     if frozen_count > 1:
-        rates = torch.cat([rates[:frozen_count].mean()[None], rates[frozen_count:]])
-        variances = np.array([variances[:frozen_count].sum(), *variances[frozen_count:]])
+        merged_rate = rates[:frozen_count].mean()
+        merged_variance = variances[:frozen_count].sum()
+        rates = torch.cat([merged_rate[None], rates[frozen_count:]])
+        variances = np.array([merged_variance, *variances[frozen_count:]])
 
     scaled_rates = rates.numpy(force=True) * duration
     slow_count = max(1, int((scaled_rates < _SLOW_TERM).sum()))
     deviations = np.sqrt(variances)
     powers = np.vander(scaled_rates[:slow_count], increasing=True)
-    chain, _ = np.linalg.qr(deviations[:slow_count, None] * powers)  # the Lanczos basis
+    krylov_vectors = deviations[:slow_count, None] * powers
+    chain, _ = np.linalg.qr(krylov_vectors)  # the Lanczos basis
 
     basis = np.eye(len(rates))
     basis[:slow_count, :slow_count] = chain
     chain_costs = [1 + 2 * position for position in range(slow_count)]
     fast_costs = [_FAST_TERM_COST] * (len(rates) - slow_count)
-    return _Modes(rates, basis, deviations @ basis, chain_costs + fast_costs)
+    couplings = deviations @ basis
+    return _Modes(rates, basis, couplings, chain_costs + fast_costs)
 
 
 def _hierarchy(modes: _Modes, max_degree: int) -> Rule:
     """The rule in the module's docstring, for polynomials up to that degree."""
     lowering = _lowering_operators(modes.costs, max_degree)  # shape (modes, k, k)
-    displacement = np.tensordot(modes.couplings, lowering, axes=1)
-    nodes, eigenvectors = np.linalg.eigh(displacement + displacement.T)
+    total_lowering = np.tensordot(modes.couplings, lowering, axes=1)
+    noise_operator = total_lowering + total_lowering.T  # X
+    nodes, eigenvectors = np.linalg.eigh(noise_operator)
     is_kept = abs(nodes) < _MAX_NODE
     nodes = nodes[is_kept]
     eigenvectors = eigenvectors[:, is_kept]
@@ -151,11 +156,14 @@ def _hierarchy(modes: _Modes, max_degree: int) -> Rule:
     amplitudes = eigenvectors[0] / np.linalg.norm(eigenvectors[0])
     # With this projection G keeps the total weight, although the outer nodes are gone.
     eigenvectors = eigenvectors - np.outer(eigenvectors @ amplitudes, amplitudes)
-    lowering_of_terms = real_tensor(np.tensordot(modes.basis, lowering, axes=1) @ eigenvectors)
-    degree_of_terms = lowering_of_terms.mT @ lowering_of_terms  # each b†b, among the nodes
+
+    # G is the sum of b†b/τ over the terms, and not over the modes, in the basis of the nodes.
+    lowering_of_terms = np.tensordot(modes.basis, lowering, axes=1)
+    lowered_nodes = real_tensor(lowering_of_terms @ eigenvectors)
+    number_operators = lowered_nodes.mT @ lowered_nodes  # shape (terms, nodes, nodes)
 
     def hop_generator(step: float | Tensor) -> Tensor:
-        return torch.tensordot(_rates_for_step(modes.rates, step), degree_of_terms, dims=1)
+        return torch.tensordot(_rates_for_step(modes.rates, step), number_operators, dims=1)
 
     return Rule(nodes, amplitudes, hop_generator)
 
@@ -174,13 +182,7 @@ def _rates_for_step(rates: Tensor, step: float | Tensor) -> Tensor:
 
 def _lowering_operators(costs: list[int], max_degree: int) -> np.ndarray:
     """Each mode's b, on the products of polynomials whose weighted degree is within the cutoff."""
-    polynomials: list[tuple[int, ...]] = [()]
-    for cost in costs:
-        polynomials = [
-            (*degrees, degree)
-            for degrees in polynomials
-            for degree in range((max_degree - _weighted_degree(degrees, costs)) // cost + 1)
-        ]
+    polynomials = _polynomials_within(costs, max_degree)
     index_of = {degrees: index for index, degrees in enumerate(polynomials)}
 
     lowering = np.zeros((len(costs), len(polynomials), len(polynomials)))
@@ -189,6 +191,19 @@ def _lowering_operators(costs: list[int], max_degree: int) -> np.ndarray:
             lowered = (*degrees[:mode], degrees[mode] - 1, *degrees[mode + 1 :])
             lowering[mode, index_of[lowered], index_of[degrees]] = degrees[mode] ** 0.5
     return lowering
+
+
+def _polynomials_within(costs: list[int], max_degree: int) -> list[tuple[int, ...]]:
+    """The products of polynomials within the cutoff, each given by its degree in every mode."""
+    polynomials: list[tuple[int, ...]] = [()]
+    for cost in costs:
+        with_next_mode: list[tuple[int, ...]] = []
+        for degrees in polynomials:
+            unspent = max_degree - _weighted_degree(degrees, costs)
+            for degree in range(unspent // cost + 1):
+                with_next_mode.append((*degrees, degree))
+        polynomials = with_next_mode
+    return polynomials
 
 
 def _weighted_degree(degrees: tuple[int, ...], costs: list[int]) -> int:

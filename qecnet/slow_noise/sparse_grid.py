@@ -50,7 +50,7 @@ def converge(
     """
     average = cache(average)
     origin = (0,) * len(degrees)
-    sizes = {origin: 1.0}  # of each Δ that has been computed
+    sizes = {origin: 1.0}  # the norm of each Δ that has been computed
     factors = Counter({origin: 1})
     while True:
         predictions = {
@@ -61,16 +61,21 @@ def converge(
         chosen = max(predictions, key=lambda levels: predictions[levels], default=origin)
         has_run_out = any(level == len(each) for level, each in zip(chosen, degrees, strict=True))
         if error <= tolerance or has_run_out:
-            return Combination({grid: factor for grid, factor in factors.items() if factor}, error)
+            nonzero_factors = {grid: factor for grid, factor in factors.items() if factor != 0}
+            return Combination(nonzero_factors, error)
 
         terms = dict(_terms_of_difference(chosen))
         difference = torch.stack([sign * average(grid) for grid, sign in terms.items()]).sum(0)
         sizes[chosen] = torch.linalg.vector_norm(difference, dim=-1).max().item()
-        factors.update(terms)
+        factors.update(terms)  # a Counter adds the signs to its factors
 
 
 def _lowered(levels: Levels, *axes: int) -> Levels:
-    return tuple(level - (axis in axes) for axis, level in enumerate(levels))
+    return tuple(level - 1 if axis in axes else level for axis, level in enumerate(levels))
+
+
+def _raised(levels: Levels, axis: int) -> Levels:
+    return (*levels[:axis], levels[axis] + 1, *levels[axis + 1 :])
 
 
 def _active_axes(levels: Levels) -> list[int]:
@@ -93,7 +98,7 @@ def _next_candidates(sizes: dict[Levels, float], degrees: Sequence[Sequence[int]
     candidates = set()
     for levels, axis in itertools.product(sizes, range(len(degrees))):
         is_exact = degrees[axis][levels[axis]] == 1  # the two nodes of a telegraph
-        raised = tuple(level + (index == axis) for index, level in enumerate(levels))
+        raised = _raised(levels, axis)
         is_ready = all(_lowered(raised, each) in sizes for each in _active_axes(raised))
         if is_ready and not is_exact and raised not in sizes:
             candidates.add(raised)
@@ -103,13 +108,14 @@ def _next_candidates(sizes: dict[Levels, float], degrees: Sequence[Sequence[int]
 def _predicted_size(
     levels: Levels, sizes: dict[Levels, float], degrees: Sequence[Sequence[int]], extrapolates: bool
 ) -> float:
+    """Predict the norm of Δ(levels) from the `sizes` of the differences below it."""
     active = _active_axes(levels)
     if len(active) > 1:
         return _predicted_interaction(levels, sizes)
 
     (axis,) = active
     level = levels[axis]
-    if level == 1:
+    if level == 1:  # nothing is known of this drift yet, so it must be tried
         return math.inf
     last = sizes[_lowered(levels, axis)]
     if level == 2 or not extrapolates or last > _MAX_EXTRAPOLATED_DIFFERENCE:
@@ -117,13 +123,14 @@ def _predicted_size(
 
     # A difference is about the error of the rule below it, which falls geometrically with degree.
     before_last = sizes[_lowered(_lowered(levels, axis), axis)]
-    first, second, third = degrees[axis][level - 3 : level]
+    lowest, middle, highest = degrees[axis][level - 3 : level]
     ratio = last / before_last if last < before_last else 1.0
-    return last * ratio ** min(2, (third - second) / (second - first))
+    exponent = min(2, (highest - middle) / (middle - lowest))
+    return last * ratio**exponent
 
 
 def _predicted_interaction(levels: Levels, sizes: dict[Levels, float]) -> float:
-    """Assume that the effects of any two drifts multiply."""
+    """Predict the norm of a Δ of several drifts, assuming that the effects of any two multiply."""
     predictions = []
     for first_axis, second_axis in itertools.combinations(_active_axes(levels), 2):
         first = sizes[_lowered(levels, first_axis)]
@@ -132,5 +139,7 @@ def _predicted_interaction(levels: Levels, sizes: dict[Levels, float]) -> float:
         if sum(levels) == 2:  # nothing is known yet of how much of the state the two act on
             predictions.append(min(first, second))
         else:
-            predictions.append(first * second / max(below_both, first, second, math.ulp(0)))
+            # The prediction must not exceed either neighbour, and the divisor must not be zero.
+            divisor = max(below_both, first, second, math.ulp(0))
+            predictions.append(first * second / divisor)
     return max(predictions)

@@ -29,6 +29,7 @@ def read_measured(path: Path, word_count: int) -> list[MeasuredCurve]:
 
     A cell may be empty. The standard errors of `x` may be in a column `x_error`, and so on.
     """
+    # The file is read twice, because the first reading shows which columns it has.
     other_titles = read_columns(path, _KEY_COLUMNS, measured=True, texts=["start"]).others
     titles = [title.strip().lower() for title in other_titles]
     known_names = list(observables(word_count))
@@ -40,7 +41,8 @@ def read_measured(path: Path, word_count: int) -> list[MeasuredCurve]:
     sheet = read_columns(path, _KEY_COLUMNS + names + error_names, measured=True, texts=["start"])
     for name in ["time_us", *names, *error_names]:
         allowed_units = {"us"} if name == "time_us" else set()
-        if sheet.units[name] - allowed_units or np.iscomplexobj(sheet.columns[name]):
+        wrong_units = sheet.units[name] - allowed_units
+        if wrong_units or np.iscomplexobj(sheet.columns[name]):
             raise InputError(f"{path}: the column {name} must hold plain real numbers")
     if any((sheet.columns[name] < 0).any() for name in error_names):
         raise InputError(f"{path} has a negative error")

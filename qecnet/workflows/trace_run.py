@@ -145,6 +145,7 @@ def _save_figure(prediction: LogicalTrace, curves: list[MeasuredCurve], stem: Pa
     title = f"Lines are predicted, with {describe_decoder(prediction.decoder)}."
     if curves:
         title += " Points are measured."
-    figure = draw(Plot("trace", title, trace_panels(prediction, curves), _PANEL_SIZE, across=3))
+    panels = trace_panels(prediction, curves)
+    figure = draw(Plot("trace", title, panels, _PANEL_SIZE, across=3))
     figure.suptitle(title, parse_math=False, fontsize="medium")
     plots.save_figure(figure, stem)
