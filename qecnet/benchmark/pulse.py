@@ -30,7 +30,8 @@ _PEER_MAX_STEPS = 100_000
 
 def one_cycle() -> Scheme:
     """Return the preset's scheme with the binomial code, for the duration of one cycle."""
-    scheme = load_config("pulsed", {"model.words": ["|0> + |4>", "|2>"]}).build_model().to_scheme()
+    config = load_config("pulsed", {"model.words": ["|0> + |4>", "|2>"]})
+    scheme = config.build_model().to_scheme()
     return scheme.replace(duration=cycle_of(scheme).duration)
 
 
@@ -44,6 +45,7 @@ def _point(scheme: Scheme) -> np.ndarray:
     pulse = _pulse_of(scheme)
     bounds = np.array([scheme.device.drive(name).bound for name in pulse.drives])
     parts = np.random.default_rng(0).uniform(-1, 1, (len(bounds), pulse.slices, 2))
+    # The parts give a modulus of up to √2, which is scaled to half the bound.
     return parts * bounds[:, None, None] / (2 * np.sqrt(2))
 
 
@@ -69,7 +71,9 @@ def gradient_of(scheme: Scheme, solver: str = "auto", tolerance: float = 1e-5) -
 
 
 def _around_pulse(scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
-    """Return two matrices ρ before the pulse, and the W for which F is Σ Re(W*·ρ) after it.
+    """Return two matrices ρ before the pulse, and their weights W. Both have the shape (2, n, n).
+
+    The average fidelity is linear in the matrices ρ′ after the pulse: F = Σ Re(W*·ρ′).
 
     Like qecnet, the peer evolves |0⟩⟨0| + i|1⟩⟨1| as one matrix. The other is |1⟩⟨0|, which also
     stands for its adjoint.
@@ -83,14 +87,16 @@ def _around_pulse(scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
     zero, one = torch.from_numpy(scheme.code)
     populations = zero.outer(zero.conj()) + 1j * one.outer(one.conj())
     coherence = one.outer(zero.conj())
-    states = layout.matrices(before(layout.flat(torch.stack([populations, coherence]))))
+    initial = torch.stack([populations, coherence])
+    states = layout.matrices(before(layout.flat(initial)))
 
+    # F is linear, so its gradient at zero gives the weights.
     after_pulse = torch.zeros_like(states, requires_grad=True)
     final = layout.matrices(after(layout.flat(after_pulse)))
-    entanglement_fidelity = (
-        torch.stack([populations, 2 * coherence]).conj() * final
-    ).sum().real / 4
+    targets = torch.stack([populations, 2 * coherence])  # the 2 counts the adjoint too
+    entanglement_fidelity = (targets.conj() * final).sum().real / 4
     projector = zero.outer(zero.conj()) + one.outer(one.conj())
+    # The two words' shares are the parts of a + ib, and Re[(1 − i)(a + ib)] = a + b.
     share_in_code = ((1 - 1j) * projector.conj() * final[0]).sum().real / 2
     average_fidelity = (2 * entanglement_fidelity + share_in_code) / 3
     (weights,) = torch.autograd.grad(average_fidelity, after_pulse)

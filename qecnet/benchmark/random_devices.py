@@ -112,6 +112,7 @@ def _parity_cycle(rng: np.random.Generator) -> str:
     """A parity measurement of the binomial code, followed by a pulse that is yet to be trained."""
     transmon_levels = int(rng.integers(2, 4))
     chi_mhz = round(rng.uniform(0.8, 2.5), 3)
+    parity_wait_ns = 500 / chi_mhz  # π/χ
     samples = rng.normal(scale=1e4, size=20).round().tolist()
     return f"""
 [model]
@@ -127,7 +128,7 @@ max_rate = "1 MHz"
 steps = [
 {{ do = "wait", duration = "{rng.uniform(5, 30):.1f} us" }},
 {{ do = "rotate", mode = "transmon", angle = "90 deg" }},
-{{ do = "wait", duration = "{500 / chi_mhz:.1f} ns" }},
+{{ do = "wait", duration = "{parity_wait_ns:.1f} ns" }},
 {{ do = "rotate", mode = "transmon", angle = "-90 deg" }},
 {{ do = "measure", mode = "transmon", error = {rng.uniform(0.005, 0.02):.3f} }},
 {{ do = "reset", mode = "transmon" }},

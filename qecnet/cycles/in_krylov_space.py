@@ -69,15 +69,16 @@ class KrylovCycles:
         """The `states` after `count` cycles; or None if no affordable space holds them."""
         vectors = real_vectors(states).flatten(1)
         starts = vectors.detach()
-        storable = min(_MAX_BYTES // starts[0].nbytes, _MAX_DIMENSION)
-        max_dimension = min(_MAX_SIMULATED_CYCLES * len(states), storable)
+        storable_dimension = min(_MAX_BYTES // starts[0].nbytes, _MAX_DIMENSION)
+        max_dimension = min(_MAX_SIMULATED_CYCLES * len(states), storable_dimension)
 
         # A later call usually goes on from states that an earlier one has returned.
         arnoldi = self._arnoldi
         if with_gradient or arnoldi is None or not arnoldi.contains(starts):
-            if min(count, max_dimension / len(states)) < _MIN_CYCLES or not starts.isfinite().all():
+            cycles_that_fit = max_dimension / len(states)
+            if min(count, cycles_that_fit) < _MIN_CYCLES or not starts.isfinite().all():
                 return None
-            # Unlike `cycle.once`, this does not refer back to whoever holds the space.
+            # `cycle.once` refers back to the owner of this space, and would make a reference cycle.
             once = partial(_apply_to_real_vectors, cycle.cycle_map, cycle.shape)
             arnoldi = Arnoldi(once, starts, max_dimension)
         if not with_gradient:  # a backward pass needs its space to stay as it is
@@ -88,8 +89,8 @@ class KrylovCycles:
         if space is None:
             return None
         orbit = Orbit(space, [count], tolerance, max_dimension)
-        (later,) = differentiable_orbit(cycle, orbit, vectors)
-        return _states_of(later, cycle.shape)
+        (final_vectors,) = differentiable_orbit(cycle, orbit, vectors)
+        return _states_of(final_vectors, cycle.shape)
 
 
 def _states_of(vectors: Tensor, shape: torch.Size) -> Tensor:
@@ -101,18 +102,22 @@ def _apply_to_real_vectors(
 ) -> Tensor:
     """One cycle of the real vectors of Hermitian states, each of which has that `shape`.
 
-    Two vectors r and s are evolved together, as z = r + is. Their Hermitian matrices A and B are
-    paired in A + iB = (1 + i)/2 · w, with w = z − i·zᵀ. The way back is z = (w + i·wᵀ)/2.
+    The map is linear, so two Hermitian matrices A and B can be evolved as one, A + iB. Write their
+    real vectors r and s as n × n matrices, and join them in z = r + is. Then
+
+        A + iB = (1 + i)/2 · w,    where w = z − i·zᵀ.
+
+    So the map is applied to w, and z = (w + i·wᵀ)/2 leads back.
     """
     count = len(vectors)
-    if count % 2:
+    if count % 2:  # the last vector is paired with zeros
         vectors = torch.cat([vectors, torch.zeros_like(vectors[:1])])
     size = shape[-1]
     layout = cycle_map.layout
-    joined = torch.complex(vectors[0::2], vectors[1::2]).view(-1, size, size)
-    paired = layout.flat(joined.add(joined.mT, alpha=-1j))
+    joined = torch.complex(vectors[0::2], vectors[1::2]).view(-1, size, size)  # z
+    paired = layout.flat(joined.add(joined.mT, alpha=-1j))  # w
 
     evolved = layout.matrices(cycle_map(paired))
-    twice_joined = evolved.add(evolved.mT, alpha=1j).reshape(len(vectors) // 2, -1)
-    separated = torch.view_as_real(twice_joined).mT / 2
+    twice_joined = evolved.add(evolved.mT, alpha=1j).reshape(len(vectors) // 2, -1)  # 2z
+    separated = torch.view_as_real(twice_joined).mT / 2  # r and s of each pair
     return separated.reshape(len(vectors), -1)[:count]

@@ -18,7 +18,7 @@ from qecnet.errors import InputError
 from qecnet.export.rack import US_PER_SECOND, Line, common_block_time, common_sample_time
 from qecnet.units import show_time
 
-# Up to so many samples, a pulse whose slices are not whole samples is simulated sample by sample.
+# A pulse whose slices are not whole samples is simulated sample by sample, up to this many samples.
 _MAX_SIMULATED_SAMPLES = 500
 _TIME_RESOLUTION = 1e-6  # in samples or blocks
 
@@ -34,18 +34,20 @@ def with_duration(step: Timed, duration: float) -> Timed:
 
 
 def whole_blocks(duration: float, lines: dict[str, Line]) -> float:
-    """The shortest time that holds a `duration` and is whole blocks."""
+    """A `duration`, rounded up to a whole number of blocks."""
     block_time = common_block_time(lines.values())
-    return float(block_time * math.ceil(duration / block_time - _TIME_RESOLUTION))
+    block_count = math.ceil(duration / block_time - _TIME_RESOLUTION)
+    return float(block_time * block_count)
 
 
 def sampled(pulse: Pulse, drive: str, sample_time: float, count: int) -> np.ndarray:
-    """The mean amplitude of a drive within each of so many samples, from the pulse's start on."""
+    """The mean amplitude of a drive within each of `count` samples, from the pulse's start on."""
     slice_edges = np.linspace(0, pulse.duration, pulse.slices + 1)
     areas = np.asarray(pulse.samples()[drive]) * pulse.duration / pulse.slices
     area_so_far = np.concatenate([[0], np.cumsum(areas)])
     sample_edges = sample_time * np.arange(count + 1)
-    return np.diff(np.interp(sample_edges, slice_edges, area_so_far)) / sample_time
+    area_at_sample_edges = np.interp(sample_edges, slice_edges, area_so_far)
+    return np.diff(area_at_sample_edges) / sample_time
 
 
 def _rounded_steps(steps: Sequence[Step], lines: dict[str, Line], parent: Position) -> list[Step]:

@@ -35,10 +35,11 @@ _BIT_OUTCOMES = 2  # a program's measurement gives one bit
 def cycle_timeline(
     cycle: Cycle, lines: dict[str, Line], cycle_count: int, slip_turns: Sequence[Turn]
 ) -> Timeline:
-    """The timeline that repeats a `cycle` so many times.
+    """The timeline of `cycle_count` repeats of a `cycle`.
 
-    The `slip_turns` are the turns of the modes that equal the lines' slip in each cycle. The lines
-    make them by themselves, so only the frames of the modes have to follow.
+    A line's pulses gain a phase from each cycle to the next, called its *slip* (see `cycle_loops`).
+    The `slip_turns` are the rotations of the modes that are equivalent to it. The lines slip by
+    themselves, so only the frames of the modes have to be shifted.
     """
     timeline = Timeline(cycle.device, lines, [])
     body = _StepConverter(timeline).convert(cycle.steps, start=0.0, parent=())
@@ -59,10 +60,10 @@ class _StepConverter:
         instructions: list[Instruction] = []
         time = start
         played_until = start  # a pulse also plays the wait that fills its last block
-        index = 0  # among the user's own steps, which have no such wait
+        index = 0  # counts the user's own steps, and not the waits that rounding has added
         for step in steps:
             end = time + duration_of(step)
-            fills_last_block = played_until > time + _NEGLIGIBLE_TIME
+            is_padding = played_until > time + _NEGLIGIBLE_TIME
             if isinstance(step, Wait):
                 instructions += _delay(end - played_until)
                 played_until = end
@@ -70,7 +71,7 @@ class _StepConverter:
                 instruction, duration = self._conditional(step, time, (*parent, index))
                 instructions.append(instruction)
                 played_until = time + duration
-            if not fills_last_block:
+            if not is_padding:
                 index += 1
             time = end
         return instructions
@@ -104,6 +105,7 @@ class _StepConverter:
         return Branch(cases, _delay(duration), location), duration
 
     def _action(self, step: Step, start: float, duration: float, position: Position) -> Instruction:
+        """The instruction for a step, regardless of its condition."""
         location = step_location(position, step)
         if isinstance(step, Pulse):
             label = "step" + "o".join(map(str, position))  # such as "step6o1o0", within an option
@@ -121,9 +123,11 @@ class _StepConverter:
         sample_time = US_PER_SECOND / line.hertz
         count = line.sample_count(duration)
         frequency = self.timeline.device.bare_frequency(drive)
+        intermediate_frequency = frequency - line.carrier(frequency)
         times = start + sample_time * np.arange(count)
-        modulation = np.exp(-1j * (frequency - line.carrier(frequency)) * times)
-        return line.volts(sampled(pulse, drive, sample_time, count) * modulation, frequency, drive)
+        modulation = np.exp(-1j * intermediate_frequency * times)
+        envelope = sampled(pulse, drive, sample_time, count) * modulation
+        return line.volts(envelope, frequency, drive)
 
     def _shifts_for(self, turn: Turn) -> dict[Channel, float]:
         """A turn is made in software: every later drive of that mode is turned the other way."""

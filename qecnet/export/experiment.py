@@ -8,11 +8,11 @@ from qecnet.export.encoding import RoundTrip
 from qecnet.export.timeline import Channel, Instruction, LabStep, PlaySlices, ShiftPhases, Timeline
 from qecnet.scheme import Scheme
 
-READOUT = "the final measurement"  # its `location`
+READOUT = "the final measurement"  # the `location` of that `LabStep`
 
 
 def with_round_trip(timeline: Timeline, trip: RoundTrip, qubit: str) -> Timeline:
-    """Put a scheme's `timeline` between the two pulses, and then measure the `qubit`."""
+    """Put a scheme's `timeline` between encoding and decoding, and then measure the `qubit`."""
     encode = _slices_of("encode", trip.encode.scheme)
     instructions: list[Instruction] = [encode]
     if timeline.lines:
@@ -35,7 +35,10 @@ def _slices_of(label: str, scheme: Scheme) -> PlaySlices:
 
 
 def _catch_up(timeline: Timeline, elapsed: float) -> ShiftPhases:
-    """Give each line the phase of its process, which has gained it at another frequency."""
+    """Shift each line by the phase that its drive's process has gained on the line's carrier.
+
+    The two rotate at different frequencies during the time that has `elapsed` before the scheme.
+    """
     angles = {}
     for drive, line in timeline.lines.items():
         frequency = timeline.device.bare_frequency(drive)

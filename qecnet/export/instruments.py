@@ -10,7 +10,7 @@ class Instrument(NamedTuple):
         title: its name, for messages.
         sample_rate_hz: its only sample rate.
         max_samples: how many complex samples one line can store.
-        sample_multiple: a waveform is a multiple of so many samples, and starts on one.
+        sample_multiple: a waveform's length and its start, in samples, are multiples of this.
         max_volts: its full scale.
         max_offset_hz: how far from the local oscillator it can play.
         lo_range_hz: the range of its own local oscillator. None if it needs an external mixer.
@@ -30,8 +30,8 @@ class Instrument(NamedTuple):
 
 
 INSTRUMENTS = {
-    # Its full scale at the range of 10 dBm is 1 V. Each two of its eight channels share one
-    # oscillator, so every second channel is used.
+    # Its full scale at the range of 10 dBm is 1 V. Its eight channels share their local oscillators
+    # in pairs, so every second channel is used.
     "shfsg": Instrument(
         title="SHFSG",
         sample_rate_hz=2_000_000_000,

@@ -49,8 +49,10 @@ class Loops(NamedTuple):
 
 def protected_time(results: Results) -> float:
     """Return the time that a scheme is judged by: a cat's bit-flip time, or else the lifetime."""
-    if results.gate:  # in place of a lifetime, the time in which its errors would add up to 1
-        return results.scheme.duration / max(1 - results.fidelity, _MIN_GATE_ERROR)
+    if results.gate:
+        # A gate has no lifetime. It is judged by the time in which its errors would add up to 1.
+        gate_error = max(1 - results.fidelity, _MIN_GATE_ERROR)
+        return results.scheme.duration / gate_error
     if results.flips:  # only a cat-like qubit has separate bit-flip and phase-flip times
         return results.flips.bit_flip_us or np.inf
     _, upper_bound = results.lifetime_bounds_us or (None, None)

@@ -10,9 +10,10 @@ from qecnet.export.timeline import Timeline
 from qecnet.units import show_time
 
 _FULL_SCALE = 32767  # of a gain
-_MAX_WAIT = 65532  # the longest that one instruction can last, in whole steps of 4 ns
+_MAX_WAIT = 65532  # ns; the longest multiple of 4 ns that one instruction can last
 _MAX_WRITTEN_WAITS = 4  # more than these in a row become a loop
-# The processor needs about this many ns for each instruction. A loop that plays faster runs dry.
+# The processor needs about this many ns for an instruction, and for the jump that ends a loop. If a
+# loop plays faster than that, the sequencer runs out of instructions.
 _INSTRUCTION_TIME = 4
 _JUMP_TIME = 24
 
@@ -20,7 +21,7 @@ _JUMP_TIME = 24
 def qblox_sequence(timeline: Timeline, drive: str) -> dict[str, object]:
     """The content of the JSON file that the sequencer of one `drive` loads."""
     waveforms: dict[str, object] = {}
-    indices = {}  # that of each waveform's I. Its Q has the next
+    indices = {}  # the index of each waveform's I; its Q has the next index
     for label, volts in timeline.waveforms(drive).items():
         scaled = volts / INSTRUMENTS["qcm"].max_volts
         index = len(waveforms)
@@ -49,6 +50,7 @@ def qblox_sequence(timeline: Timeline, drive: str) -> dict[str, object]:
 
 
 def _instructions(segment: Segment, indices: dict[str, int], label: str) -> list[str]:
+    """The Q1ASM for one segment. The `label` names the loop that a long silence needs."""
     if segment.waveform:
         index = indices[segment.waveform]
         return [f"play {index},{index + 1},{segment.samples}"]
@@ -56,13 +58,13 @@ def _instructions(segment: Segment, indices: dict[str, int], label: str) -> list
     lines = []
     if segment.lab_step:
         lines.append(f"# FILL IN: {segment.lab_step}, which has {segment.samples} ns here")
-    long_waits, rest = divmod(segment.samples, _MAX_WAIT)
-    if long_waits > _MAX_WRITTEN_WAITS:
-        lines += _loop([f"wait {_MAX_WAIT}"], long_waits, register="R1", label=label)
+    long_wait_count, remainder = divmod(segment.samples, _MAX_WAIT)
+    if long_wait_count > _MAX_WRITTEN_WAITS:
+        lines += _loop([f"wait {_MAX_WAIT}"], long_wait_count, register="R1", label=label)
     else:
-        lines += [f"wait {_MAX_WAIT}"] * long_waits
-    if rest:
-        lines.append(f"wait {rest}")
+        lines += [f"wait {_MAX_WAIT}"] * long_wait_count
+    if remainder:
+        lines.append(f"wait {remainder}")
     return lines
 
 

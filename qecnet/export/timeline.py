@@ -21,7 +21,7 @@ from qecnet.export.rack import Line
 
 
 class Channel(NamedTuple):
-    """The line of the drive with this `name`, or else the direct drive of the mode with it."""
+    """The line of the drive called `name`; or with `is_mode`, the direct drive of that mode."""
 
     name: str
     is_mode: bool = False
@@ -134,7 +134,8 @@ class Timeline(NamedTuple):
 
     def line_shift(self, drive: str, lag: float) -> float:
         """The jump of a line's phase that multiplies its drive's operator by exp(−i·lag)."""
-        is_mirrored = self.lines[drive].uses_negative_frequency(self.device.bare_frequency(drive))
+        frequency = self.device.bare_frequency(drive)
+        is_mirrored = self.lines[drive].uses_negative_frequency(frequency)
         return float(wrapped(-lag if is_mirrored else lag))
 
 

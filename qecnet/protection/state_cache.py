@@ -44,8 +44,8 @@ class StateCache:
         initial: the Hermitian matrices at time zero, shape (b, n, n).
         propagator: what `at` advances the states with, if not the `dynamics`.
         max_bytes: the size of the states that are kept.
-        waypoints: takes the arguments of `advance`, and gives the times on the way at which the
-            states cost nothing more. They are kept too, so that a search can step back cheaply.
+        waypoints: takes the arguments of `advance`, and gives times that the solver passes anyway.
+            The states at those times are kept too, so that a search can step back cheaply.
     """
 
     def __init__(

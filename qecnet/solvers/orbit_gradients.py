@@ -17,7 +17,8 @@ from torch.autograd.function import once_differentiable
 
 from qecnet.solvers.orbits import KrylovSpace, find_krylov_space, orbit_at
 
-_MIN_WEIGHT_OVER_TOLERANCE = 1e-3  # of a term of the gradient, relative to the largest
+# A term of the gradient is dropped if, relative to the largest, it is below this × the tolerance.
+_MIN_WEIGHT_OVER_TOLERANCE = 1e-3
 _ROUNDING = 1e-15
 
 
@@ -38,7 +39,7 @@ class RepeatedMap(Protocol):
 
 
 class Orbit(NamedTuple):
-    """What is asked of a map, and the space that answers it.
+    """The repeats of a map that are wanted, and the Krylov space in which they are computed.
 
     Attributes:
         space: it holds the orbits of the vectors, and was found without gradients.
@@ -175,7 +176,8 @@ def orbit_gradient(
     # for its image. It often has a low rank, and then few points are enough.
     left, singular_values, right = torch.linalg.svd(grad_link, full_matrices=False)
     largest = singular_values[0] if len(singular_values) else 0.0
-    kept = singular_values >= max(_MIN_WEIGHT_OVER_TOLERANCE * tolerance, _ROUNDING) * largest
+    min_relative_weight = max(_MIN_WEIGHT_OVER_TOLERANCE * tolerance, _ROUNDING)
+    kept = singular_values >= min_relative_weight * largest
     return OrbitGradient(
         grad_starts=grad_joint_starts[:, forward_size:] @ backward.basis,
         points=left.T[kept] @ forward.basis,

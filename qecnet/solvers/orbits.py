@@ -26,10 +26,12 @@ from torch import Tensor
 from qecnet.solvers.matrix_powers import apply_powers, binary_powers
 
 _SAFETY_FACTOR = 10  # the leak is only sampled, and it may grow a little as it evolves
-_FIRST_BYTES = 3 * 10**7  # of room for a basis; the allocator reuses blocks up to about this size
+# The memory that is first reserved for a basis. The allocator reuses blocks up to about this size.
+_INITIAL_BASIS_BYTES = 3 * 10**7
 _ROUNDING = 1e-15
-_MAX_OUTSIDE_PART = 1e-12  # a unit vector with no more outside a space lies in it
-_MIN_GRAM_RATIO = 1e-8  # of the eigenvalues of a Gram matrix that counts as well conditioned
+_MAX_OUTSIDE_PART = 1e-12  # a unit vector lies in a space if its part outside is less than this
+# A Gram matrix is well conditioned if its smallest eigenvalue exceeds this fraction of its largest.
+_MIN_GRAM_RATIO = 1e-8
 # Estimating the leak is costly, so the space must grow by this factor between two estimates.
 _GROWTH_BETWEEN_CHECKS = 1.1
 _SAMPLES_PER_STRIDE = 4  # of the leak, before the number of periods between samples is doubled
@@ -64,8 +66,8 @@ class Arnoldi:
         # The first `_size` rows are the basis. They are followed by the `_pending` directions, to
         # which M has not been applied yet.
         row_count = max_dimension + len(starts)
-        first_row_count = min(row_count, _FIRST_BYTES // starts[0].nbytes)
-        self._rows = starts.new_empty((first_row_count, starts.shape[1]))
+        initial_row_count = min(row_count, _INITIAL_BASIS_BYTES // starts[0].nbytes)
+        self._rows = starts.new_empty((initial_row_count, starts.shape[1]))
         self._size = 0
         self._pending = 0
         # Row i holds the coordinates of the image of row i, including its pending directions.
@@ -78,7 +80,8 @@ class Arnoldi:
         if vectors.shape[1] != basis.shape[1]:
             return False
         vectors = _normalised(vectors)
-        return bool((vectors - vectors @ basis.T @ basis).norm() < _MAX_OUTSIDE_PART)
+        outside = vectors - vectors @ basis.T @ basis
+        return bool(outside.norm() < _MAX_OUTSIDE_PART)
 
     def space_for(self, vectors: Tensor, repeats: int, tolerance: float) -> KrylovSpace | None:
         """A space that holds the orbits through that many `repeats`; None if it is too large.
@@ -88,21 +91,30 @@ class Arnoldi:
         if not self._size and not self._grow():
             return None
         coordinates = _normalised(vectors) @ self._rows[: self._size].T
-        while self._pending and self._leak(coordinates, repeats) >= tolerance / _SAFETY_FACTOR:
-            next_check = _GROWTH_BETWEEN_CHECKS * self._size
+        allowed_leak = tolerance / _SAFETY_FACTOR
+        # Without pending directions, the space is invariant and nothing leaks.
+        while self._pending and self._leak(coordinates, repeats) >= allowed_leak:
+            size_at_next_check = _GROWTH_BETWEEN_CHECKS * self._size
             if not self._grow():
                 return None
-            while self._pending and self._size + self._pending <= next_check and self._grow():
-                pass
+            self._grow_up_to(size_at_next_check)
         size = self._size
         return KrylovSpace(self._rows[:size], self._images[:size, :size])
 
     def _leak(self, coordinates: Tensor, repeats: int) -> float:
+        """What leaves the space in all `repeats`, from the vectors with these `coordinates`."""
         size = self._size
+        # The space may have grown since the coordinates were computed.
         padded = torch.nn.functional.pad(coordinates, (0, size - coordinates.shape[1]))
         leaks = self._images[:size, size : size + self._pending]
         total = _total_leak(padded, self._images[:size, :size], leaks, repeats)
         return total if math.isfinite(total) else math.inf
+
+    def _grow_up_to(self, max_size: float) -> None:
+        """Grow for as long as that is possible, and the basis stays within `max_size`."""
+        while self._pending and self._size + self._pending <= max_size:
+            if not self._grow():
+                return
 
     def _grow(self) -> bool:
         """Add the pending directions to the basis. Returns False if that is not possible."""
@@ -125,7 +137,8 @@ class Arnoldi:
         """
         basis = self._rows[: self._size]
         inside = vectors @ basis.T
-        weights, directions = _orthonormalised(torch.addmm(vectors, inside, basis, alpha=-1))
+        remainder = torch.addmm(vectors, inside, basis, alpha=-1)  # vectors − inside @ basis
+        weights, directions = _orthonormalised(remainder)
         # Normalising a small remainder magnifies its rounding errors, so project once more. A
         # direction that loses half of its length in this was nothing but rounding.
         correction = directions @ basis.T
@@ -135,10 +148,14 @@ class Arnoldi:
         self._pending = len(directions)
         end = self._size + self._pending
         if end > len(self._rows):
-            self._rows = directions.new_empty((min(2 * end, len(self._images)), basis.shape[1]))
+            row_count = min(2 * end, len(self._images))
+            self._rows = directions.new_empty((row_count, basis.shape[1]))
             self._rows[: self._size] = basis
         self._rows[self._size : end] = directions
-        return torch.hstack([inside + weights @ correction, weights @ second_weights])
+
+        along_basis = inside + weights @ correction
+        along_pending = weights @ second_weights
+        return torch.hstack([along_basis, along_pending])
 
 
 def find_krylov_space(
@@ -159,16 +176,21 @@ def _normalised(vectors: Tensor) -> Tensor:
 def _orthonormalised(vectors: Tensor, threshold: float = _ROUNDING) -> tuple[Tensor, Tensor]:
     """Write vectors as weights @ directions, where the directions are nearly orthonormal rows.
 
-    Directions of which the vectors have no more than the `threshold` are left out.
+    Directions whose singular value is no more than the `threshold` are left out.
     """
     # The Gram matrix is many times as quick as an SVD, but it squares the condition number.
-    eigenvalues, mixtures = torch.linalg.eigh(vectors @ vectors.T)
+    eigenvalues, eigenvectors = torch.linalg.eigh(vectors @ vectors.T)
     if len(vectors) and eigenvalues[0] > max(_MIN_GRAM_RATIO * eigenvalues[-1], threshold**2):
-        lengths = eigenvalues.sqrt()
-        return mixtures * lengths, (mixtures / lengths).T @ vectors
-    columns, lengths, mixtures = torch.linalg.svd(vectors.T, full_matrices=False)
-    is_kept = lengths > threshold
-    return mixtures.T[:, is_kept] * lengths[is_kept], columns.T[is_kept]
+        singular_values = eigenvalues.sqrt()
+        weights = eigenvectors * singular_values
+        directions = (eigenvectors / singular_values).T @ vectors
+        return weights, directions
+
+    left, singular_values, right = torch.linalg.svd(vectors.T, full_matrices=False)
+    is_kept = singular_values > threshold
+    weights = right.T[:, is_kept] * singular_values[is_kept]
+    directions = left.T[is_kept]
+    return weights, directions
 
 
 def _total_leak(coordinates: Tensor, matrix: Tensor, leaks: Tensor, repeats: int) -> float:
@@ -200,4 +222,5 @@ def _total_leak(coordinates: Tensor, matrix: Tensor, leaks: Tensor, repeats: int
 
 def orbit_at(vectors: Tensor, matrix: Tensor, exponents: Sequence[int]) -> Tensor:
     """vectors @ matrixᴺ for each of the exponents N, stacked along a new first axis."""
-    return torch.stack(apply_powers(vectors, binary_powers(matrix, max(exponents)), exponents))
+    powers = binary_powers(matrix, max(exponents))
+    return torch.stack(apply_powers(vectors, powers, exponents))

@@ -13,8 +13,8 @@ from qecnet.devices.protection import DeviceProtection
 MAX_QUICK_WORK = 2e7  # well under a second
 _MAX_SLOW_WORK = 5e8  # with more, a whole evaluation takes many minutes
 
-_ERROR_OVER_MIXING = 3  # the largest ratio to `FullModel.far_mixing` on random devices
-_MAX_ERROR = 1e-3  # that is accepted for a slow model, with a warning
+_ERROR_OVER_MIXING = 3  # on random devices, the error is at most this × `FullModel.far_mixing`
+_MAX_ERROR = 1e-3  # the largest far error that is accepted for a slow model, with a warning
 
 
 def far_error(model: FullModel) -> float:

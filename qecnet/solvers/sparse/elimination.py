@@ -50,7 +50,7 @@ class Elimination(NamedTuple):
     def holds_for(self, vectors: np.ndarray, time: float) -> bool:
         """Whether the slaved elements of these vectors (b, m) follow their sources at that `time`.
 
-        Any more that they hold would oscillate freely, and the elimination would lose it.
+        Any deviation from that would oscillate freely, and the elimination would lose it.
         """
         free_part = vectors - self.restore(vectors[:, self.is_kept], time)
         return bool(abs(free_part).max() <= self.mixing_squared * abs(vectors).max())
@@ -88,11 +88,16 @@ def eliminate_fast_terms(block: Block, vectors: np.ndarray) -> Elimination | Non
     outward = terms.where(from_kept & ~to_kept)
     denominators = 1j * outward.frequencies + decay[outward.columns] - decay[outward.rows]
     slaving = outward._replace(amplitudes=outward.amplitudes / denominators)
-    sums = np.bincount(slaving.columns, abs(slaving.amplitudes) ** 2, len(decay))
-    mixing_squared = float(sums.max())
+    mixing_squared_by_source = np.bincount(
+        slaving.columns, weights=abs(slaving.amplitudes) ** 2, minlength=len(decay)
+    )
+    mixing_squared = float(mixing_squared_by_source.max())
 
+    # The kept elements act on each other directly, and to second order through a slaved element.
+    direct = terms.where(from_kept & to_kept)
     inward = terms.where(~from_kept & to_kept)
-    slow = join(terms.where(from_kept & to_kept), _products(inward, slaving))
+    second_order = _products(inward, slaving)
+    slow = join(direct, second_order)
     return Elimination(_block_of_kept(block, slow, is_kept), is_kept, slaving, mixing_squared)
 
 
@@ -103,16 +108,21 @@ def above_gap(frequencies: np.ndarray, slow_rate: float) -> np.ndarray:
     """
     if not len(frequencies):
         return np.zeros(0, bool)
-    ascending = np.sort(np.append(abs(frequencies), 0.0).clip(min=max(slow_rate, 1e-100)))
+    floor = max(slow_rate, 1e-100)  # positive, since the gaps are ratios
+    # The zero is raised to the floor, so the widest gap may also lie below all the frequencies.
+    with_zero = np.append(abs(frequencies), 0.0)
+    ascending = np.sort(with_zero.clip(min=floor))
     gaps = ascending[1:] / ascending[:-1]
     widest = gaps.argmax()
-    return (abs(frequencies) > ascending[widest]) & (gaps[widest] >= _MIN_GAP)
+    is_above = abs(frequencies) > ascending[widest]
+    return is_above & (gaps[widest] >= _MIN_GAP)
 
 
 def _kept_elements(
     block: Block, terms: Terms, is_fast: np.ndarray, vectors: np.ndarray
 ) -> np.ndarray:
     """Mark the elements that do not rotate fast against the largest one of their sector."""
+    # A group is a set of elements that slow terms connect.
     size = len(block.diagonal)
     slow = terms.where(~is_fast)
     links = np.ones(len(slow.rows), bool)
@@ -124,7 +134,8 @@ def _kept_elements(
     driven_at = np.full(group_count, np.nan)
     magnitudes = abs(vectors).max(axis=0)
     for sector in sector_slices(block.edges):
-        driven_at[group_of[sector.start + magnitudes[sector].argmax()]] = 0.0
+        largest_element = sector.start + magnitudes[sector].argmax()
+        driven_at[group_of[largest_element]] = 0.0
     fast = terms.where(is_fast)
     sources = group_of[np.append(fast.columns, fast.rows)]
     targets = group_of[np.append(fast.rows, fast.columns)]
@@ -135,7 +146,9 @@ def _kept_elements(
             break
         driven_at[targets[spreads]] = driven_at[sources[spreads]] + changes[spreads]
 
-    return abs(driven_at[group_of]) < abs(fast.frequencies).min() / 2
+    # A group that was never reached still has NaN, and is not kept.
+    slowest_fast_frequency = abs(fast.frequencies).min()
+    return abs(driven_at[group_of]) < slowest_fast_frequency / 2
 
 
 def _products(later: Terms, earlier: Terms) -> Terms:

@@ -40,7 +40,8 @@ from qecnet.solvers.threads import one_blas_thread
 
 _MAX_GENERATORS = 3  # with more, the lattice of phases costs more than any stepping
 _TYPICAL_DEGREE = 6  # of a propagator's Fourier series; used only to estimate its cost
-_MAX_OVERSPENDING = 2  # a series may need more samples than that, up to this factor on the cost
+# A series of a higher degree needs more samples, up to this many times the cost of the steps.
+_MAX_OVERSPENDING = 2
 _DELAY_OF_RETRY = 4  # after a failure, the steps must go this many times as far
 # The propagators are this much more accurate than asked, so that they also serve for longer times.
 _ACCURACY_MARGIN = 8
@@ -50,7 +51,7 @@ _ROUNDING_PER_PERIOD = 1e-14
 # the squarings, they cost this many times as much as others.
 _TIGHT_STEP_COST = 4
 
-# The legs between waypoints.
+# A long evolution by steps is divided into *legs*, and the times between them are its *waypoints*.
 _MAX_LEGS = 24
 _MIN_PHASE_PER_LEG = 1500  # rad, of the fastest oscillation: some hundred steps
 
@@ -154,7 +155,10 @@ class _SectorFlow:
             return self._exact.evolve(vectors, times, rate) * phases[1:]
 
         kept_path = self._reduced.evolve(vectors[:, elimination.is_kept], times, rate)
-        path = list(map(elimination.restore, kept_path, times[1:]))
+        path = [
+            elimination.restore(kept_vectors, time)
+            for kept_vectors, time in zip(kept_path, times[1:], strict=False)
+        ]
         return np.array(path) * phases[1:]
 
 
@@ -205,7 +209,8 @@ class _BlockFlow:
         if doubling is None:
             limits.check_work(self._block.fastest_oscillation(), self._block.norm(), duration)
             self._time_stepped += duration
-            return self._steps.evolve(vectors, times, max(error_rate * duration, MIN_TOLERANCE))
+            tolerance = max(error_rate * duration, MIN_TOLERANCE)
+            return self._steps.evolve(vectors, times, tolerance)
 
         path = []
         for start, end in itertools.pairwise(times):

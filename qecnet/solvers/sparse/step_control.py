@@ -42,9 +42,10 @@ _ROUNDING_PER_STEP = 1e-15
 
 # The windows.
 _WINDOWS_PER_DURATION = 48  # sets their length
-_MIN_WINDOW_STEPS = 24  # of the first guess
-_MAX_STRETCH = 7  # the time that a window vouches for, in windows
-_MAX_STRETCH_OVER_AGE = 2  # early on the state changes quickly, so the stretches are short
+_MIN_WINDOW_STEPS = 24  # a window holds at least this many steps of the first guess
+_MAX_STRETCH = 7  # the length of the unchecked stretch after a window, in windows
+# Early on the state changes quickly, so a stretch lasts at most this many times the time so far.
+_MAX_STRETCH_OVER_AGE = 2
 _MIN_WINDOWS = 3  # a shorter evolution is compared as a whole
 
 
@@ -87,6 +88,7 @@ class StepControl:
     ) -> np.ndarray:
         """Up to four vectors at evenly spaced times, with one length of step for all intervals."""
         duration = times[-1] - times[0]
+        # A trial over the whole duration finds how short the steps must be.
         trials = self.runs(pack(vectors), times[0], duration, tolerance)
         shortest_step = min(trial.stepper.step for trial in trials)
         interval = duration / (len(times) - 1)
@@ -111,15 +113,17 @@ class StepControl:
             return
         error_rate = tolerance * abs(start).max() / duration
         tape_bytes_per_time = MAX_TAPE_BYTES / duration if reversible else 0
-        min_rate = self._min_steps_per_time(tolerance)
-        window = max(duration / _WINDOWS_PER_DURATION, _MIN_WINDOW_STEPS / max(min_rate, 1e-300))
+        min_step_rate = self._min_steps_per_time(tolerance)
+        shortest_window = _MIN_WINDOW_STEPS / max(min_step_rate, 1e-300)
+        window = max(duration / _WINDOWS_PER_DURATION, shortest_window)
 
         state = start
         time = start_time
         remaining = duration
         while remaining > 0:
+            # A window, whose error is checked.
             span = remaining if remaining < _MIN_WINDOWS * window else window
-            count = _rounded_count(span * max(min_rate, self._steps_per_time))
+            count = _rounded_count(span * max(min_step_rate, self._steps_per_time))
             tape_bytes = tape_bytes_per_time * span
             run = self._refined_run(state, time, span, count, error_rate * span, tape_bytes)
             yield run
@@ -129,6 +133,7 @@ class StepControl:
             if remaining <= 0:
                 return
 
+            # The stretch after it, which takes steps of the same length without a check.
             span = min(_MAX_STRETCH * window, _MAX_STRETCH_OVER_AGE * time)
             if remaining < span + window:
                 span = remaining
@@ -158,7 +163,7 @@ class StepControl:
         allowed_error: float,
         tape_bytes: float,
     ) -> Run:
-        """A run whose steps are so short that it agrees with a run of fewer, `count` at first."""
+        """Refine a run of `count` steps, until it agrees with the coarser run before it."""
         run = Run(with_step(self.stepper, duration / count), count, start, start_time)
         for _ in range(_MAX_REFINEMENTS):
             count = math.ceil(REFINEMENT * count)

@@ -312,15 +312,17 @@ def _run_full_rounds(
 def _with_an_heir(
     finals: list[Candidate], inherited: list[Candidate], count: int
 ) -> list[Candidate]:
-    """The best `count` of the ranked `finals`, of which one descends from the narrower search.
+    """The best `count` of the ranked `finals`, with one place reserved for an heir.
 
-    Such a code has only just gained its wider controls. It is often behind in round 4, and far
-    ahead after round 5. A single place always goes to the best.
+    An *heir* descends from a winner of the narrower search, so it has only just gained its wider
+    controls. It is often behind in round 4, and far ahead after round 5. If there is only one
+    place, it goes to the best candidate.
     """
     lineages = {candidate.start for candidate in inherited}
     heirs = [candidate for candidate in finals if candidate.start in lineages]
     chosen = finals[:count]
-    if count > 1 and heirs and not any(candidate.start in lineages for candidate in chosen):
+    has_chosen_an_heir = any(candidate.start in lineages for candidate in chosen)
+    if count > 1 and heirs and not has_chosen_an_heir:
         chosen[-1] = heirs[0]
     return chosen
 
