@@ -165,3 +165,16 @@ def test_going_back_in_time_starts_from_a_state_on_the_way(monkeypatch):
     forward = sum(steps)
     assert (path.at(900.0).operators - direct).abs().max() < 1e-6
     assert sum(steps) - forward < forward / 10
+
+
+def test_stopping_on_the_way_does_not_tighten_the_first_guess_of_the_steps(monkeypatch):
+    from qecnet.solvers.sparse import step_control
+
+    tolerances, guess = [], step_control.min_steps_per_time
+    monkeypatch.setattr(flow, "MAX_PROPAGATOR_SIZE", 0)
+    monkeypatch.setattr(
+        step_control, "min_steps_per_time", lambda *a: (tolerances.append(a[2]), guess(*a))[1]
+    )
+    Trajectory(scheme_with([0.02, -0.137, 0.0611]), tolerance=1e-5).at(1000.0)
+    assert len(tolerances) > 10
+    assert tolerances == pytest.approx([1e-5] * len(tolerances))

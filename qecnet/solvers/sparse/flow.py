@@ -196,7 +196,7 @@ class _BlockFlow:
         return StepControl(self._block)
 
     def leg_count(self, duration: float, error_rate: float) -> int:
-        """Into how many legs an evolution can be divided at no cost."""
+        """Into how many legs an evolution can be divided at little cost."""
         if self._propagators_if_worthwhile(duration, error_rate) is not None:
             return 1
         phase = self._block.fastest_oscillation() * duration

@@ -78,7 +78,7 @@ class StepControl:
         path = []
         for start_time, duration in zip(times, np.diff(times), strict=False):
             share = duration / (times[-1] - times[0])
-            for run in self.runs(state, start_time, duration, tolerance * share):
+            for run in self.runs(state, start_time, duration, tolerance, share=share):
                 state = run.end
             path.append(unpack(state, vectors.shape))
         return np.array(path)
@@ -107,11 +107,16 @@ class StepControl:
         duration: float,
         tolerance: float,
         reversible: bool = False,
+        share: float = 1.0,
     ) -> Iterator[Run]:
-        """Successive runs that take packed vectors through the `duration`, within the tolerance."""
+        """Successive runs that take packed vectors through the `duration`, within the tolerance.
+
+        If this is a part of a longer evolution, it may use only its `share` of the tolerance. The
+        first guess for the steps is still that of the whole, so that dividing it costs little.
+        """
         if duration <= 0:
             return
-        error_rate = tolerance * abs(start).max() / duration
+        error_rate = share * tolerance * abs(start).max() / duration
         tape_bytes_per_time = MAX_TAPE_BYTES / duration if reversible else 0
         min_step_rate = self._min_steps_per_time(tolerance)
         shortest_window = _MIN_WINDOW_STEPS / max(min_step_rate, 1e-300)
