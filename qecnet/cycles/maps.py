@@ -57,11 +57,11 @@ from qecnet.cycles.steps import (
     drives_of,
 )
 from qecnet.cycles.waits import FreeEvolution
+from qecnet.inputs import limits
 from qecnet.inputs.tensors import is_transformed
 from qecnet.protection.parameters import Values, real_tensor
 from qecnet.solvers import Lindbladian, Support, get_solver
 from qecnet.solvers.adjoint import paired, unpaired
-from qecnet.solvers.lindbladian import MIN_TOLERANCE
 from qecnet.solvers.sparse_map import SparseMap
 
 # As a `refinement` or as a number of substeps, this means that a step is integrated by a solver.
@@ -293,7 +293,7 @@ class CycleMap:
 
         # The cycle's tolerance is shared equally among its steps, and then among their slices.
         tolerance = self.method.tolerance / (len(hamiltonians) * len(self.cycle.every_step()))
-        tolerance = max(tolerance, MIN_TOLERANCE)
+        tolerance = max(tolerance, limits.MIN_TOLERANCE)
         solve = get_solver(self.method.solver)
 
         def integrate(hamiltonian: Tensor, matrices: Tensor) -> Tensor:

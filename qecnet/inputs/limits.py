@@ -29,6 +29,7 @@ MAX_CONTROLS = 100_000  # controls of a system
 MAX_SLICES = 4096  # time slices of a schedule; or of a cycle, over all its pulses and their drives
 MAX_STEPS = 200  # steps in one cycle
 MAX_CYCLES = 100_000  # cycles in one duration
+MIN_TOLERANCE = 1e-13  # no solver can meet a smaller one in double precision
 
 # Slow noise.
 MAX_DRIFTS = 8  # of one scheme

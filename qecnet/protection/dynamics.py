@@ -26,13 +26,14 @@ import torch
 from torch import Tensor
 
 from qecnet.errors import InputError, SolverError
+from qecnet.inputs import limits
 from qecnet.inputs.arrays import storage_states
 from qecnet.inputs.tensors import is_transformed
 from qecnet.protection.evolution import Evolution, hermitian_states, observe, outer_products, traced
 from qecnet.protection.state_cache import StateCache, StatePath
 from qecnet.solvers import DEFAULT_TOLERANCE, get_solver
 from qecnet.solvers.derivatives import needs_gradient
-from qecnet.solvers.lindbladian import MIN_TOLERANCE, AnyLindbladian, Lindbladian, as_dense
+from qecnet.solvers.lindbladian import AnyLindbladian, Lindbladian, as_dense
 from qecnet.solvers.sparse import SparseLindbladian
 from qecnet.solvers.sparse.flow import Flow
 from qecnet.solvers.spectral.slow_qubit import SlowQubit, slow_qubit
@@ -323,7 +324,7 @@ class MasterEquation(Dynamics):
 
     def _tolerance_for(self, span: float, horizon: float) -> float:
         """The share of the tolerance that a `span` gets, out of the whole time to the `horizon`."""
-        return max(self.tolerance * span / horizon, MIN_TOLERANCE)
+        return max(self.tolerance * span / horizon, limits.MIN_TOLERANCE)
 
     def _solve_slice(
         self, slice_index: int, states: Tensor, start: float, end: float, tolerance: float

@@ -14,7 +14,6 @@ from qecnet.solvers.sparse import SparseLindbladian
 from qecnet.solvers.sparse.generator import add_up
 
 DEFAULT_TOLERANCE = 1e-8
-MIN_TOLERANCE = 1e-13  # no solver can meet a smaller one in double precision
 
 
 class Support(NamedTuple):

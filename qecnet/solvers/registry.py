@@ -12,11 +12,11 @@ import numpy as np
 from torch import Tensor
 
 from qecnet.errors import InputError
-from qecnet.inputs import arrays, tensors
+from qecnet.inputs import arrays, limits, tensors
 from qecnet.solvers import taylor
 from qecnet.solvers.controlled import Controlled
 from qecnet.solvers.derivatives import any_order
-from qecnet.solvers.lindbladian import MIN_TOLERANCE, AnyLindbladian, Lindbladian, Solver
+from qecnet.solvers.lindbladian import AnyLindbladian, Lindbladian, Solver
 from qecnet.solvers.sparse import SparseLindbladian
 
 SOLVERS = ("adjoint", "chebyshev", "krylov", "auto")
@@ -74,7 +74,7 @@ def solve_controlled(name: str, problem: Controlled, tolerance: float) -> tuple[
 
 def check_tolerance(tolerance: float) -> float:
     """The `tolerance` as a float, if it is one that the solvers can aim at."""
-    if not MIN_TOLERANCE <= arrays.to_number(tolerance, "tolerance") <= 1e-2:
+    if not limits.MIN_TOLERANCE <= arrays.to_number(tolerance, "tolerance") <= 1e-2:
         raise InputError(f"tolerance must lie between 1e-13 and 1e-2, but is {tolerance:g}")
     return float(tolerance)
 

@@ -26,7 +26,6 @@ from torch import Tensor
 
 from qecnet.inputs import limits
 from qecnet.solvers.jit.simd import LANES
-from qecnet.solvers.lindbladian import MIN_TOLERANCE
 from qecnet.solvers.sparse.beats import find_beats
 from qecnet.solvers.sparse.doubling import Doubling, lattice, period_of
 from qecnet.solvers.sparse.elimination import Elimination, eliminate_fast_terms
@@ -209,7 +208,7 @@ class _BlockFlow:
         if doubling is None:
             limits.check_work(self._block.fastest_oscillation(), self._block.norm(), duration)
             self._time_stepped += duration
-            tolerance = max(error_rate * duration, MIN_TOLERANCE)
+            tolerance = max(error_rate * duration, limits.MIN_TOLERANCE)
             return self._steps.evolve(vectors, times, tolerance)
 
         path = []

@@ -35,11 +35,10 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from qecnet.errors import InputError
-from qecnet.inputs import PathLike, arrays
+from qecnet.inputs import PathLike, arrays, limits
 from qecnet.model import AQECModel
 from qecnet.objectives import needs_of
 from qecnet.parallel.pools import Pool, open_pool
-from qecnet.solvers.lindbladian import MIN_TOLERANCE
 from qecnet.solvers.threads import one_thread
 from qecnet.training.search.customised import CustomisedSearch, stock_version
 from qecnet.training.search.flips import FlipSearch
@@ -349,7 +348,7 @@ def _journal_at_middle_cutoff(journal: Journal) -> Journal | None:
     is_wanted = settings.middle_evaluations > 0
     if not (rounds_share_objective and is_wanted and levels > settings.levels):
         return None
-    tolerance = max(settings.cheap_tolerance / _MIDDLE_TOLERANCE_RATIO, MIN_TOLERANCE)
+    tolerance = max(settings.cheap_tolerance / _MIDDLE_TOLERANCE_RATIO, limits.MIN_TOLERANCE)
     middle_settings = replace(settings, levels=levels, cheap_tolerance=tolerance)
     middle_journal = copy.copy(journal)  # It shares the original's candidates and failures.
     middle_journal.problem = type(problem)(problem.model, middle_settings, problem.seed)
