@@ -73,7 +73,6 @@ _MAX_ROTATION_PER_SUBSTEP = 1.1  # in rad, for a drive at its bound
 _MAX_SUBSTEPS = 16  # a step that needs more is integrated
 _MIN_SUBSTEP_RATE = 1e-9  # per µs; it gives a step without noise or drives one substep
 
-
 # Rough times on one core, for `estimated_seconds`.
 _SECONDS_PER_CALL = 1e-4
 _SECONDS_PER_ELEMENT = 1e-8  # of ρ

@@ -318,9 +318,10 @@ class MasterEquation(Dynamics):
         return StateCache(self, initial, waypoints=self._waypoints)
 
     def _waypoints(self, states: Tensor, start: float, end: float, horizon: float) -> list[float]:
-        if not self._flow or needs_gradient(states) or is_transformed(states):
+        flow = self._flow_for(states)
+        if flow is None:
             return []
-        return self._flow.waypoints(states.detach(), start, end, self.tolerance / horizon)
+        return flow.waypoints(states.detach(), start, end, self.tolerance / horizon)
 
     def _tolerance_for(self, span: float, horizon: float) -> float:
         """The share of the tolerance that a `span` gets, out of the whole time to the `horizon`."""
@@ -359,13 +360,18 @@ class MasterEquation(Dynamics):
                 return None
         return Flow(lindbladian, self.eliminates_far_terms)
 
+    def _flow_for(self, states: Tensor) -> Flow | None:
+        """The `_flow`, unless these `states` need derivatives, which it cannot give."""
+        if not self._flow or needs_gradient(states) or is_transformed(states):
+            return None
+        return self._flow
+
     def _by_flow(self, states: Tensor, times: Sequence[float], horizon: float) -> Tensor | None:
         """The states at all `times` but the first, or None if `_flow` cannot give them."""
-        if not self._flow or times[-1] <= times[0]:
+        flow = self._flow_for(states)
+        if flow is None or times[-1] <= times[0]:
             return None
-        if needs_gradient(states) or is_transformed(states):
-            return None
-        return self._flow.through(states.detach(), times, self.tolerance / horizon)
+        return flow.through(states.detach(), times, self.tolerance / horizon)
 
     @property
     def stride(self) -> float:
