@@ -18,7 +18,6 @@ that holds the information with the drives off, or several that share it. The be
 *break-even*. A *mapper* is a function like `map`, which may use other processes.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -41,10 +40,10 @@ from qecnet.analysis.lifetimes import (
     revival_warnings,
 )
 from qecnet.analysis.parameter_sensitivities import Sensitivity, begin_sensitivities
-from qecnet.analysis.sensitivity import amplitude_sensitivity
+from qecnet.analysis.sensitivity import with_amplitude_error
 from qecnet.analysis.structure import code_facts
 from qecnet.analysis.trajectory import Trajectory
-from qecnet.errors import LimitError, ResultWarning
+from qecnet.errors import LimitError
 from qecnet.objectives import (
     Objective,
     best_decoder,
@@ -53,6 +52,7 @@ from qecnet.objectives import (
     scheme_fidelity,
 )
 from qecnet.objectives.fixed_decoders import misfit_warnings
+from qecnet.objectives.scheme_values import value_under
 from qecnet.parallel.interface import Mapper
 from qecnet.protection.abilities import Costed, has_ability
 from qecnet.protection.registry import kind_of
@@ -445,7 +445,10 @@ class Results:
             "transfer_matrix": self.channel.transfer_matrix().tolist(),
             **code_facts(scheme),
             "cross_check": self.cross_check._asdict() if self.cross_check else None,
-            "sensitivity": self._amplitude_error_data(),
+            "sensitivity": {
+                "amplitude_error": AMPLITUDE_ERROR,
+                "common_error_fidelity": self._amplitude_error_fidelity,
+            },
             "origin": scheme.origin,
             "budget": None,
             "leverage": None,  # the released key of the sensitivities
@@ -476,14 +479,20 @@ class Results:
             curve["break_even"].append(unprotected)
         return curve
 
-    def _amplitude_error_data(self) -> dict[str, float]:
-        # The scheme's caveats are among the `warnings` already, and must not be issued again.
-        with warnings.catch_warnings(action="ignore", category=ResultWarning):
-            fidelities = amplitude_sensitivity(self.scheme, [-AMPLITUDE_ERROR, AMPLITUDE_ERROR])
-        return {
-            "amplitude_error": AMPLITUDE_ERROR,
-            "common_error_fidelity": float(fidelities.min()),
-        }
+    @cached_property
+    def _amplitude_error_fidelity(self) -> float:
+        """The lower of the fidelities with all drives too weak, and with all too strong."""
+        duration = self.scheme.duration
+        has_own_caveats = bool(self.scheme.protection.caveats(duration))
+        fidelities = []
+        for error in (-AMPLITUDE_ERROR, AMPLITUDE_ERROR):
+            miscalibrated = with_amplitude_error(self.scheme, error)
+            fidelities.append(float(value_under(miscalibrated.dynamics(), miscalibrated, None)))
+            if has_own_caveats:  # they would only be repeated
+                continue
+            for caveat in miscalibrated.protection.caveats(duration):
+                self.warnings.append(f"with the amplitudes off by {error:+.0%}, {caveat}")
+        return min(fidelities)
 
 
 def evaluate(scheme: Scheme, budget: bool = True) -> dict[str, Any]:

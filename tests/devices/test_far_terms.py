@@ -8,6 +8,7 @@ import torch
 
 from qecnet import Device, Drive, Mode, Scheme, Shift, Tone, analysis
 from qecnet.objectives import hermitian_states, scheme_fidelity
+from qecnet.tones import far_terms
 from qecnet.units import MHZ
 from tests.seeds import seeds
 
@@ -92,3 +93,16 @@ def test_a_storage_without_loss_is_judged_by_its_duration():
     lossless = dict(scheme.protection.without_each_error())["cavity.loss"]
     assert not scheme.replace(protection=lossless).dynamics().eliminates_far_terms
     assert scheme.replace(protection=lossless, duration=2e3).dynamics().eliminates_far_terms
+
+
+def test_a_caveat_that_only_the_amplitude_error_brings_is_told(monkeypatch):
+    monkeypatch.setattr(far_terms, "_MAX_SLOW_WORK", 0)
+    probe = three_level_scheme(1, rate=0.06).protection
+    # The far error grows as the square of the rate, so 5% more takes it beyond the tolerance.
+    rate = 0.06 * (0.97 * probe.tolerance / far_terms.far_error(probe._full)) ** 0.5
+    scheme = three_level_scheme(1, rate, duration=25.0)
+    assert not scheme.caveats()
+
+    warnings = analysis.evaluate(scheme, budget=False)["warnings"]
+    (caveat,) = [warning for warning in warnings if "second order" in warning]
+    assert caveat.startswith("with the amplitudes off by +5%, ")
