@@ -35,7 +35,7 @@ from qecnet.solvers import DEFAULT_TOLERANCE, get_solver
 from qecnet.solvers.derivatives import needs_gradient
 from qecnet.solvers.lindbladian import AnyLindbladian, Lindbladian, as_dense
 from qecnet.solvers.sparse import SparseLindbladian
-from qecnet.solvers.sparse.flow import Flow
+from qecnet.solvers.sparse.flow import Flow, Goal
 from qecnet.solvers.spectral.slow_qubit import SlowQubit, slow_qubit
 from qecnet.systems.operators import destroy, embed, nearest_orthonormal
 
@@ -321,7 +321,7 @@ class MasterEquation(Dynamics):
         flow = self._flow_for(states)
         if flow is None:
             return []
-        return flow.waypoints(states.detach(), start, end, self.tolerance / horizon)
+        return flow.waypoints(states.detach(), start, end, Goal(self.tolerance, horizon))
 
     def _tolerance_for(self, span: float, horizon: float) -> float:
         """The share of the tolerance that a `span` gets, out of the whole time to the `horizon`."""
@@ -371,7 +371,7 @@ class MasterEquation(Dynamics):
         flow = self._flow_for(states)
         if flow is None or times[-1] <= times[0]:
             return None
-        return flow.through(states.detach(), times, self.tolerance / horizon)
+        return flow.through(states.detach(), times, Goal(self.tolerance, horizon))
 
     @property
     def stride(self) -> float:

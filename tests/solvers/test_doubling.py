@@ -86,6 +86,15 @@ def test_a_short_evolution_and_a_gradient_make_no_propagators(made):
     assert not made
 
 
+def test_the_start_of_a_long_evolution_is_not_stepped_in_vain(made):
+    errors = [0.02, -0.137, 0.0611]
+    stepped = Trajectory(scheme_with(errors, duration=1.0)).at(1.0)
+    assert not made
+    propagated = Trajectory(scheme_with(errors, duration=300.0)).at(1.0)
+    assert [each.is_possible for each in made] == [True]
+    assert (propagated.operators - stepped.operators).abs().max() < 1e-6
+
+
 def test_a_series_that_is_too_short_is_not_used(made, monkeypatch):
     monkeypatch.setattr(doubling, "_MIN_DEGREE", 1)
     monkeypatch.setattr(doubling, "_MAX_DEGREE", 1)

@@ -6,7 +6,8 @@ how far the search will go.
 
 So a `Flow` takes steps until they have cost as much as the propagators would, and only then builds
 those. The total cost is at most about twice that of the better choice. This is the usual answer to
-the ski-rental problem. `protection.dynamics` is the caller.
+the ski-rental problem. The steps that are still to come count too, up to the *horizon*, the time
+that the caller expects to reach. `protection.dynamics` is the caller.
 
 A *sector* is a set of elements of ρ that 𝓛 couples only to each other. A *block* is the matrix of 𝓛
 on the sectors that the states occupy, which have m elements in all. Its *beats* are the frequencies
@@ -55,6 +56,18 @@ _MAX_LEGS = 24
 _MIN_PHASE_PER_LEG = 1500  # rad, of the fastest oscillation: some hundred steps
 
 
+class Goal(NamedTuple):
+    """The `tolerance` for the whole evolution from time zero to the `horizon`."""
+
+    tolerance: float
+    horizon: float
+
+    @property
+    def error_rate(self) -> float:
+        """The error that is allowed in each unit of time."""
+        return self.tolerance / self.horizon
+
+
 class Flow:
     """Evolves states under one equation, and keeps what serves more than one call.
 
@@ -69,13 +82,13 @@ class Flow:
         self._sector_flows: dict[tuple[int, ...], _SectorFlow] = {}
 
     @one_blas_thread()
-    def through(self, states: Tensor, times: Sequence[float], rate: float) -> Tensor | None:
+    def through(self, states: Tensor, times: Sequence[float], goal: Goal) -> Tensor | None:
         """Evolve states from the first of the times to each of the others.
 
         Args:
             states: the states at times[0], shape (b, n, n).
             times: increasing times.
-            rate: the error that is allowed in each unit of time.
+            goal: how far the whole evolution goes, and how accurately.
 
         Returns:
             The states, shape (len(times) − 1, b, n, n). None means that the states are zero or not
@@ -84,17 +97,17 @@ class Flow:
         occupied = self._occupied_part(states)
         if occupied is None:
             return None
-        path = occupied.flow.evolve(occupied.vectors, np.array(times, float), rate)
+        path = occupied.flow.evolve(occupied.vectors, np.array(times, float), goal)
         size = self._lindbladian.pattern.size
         return to_matrices(torch.from_numpy(path), occupied.selection, size)
 
     @one_blas_thread()
-    def waypoints(self, states: Tensor, start: float, end: float, rate: float) -> list[float]:
+    def waypoints(self, states: Tensor, start: float, end: float, goal: Goal) -> list[float]:
         """Times between `start` and `end` that `through` would pass anyway, in its steps."""
         occupied = self._occupied_part(states)
         if occupied is None:
             return []
-        leg_count = occupied.flow.leg_count(end - start, rate)
+        leg_count = occupied.flow.leg_count(start, end, goal)
         return np.linspace(start, end, leg_count + 1)[1:-1].tolist()
 
     def _occupied_part(self, states: Tensor) -> "_OccupiedPart | None":
@@ -140,20 +153,20 @@ class _SectorFlow:
         assert self._elimination is not None
         return _BlockFlow(self._elimination.block)
 
-    def leg_count(self, duration: float, rate: float) -> int:
+    def leg_count(self, start: float, end: float, goal: Goal) -> int:
         usual_flow = self._exact if self._elimination is None else self._reduced
-        return usual_flow.leg_count(duration, rate)
+        return usual_flow.leg_count(start, end, goal)
 
-    def evolve(self, vectors: np.ndarray, times: np.ndarray, rate: float) -> np.ndarray:
+    def evolve(self, vectors: np.ndarray, times: np.ndarray, goal: Goal) -> np.ndarray:
         """Vectors (b, m) of the first time at each later one, shape (len(times) − 1, b, m)."""
         # These phases lead back from the interaction picture.
         phases = np.exp(1j * times[:, None, None] * self._element_frequencies)
         vectors = vectors / phases[0]
         elimination = self._elimination
         if elimination is None or not elimination.holds_for(vectors, times[0]):
-            return self._exact.evolve(vectors, times, rate) * phases[1:]
+            return self._exact.evolve(vectors, times, goal) * phases[1:]
 
-        kept_path = self._reduced.evolve(vectors[:, elimination.is_kept], times, rate)
+        kept_path = self._reduced.evolve(vectors[:, elimination.is_kept], times, goal)
         path = [
             elimination.restore(kept_vectors, time)
             for kept_vectors, time in zip(kept_path, times[1:], strict=False)
@@ -194,21 +207,21 @@ class _BlockFlow:
     def _steps(self) -> StepControl:
         return StepControl(self._block)
 
-    def leg_count(self, duration: float, error_rate: float) -> int:
+    def leg_count(self, start: float, end: float, goal: Goal) -> int:
         """Into how many legs an evolution can be divided at little cost."""
-        if self._propagators_if_worthwhile(duration, error_rate) is not None:
+        if self._propagators_if_worthwhile(start, end, goal) is not None:
             return 1
-        phase = self._block.fastest_oscillation() * duration
+        phase = self._block.fastest_oscillation() * (end - start)
         return int(np.clip(phase / _MIN_PHASE_PER_LEG, 1, _MAX_LEGS))
 
-    def evolve(self, vectors: np.ndarray, times: np.ndarray, error_rate: float) -> np.ndarray:
+    def evolve(self, vectors: np.ndarray, times: np.ndarray, goal: Goal) -> np.ndarray:
         """Vectors (b, m) of the first time at each later one, shape (len(times) − 1, b, m)."""
         duration = times[-1] - times[0]
-        doubling = self._propagators_if_worthwhile(duration, error_rate)
+        doubling = self._propagators_if_worthwhile(times[0], times[-1], goal)
         if doubling is None:
             limits.check_work(self._block.fastest_oscillation(), self._block.norm(), duration)
             self._time_stepped += duration
-            tolerance = max(error_rate * duration, limits.MIN_TOLERANCE)
+            tolerance = max(goal.error_rate * duration, limits.MIN_TOLERANCE)
             return self._steps.evolve(vectors, times, tolerance)
 
         path = []
@@ -217,14 +230,15 @@ class _BlockFlow:
             path.append(vectors)
         return np.array(path)
 
-    def _propagators_if_worthwhile(self, duration: float, error_rate: float) -> Doubling | None:
-        """Propagators with at most that error rate; None if this `duration` should be stepped."""
-        if self._doubling is not None and self._error_rate <= error_rate:
+    def _propagators_if_worthwhile(self, start: float, end: float, goal: Goal) -> Doubling | None:
+        """Propagators that meet the `goal`; None if steps should go from `start` to `end`."""
+        if self._doubling is not None and self._error_rate <= goal.error_rate:
             return self._doubling
-        cost_of_steps = self._time_stepped + duration
+        time_to_come = max(end, goal.horizon) - start
+        cost_of_steps = self._time_stepped + time_to_come
         if cost_of_steps < self._break_even_time:
             return None
-        return self._try_to_build(error_rate / _ACCURACY_MARGIN, cost_of_steps)
+        return self._try_to_build(goal.error_rate / _ACCURACY_MARGIN, cost_of_steps)
 
     def _try_to_build(self, error_rate: float, cost_of_steps: float) -> Doubling | None:
         frequency_tolerance = max(error_rate / 10, _FREQUENCY_ROUNDING)
