@@ -21,7 +21,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from qecnet.errors import LimitError
-from qecnet.solvers.jit.simd import helper, kernel, vectorised
+from qecnet.solvers.jit.simd import helper, kernel
 
 _NEGLIGIBLE = 1e-11  # smaller elements of an exponential are dropped
 _MAX_ELEMENTS = 40_000_000
@@ -170,7 +170,7 @@ def multiply(matrix: Arrays, vector: np.ndarray, out: np.ndarray) -> None:
         _add_products(run_values, vector[columns[run] :], out[rows[run] :])
 
 
-@vectorised
+@helper
 def _add_products(values: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
     for at in range(len(values)):
         out[at] += values[at] * vector[at]
@@ -191,7 +191,7 @@ def _sum_outer_products(
     return sums
 
 
-@vectorised
+@helper
 def _add_conjugate_products(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     for at in range(len(out)):
         out[at] += left[at] * right[at].conjugate()

@@ -25,7 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qecnet.solvers.jit.simd import vectorised
+from qecnet.solvers.jit.simd import helper
 
 ORDER = 8
 STAGES = 12
@@ -67,4 +67,4 @@ def error_norm(fifth_order: float, third_order: float) -> float:
     return fifth_order / math.sqrt(fifth_order + third_order / 100 + 1e-300)
 
 
-compiled_error_norm = vectorised(error_norm)  # the same function, for use inside kernels
+compiled_error_norm = helper(error_norm)  # the same function, for use inside kernels

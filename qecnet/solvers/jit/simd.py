@@ -4,8 +4,12 @@ Every file with compiled code takes its decorators from here, which is also how 
 recognises it.
 
 - `@kernel` compiles a function that Python may call, and caches it on disk.
-- `@helper`, `@inline` and `@vectorised` compile functions that only compiled code calls.
+- `@helper` and `@inline` compile functions that only compiled code calls.
 - `@primitive` defines an operation by the LLVM instructions that it stands for.
+
+None of them offers Numba's `fastmath`. Numba compiles its complex product once in each process,
+with the `fastmath` of the first function that needs it. The rounding of every kernel would then
+depend on which command happened to fill the cache, and a seeded search could not be repeated.
 
 The vector operations work on four complex matrices at once, in these units:
 
@@ -124,11 +128,6 @@ def helper(function: Callable[..., object]) -> Kernel:
 def inline(function: Callable[..., object]) -> Kernel:
     """Like `helper`, but its code is always copied into the caller."""
     return _compile_subroutine(function, forceinline=True)
-
-
-def vectorised(function: Callable[..., object]) -> Kernel:
-    """Like `helper`, but the compiler may reorder its sums in order to vectorise them."""
-    return _compile_subroutine(function, fastmath={"reassoc", "contract"})
 
 
 # Untyped, because the callers of an intrinsic do not pass its first argument.

@@ -24,8 +24,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qecnet.solvers.jit.simd import aligned_cells, helper, kernel, vectorised
-from qecnet.solvers.sparse.cells import combine, load, store
+from qecnet.solvers.jit.simd import aligned_cells, helper, kernel
+from qecnet.solvers.sparse.cells import add_elementwise, combine, load, store, sum_of, zero
 from qecnet.solvers.tableau import (
     FIFTH_ORDER_ERROR_ROW,
     ORDER,
@@ -308,7 +308,7 @@ def _evaluate_operators(
     return basis, functions, values
 
 
-@vectorised
+@helper
 def _take_step(
     equation: Equation,
     values: np.ndarray,
@@ -331,20 +331,23 @@ def _take_step(
             apply_lindbladian(equation, values[stage], point, slopes[stage], work)
 
 
-@vectorised
+@helper
 def _step_error(weights: np.ndarray, slopes: np.ndarray, work: np.ndarray) -> float:
     """The estimated error of the step with these slopes. `work` is space for two matrices."""
     unused_base = slopes[0]  # it is multiplied by zero
     _combine(0.0, unused_base, weights[FIFTH_ORDER_ERROR_ROW], slopes, work[0])
     _combine(0.0, unused_base, weights[THIRD_ORDER_ERROR_ROW], slopes, work[1])
-    fifth_order_errors = work[0].reshape(-1)
-    third_order_errors = work[1].reshape(-1)
-    fifth_order = 0.0
-    third_order = 0.0
-    for i in range(len(fifth_order_errors)):
-        fifth_order += fifth_order_errors[i] ** 2
-        third_order += third_order_errors[i] ** 2
-    return compiled_error_norm(fifth_order, third_order)
+    return compiled_error_norm(_squared_norm(work[0]), _squared_norm(work[1]))
+
+
+@helper
+def _squared_norm(matrix: np.ndarray) -> float:
+    """The sum of the squares of all elements."""
+    squares = zero()
+    for at in range(matrix.size // CELL_WIDTH):
+        cell = load(matrix, at)
+        squares = add_elementwise(squares, cell, cell)
+    return sum_of(squares)
 
 
 @helper

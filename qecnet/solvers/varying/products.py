@@ -21,8 +21,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qecnet.solvers.jit.simd import LANES, helper, vectorised
-from qecnet.solvers.sparse.cells import TILE_SIZE, add_scaled, add_transposes, load, store, zero
+from qecnet.solvers.jit.simd import LANES, helper
+from qecnet.solvers.sparse.cells import (
+    TILE_SIZE,
+    add_elementwise,
+    add_scaled,
+    add_transposes,
+    load,
+    store,
+    sum_of,
+    zero,
+)
 
 CELL_WIDTH = 2 * LANES  # floats in a cell
 
@@ -60,7 +69,7 @@ class Equation(NamedTuple):
     offsets: np.ndarray
 
 
-@vectorised
+@helper
 def apply_lindbladian(
     equation: Equation, values: np.ndarray, rho: np.ndarray, out: np.ndarray, work: np.ndarray
 ) -> None:
@@ -80,7 +89,7 @@ def apply_lindbladian(
     _add_own_adjoint(out)
 
 
-@vectorised
+@helper
 def apply_lindbladian_reverse(
     equation: Equation,
     values: np.ndarray,
@@ -189,7 +198,7 @@ def _add_transfers(equation: Equation, adjoint: bool, x: np.ndarray, out: np.nda
         flat_out[imag_offset + target] += real * x_imag + imag * x_real
 
 
-@vectorised
+@helper
 def _add_sampled_product(
     equation: Equation,
     operator: int,
@@ -199,20 +208,29 @@ def _add_sampled_product(
     sums: np.ndarray,
 ) -> None:
     """Add factor·left·right† to `sums`, but only at the elements of that operator."""
+    cells_per_row = left.shape[2] // CELL_WIDTH
+    imag_offset = cells_per_row * left.shape[1]  # the cell at which the imaginary part begins
     for element in range(equation.element_starts[operator], equation.element_starts[operator + 1]):
-        row = equation.rows[element]
-        column = equation.columns[element]
-        real = 0.0
-        imag = 0.0
-        for j in range(left.shape[2]):
-            left_real = left[0, row, j]
-            left_imag = left[1, row, j]
-            real += left_real * right[0, column, j] + left_imag * right[1, column, j]
-            imag += left_imag * right[0, column, j] - left_real * right[1, column, j]
-        sums[element] += complex(factor * real, factor * imag)
+        left_start = equation.rows[element] * cells_per_row
+        right_start = equation.columns[element] * cells_per_row
+        # The sum of (a + ib)·(c − id) = (ac + bd) + i·(bc − ad) along a row of each matrix.
+        real = zero()
+        bc = zero()
+        ad = zero()
+        for cell in range(cells_per_row):
+            a = load(left, left_start + cell)
+            b = load(left, imag_offset + left_start + cell)
+            c = load(right, right_start + cell)
+            d = load(right, imag_offset + right_start + cell)
+            real = add_elementwise(real, a, c)
+            real = add_elementwise(real, b, d)
+            bc = add_elementwise(bc, b, c)
+            ad = add_elementwise(ad, a, d)
+        imag = add_scaled(bc, -1.0, ad)
+        sums[element] += complex(factor * sum_of(real), factor * sum_of(imag))
 
 
-@vectorised
+@helper
 def _write_adjoint(x: np.ndarray, out: np.ndarray) -> None:
     """out = x†."""
     for i in range(x.shape[1]):
