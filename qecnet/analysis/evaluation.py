@@ -483,15 +483,14 @@ class Results:
     def _amplitude_error_fidelity(self) -> float:
         """The lower of the fidelities with all drives too weak, and with all too strong."""
         duration = self.scheme.duration
-        has_own_caveats = bool(self.scheme.protection.caveats(duration))
+        own_caveats = self.scheme.protection.caveats(duration)
         fidelities = []
         for error in (-AMPLITUDE_ERROR, AMPLITUDE_ERROR):
             miscalibrated = with_amplitude_error(self.scheme, error)
             fidelities.append(float(value_under(miscalibrated.dynamics(), miscalibrated, None)))
-            if has_own_caveats:  # they would only be repeated
-                continue
             for caveat in miscalibrated.protection.caveats(duration):
-                self.warnings.append(f"with the amplitudes off by {error:+.0%}, {caveat}")
+                if caveat not in own_caveats:
+                    self.warnings.append(f"with the amplitudes off by {error:+.0%}, {caveat}")
         return min(fidelities)
 
 

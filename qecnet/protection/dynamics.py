@@ -26,7 +26,6 @@ import torch
 from torch import Tensor
 
 from qecnet.errors import InputError, SolverError
-from qecnet.inputs import limits
 from qecnet.inputs.arrays import storage_states
 from qecnet.inputs.tensors import is_transformed
 from qecnet.protection.evolution import Evolution, hermitian_states, observe, outer_products, traced
@@ -279,7 +278,8 @@ class MasterEquation(Dynamics):
         return len(self.slices) > 1
 
     def advance(self, states: Tensor, start: float, end: float, horizon: float) -> Tensor:
-        path = self._by_flow(states, [start, end], horizon)
+        goal = Goal(self.tolerance, horizon)
+        path = self._by_flow(states, [start, end], goal)
         if path is not None:
             return path[0]
         if end <= start:
@@ -294,7 +294,7 @@ class MasterEquation(Dynamics):
             stop = min(end, (slices_passed + 1) * slice_length)
             if stop - time > _NEGLIGIBLE_SPAN * (end - time):
                 slice_index = slices_passed % len(self.slices)
-                tolerance = self._tolerance_for(stop - time, horizon)
+                tolerance = goal.tolerance_for(stop - time)
                 states = self._solve_slice(slice_index, states, time, stop, tolerance)
             time = max(time, stop)
             slices_passed += 1
@@ -306,10 +306,11 @@ class MasterEquation(Dynamics):
             return super().through(states, times, horizon)
 
         # One solve gives the states at all the times.
-        path = self._by_flow(states, times, horizon)
+        goal = Goal(self.tolerance, horizon)
+        path = self._by_flow(states, times, goal)
         if path is None:
             elapsed = np.subtract(times[1:], times[0])
-            tolerance = self._tolerance_for(elapsed[-1], horizon)
+            tolerance = goal.tolerance_for(elapsed[-1])
             solve = get_solver(self.solver)
             path = solve(self.slices[0].later(times[0]), states, elapsed, tolerance)
         return iter(path)
@@ -322,10 +323,6 @@ class MasterEquation(Dynamics):
         if flow is None:
             return []
         return flow.waypoints(states.detach(), start, end, Goal(self.tolerance, horizon))
-
-    def _tolerance_for(self, span: float, horizon: float) -> float:
-        """The share of the tolerance that a `span` gets, out of the whole time to the `horizon`."""
-        return max(self.tolerance * span / horizon, limits.MIN_TOLERANCE)
 
     def _solve_slice(
         self, slice_index: int, states: Tensor, start: float, end: float, tolerance: float
@@ -366,12 +363,12 @@ class MasterEquation(Dynamics):
             return None
         return self._flow
 
-    def _by_flow(self, states: Tensor, times: Sequence[float], horizon: float) -> Tensor | None:
+    def _by_flow(self, states: Tensor, times: Sequence[float], goal: Goal) -> Tensor | None:
         """The states at all `times` but the first, or None if `_flow` cannot give them."""
         flow = self._flow_for(states)
         if flow is None or times[-1] <= times[0]:
             return None
-        return flow.through(states.detach(), times, Goal(self.tolerance, horizon))
+        return flow.through(states.detach(), times, goal)
 
     @property
     def stride(self) -> float:

@@ -106,3 +106,17 @@ def test_a_caveat_that_only_the_amplitude_error_brings_is_told(monkeypatch):
     warnings = analysis.evaluate(scheme, budget=False)["warnings"]
     (caveat,) = [warning for warning in warnings if "second order" in warning]
     assert caveat.startswith("with the amplitudes off by +5%, ")
+
+
+def test_a_caveat_of_the_scheme_itself_is_not_repeated_and_hides_no_other(monkeypatch):
+    scheme = three_level_scheme(1, rate=0.06, duration=25.0)
+    own_rate = max(tone.rate for tone in scheme.protection.tones)
+
+    def caveats(protection, duration):
+        is_too_strong = any(tone.rate > own_rate for tone in protection.tones)
+        return ["always", "too strong"] if is_too_strong else ["always"]
+
+    monkeypatch.setattr(type(scheme.protection), "caveats", caveats)
+    warnings = analysis.evaluate(scheme, budget=False)["warnings"]
+    told = [warning for warning in warnings if warning.endswith(("always", "too strong"))]
+    assert told == ["always", "with the amplitudes off by +5%, too strong"]

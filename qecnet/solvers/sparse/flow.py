@@ -67,6 +67,10 @@ class Goal(NamedTuple):
         """The error that is allowed in each unit of time."""
         return self.tolerance / self.horizon
 
+    def tolerance_for(self, span: float) -> float:
+        """The share of the tolerance that a `span` of time gets."""
+        return max(self.tolerance * span / self.horizon, limits.MIN_TOLERANCE)
+
 
 class Flow:
     """Evolves states under one equation, and keeps what serves more than one call.
@@ -221,8 +225,7 @@ class _BlockFlow:
         if doubling is None:
             limits.check_work(self._block.fastest_oscillation(), self._block.norm(), duration)
             self._time_stepped += duration
-            tolerance = max(goal.error_rate * duration, limits.MIN_TOLERANCE)
-            return self._steps.evolve(vectors, times, tolerance)
+            return self._steps.evolve(vectors, times, goal.tolerance_for(duration))
 
         path = []
         for start, end in itertools.pairwise(times):
