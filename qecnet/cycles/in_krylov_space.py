@@ -16,6 +16,7 @@ from torch import Tensor
 
 from qecnet.cycles.joint_map import JointCycleMap
 from qecnet.cycles.maps import CycleMap
+from qecnet.solvers.halves import map_in_halves
 from qecnet.solvers.matrices import hermitian_matrices, real_vectors
 from qecnet.solvers.orbit_gradients import Orbit, differentiable_orbit
 from qecnet.solvers.orbits import Arnoldi
@@ -80,7 +81,7 @@ class KrylovCycles:
                 return None
             # `cycle.once` refers back to the owner of this space, and would make a reference cycle.
             once = partial(_apply_to_real_vectors, cycle.cycle_map, cycle.shape)
-            arnoldi = Arnoldi(once, starts, max_dimension)
+            arnoldi = Arnoldi(partial(map_in_halves, once), starts, max_dimension)
         if not with_gradient:  # a backward pass needs its space to stay as it is
             self._arnoldi = arnoldi
 

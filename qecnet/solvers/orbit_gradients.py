@@ -8,13 +8,16 @@ Vectors are rows, and m is their length. The gradient *for* x is the gradient of
 respect to x.
 """
 
+import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from qecnet.solvers.halves import map_in_halves
 from qecnet.solvers.orbits import KrylovSpace, find_krylov_space, orbit_at
 
 # A term of the gradient is dropped if, relative to the largest, it is below this × the tolerance.
@@ -106,20 +109,21 @@ def _transposed_map(linear_map: RepeatedMap) -> Callable[[Tensor], Tensor]:
     """The function that gives vectors·Mᵀ, which is the backward pass of one repeat.
 
     The map is linear, so the graph of a forward pass from zeros serves for all vectors. One such
-    graph is kept for each number of vectors.
+    graph is kept for each thread and each number of vectors.
     """
     fixed_map = linear_map.with_sources([source.detach() for source in linear_map.sources])
-    graphs: dict[int, tuple[Tensor, Tensor]] = {}
+    graphs: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
 
     def apply(vectors: Tensor) -> Tensor:
+        key = (threading.get_ident(), len(vectors))
         with torch.enable_grad():
-            if len(vectors) not in graphs:
+            if key not in graphs:
                 zeros = torch.zeros_like(vectors, requires_grad=True)
-                graphs[len(vectors)] = (zeros, fixed_map.once(zeros))
-            inputs, outputs = graphs[len(vectors)]
+                graphs[key] = (zeros, fixed_map.once(zeros))
+            inputs, outputs = graphs[key]
             return torch.autograd.grad(outputs, inputs, vectors, retain_graph=True)[0]
 
-    return apply
+    return partial(map_in_halves, apply)
 
 
 class OrbitGradient(NamedTuple):

@@ -23,7 +23,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qecnet.solvers.halves import in_halves
 from qecnet.solvers.matrix_powers import apply_powers, binary_powers
+from qecnet.solvers.threads import one_blas_thread
 
 _SAFETY_FACTOR = 10  # the leak is only sampled, and it may grow a little as it evolves
 # The memory that is first reserved for a basis. The allocator reuses blocks up to about this size.
@@ -83,6 +85,7 @@ class Arnoldi:
         outside = vectors - vectors @ basis.T @ basis
         return bool(outside.norm() < _MAX_OUTSIDE_PART)
 
+    @one_blas_thread()
     def space_for(self, vectors: Tensor, repeats: int, tolerance: float) -> KrylovSpace | None:
         """A space that holds the orbits through that many `repeats`; None if it is too large.
 
@@ -136,13 +139,11 @@ class Arnoldi:
         Returns the coordinates of the vectors in the basis and those directions.
         """
         basis = self._rows[: self._size]
-        inside = vectors @ basis.T
-        remainder = torch.addmm(vectors, inside, basis, alpha=-1)  # vectors − inside @ basis
+        inside, remainder = _project_out(vectors, basis)
         weights, directions = _orthonormalised(remainder)
         # Normalising a small remainder magnifies its rounding errors, so project once more. A
         # direction that loses half of its length in this was nothing but rounding.
-        correction = directions @ basis.T
-        remainder = torch.addmm(directions, correction, basis, alpha=-1)
+        correction, remainder = _project_out(directions, basis)
         second_weights, directions = _orthonormalised(remainder, threshold=0.5)
 
         self._pending = len(directions)
@@ -171,6 +172,28 @@ def find_krylov_space(
 
 def _normalised(vectors: Tensor) -> Tensor:
     return vectors / vectors.norm(dim=1, keepdim=True).clamp(min=1e-300)
+
+
+def _project_out(vectors: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+    """The coordinates (b, r) of vectors in an orthonormal basis, and their parts outside it."""
+
+    def project_on(rows: Tensor) -> tuple[Tensor, Tensor]:
+        coordinates = vectors @ rows.T
+        return coordinates, _combine_rows(coordinates, rows)
+
+    all_coordinates = []
+    remainder = vectors
+    for coordinates, projection in in_halves(project_on, basis):
+        all_coordinates.append(coordinates)
+        remainder = remainder - projection
+    return torch.hstack(all_coordinates), remainder
+
+
+def _combine_rows(weights: Tensor, rows: Tensor) -> Tensor:
+    """weights @ rows. With so few weights and such long rows, NumPy's BLAS is twice as quick."""
+    if not rows.is_cpu:
+        return weights @ rows
+    return torch.from_numpy(weights.numpy(force=True) @ rows.numpy(force=True))
 
 
 def _orthonormalised(vectors: Tensor, threshold: float = _ROUNDING) -> tuple[Tensor, Tensor]:

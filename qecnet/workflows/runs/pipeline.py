@@ -42,6 +42,7 @@ from qecnet.model.abilities import PreparesStart
 from qecnet.objectives import BitFlip, needs_of
 from qecnet.protection.abilities import has_ability
 from qecnet.scheme import Scheme
+from qecnet.solvers.halves import dividing_work
 from qecnet.solvers.threads import threads_for
 from qecnet.training import TrainerState, load_checkpoint, warm_start
 from qecnet.training.callbacks import ModelCheckpoint, ProgressBar, TensorBoardLogger
@@ -235,7 +236,7 @@ class Pipeline:
 
         starting_parameters = copy.deepcopy(self.model.state_dict())
         resume_from = self.checkpoint if self.checkpoint.exists() else None
-        with threads_for(self.model.system.size):
+        with dividing_work(), threads_for(self.model.system.size):
             state = trainer.fit(self.model, resume_from)
             results = self._finish(draft, state, starting_parameters)
 
