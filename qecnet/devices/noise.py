@@ -14,6 +14,7 @@ An echo time sets γ in the same way. A Ramsey time beside it is shorter by a sl
 frequency, whose size `frequency_noise` finds.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -236,7 +237,7 @@ def _longest_t2(experiment: _RamseyExperiment, jumps: list[Dissipator], too_long
     from scipy.optimize import brentq
 
     def excess_contrast(time: float) -> float:
-        return experiment.contrast(time, jumps) - 1 / np.e
+        return experiment.contrast(time, jumps) - 1 / math.e
 
     return brentq(excess_contrast, 0, too_long, rtol=1e-6)
 

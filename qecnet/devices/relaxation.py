@@ -12,6 +12,7 @@ signal has fallen to 1/e at the measured time. `Device` does this for each mode'
 A *plain* T₁ is 1/κ, which is what a mode's `t1` means.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -41,7 +42,7 @@ def with_plain_t1(mode: Mode) -> Mode:
             _t1_signal(loss_rates, n_th, level, time)
             for level, time in enumerate(measured_times, start=1)
         ]
-        ratios = np.e * np.array(signals)  # above 1 where the simulated decay is too slow
+        ratios = math.e * np.array(signals)  # above 1 where the simulated decay is too slow
         if abs(ratios - 1).max() < _TOLERANCE:
             return replace(mode, t1=t1 if is_per_level else t1[0], t1_measured=None)
         t1 = t1 / np.clip(ratios, 1 / _MAX_STEP_FACTOR, _MAX_STEP_FACTOR)
